@@ -19,11 +19,14 @@ def code_of(path):
     )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("path", list(filter(code_of, PAGES)), ids=lambda path: path.name)
+def marked(path):
+    marks = pytest.mark.slow if path.suffix == ".py" else pytest.mark.release
+    return pytest.param(path, id=path.name, marks=marks)
+
+
+@pytest.mark.parametrize("path", list(map(marked, filter(code_of, PAGES))))
 def test_runs(path, tmp_path):
-    if "import GPAW" in code_of(path):
-        pytest.importorskip("gpaw")
     (tmp_path / "page.py").write_text(code_of(path), encoding="utf-8")
-    environment = os.environ | {"MPLBACKEND": "agg", "PYTHONPATH": str(ROOT)}
+    # As a user's shell has it: without the compiler flags that the other tests set.
+    environment = os.environ | {"MPLBACKEND": "agg", "PYTHONPATH": str(ROOT), "XLA_FLAGS": ""}
     subprocess.run([sys.executable, "page.py"], cwd=tmp_path, env=environment, check=True)

@@ -1,0 +1,87 @@
+"""The public names and their arguments, as plain data."""
+
+import dataclasses
+import importlib
+import inspect
+import sys
+
+import equinox as eqx
+
+_PACKAGES = ("", ".mixers", ".trust", ".ofdft", ".ofdft.preconditioners", ".ksdft", ".planewave")
+_MODULES = (".problems", ".plot", ".interop.ase", ".interop.gpaw")
+_SINGLE = (
+    "scfjax.mixers.multisecant.AbstractMultisecant",
+    "scfjax.mixers.marks_luke.AbstractMarksLuke",
+    "scfjax.mixers.weighted.AbstractWeighted",
+    "scfjax.interop.pyscf.problem",
+    "scfjax.interop.pyscf.solve",
+)
+
+
+def public_names():
+    """Every name that docs/api.md shows."""
+    for suffix in _PACKAGES:
+        package = importlib.import_module("scfjax" + suffix)
+        yield from (f"{package.__name__}.{name}" for name in package.__all__)
+    for suffix in _MODULES:
+        module = importlib.import_module("scfjax" + suffix)
+        for name, value in vars(module).items():
+            if not name.startswith("_") and getattr(value, "__module__", None) == module.__name__:
+                yield f"{module.__name__}.{name}"
+    yield from _SINGLE
+
+
+def find(name):
+    module, _, attribute = name.rpartition(".")
+    importlib.import_module(module)
+    return getattr(sys.modules[module], attribute)
+
+
+def describe(value):
+    if inspect.isclass(value) and issubclass(value, eqx.Enumeration):
+        return {"codes": list(value._name_to_item)}
+    if inspect.isclass(value):
+        return {
+            "arguments": arguments(value.__init__)[1:],
+            "members": _members(value),
+            "bases": [base.__name__ for base in value.__mro__[1:] if _is_promised(base)],
+            "abstract": sorted(
+                {
+                    *getattr(value, "__abstractmethods__", ()),
+                    *getattr(value, "__abstractvars__", ()),
+                }
+            ),
+        }
+    return {"arguments": arguments(value)} if callable(value) else {}
+
+
+def arguments(function):
+    """The name, the kind and the default of each. A default that is an object is just marked."""
+    found = []
+    for argument in inspect.signature(function).parameters.values():
+        found.append({"name": argument.name, "kind": argument.kind.name})
+        if isinstance(argument.default, bool | int | float | str | None):
+            found[-1]["default"] = argument.default
+        elif argument.default is not argument.empty:
+            found[-1]["default"] = {}
+    return found
+
+
+def _is_promised(base):
+    if base.__module__ == "builtins":
+        return base is not object
+    return any(name.endswith("." + base.__name__) for name in public_names())
+
+
+def _members(kind):
+    """Fields, properties and methods; the methods with their arguments."""
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    members = {field.name: None for field in fields}
+    for base in kind.__mro__:
+        if base.__module__.startswith("scfjax"):
+            for name in vars(base):
+                member = getattr(kind, name, None)
+                is_method = callable(member) and name not in members and not inspect.isclass(member)
+                if not name.startswith("_") or name in ("__call__", "__getitem__"):
+                    members.setdefault(name, arguments(member) if is_method else None)
+    return {name: members[name] for name in sorted(members) if name[0] != "_" or name[1] == "_"}
