@@ -9,7 +9,7 @@ import numpy as np
 from common import aluminium_file, describe_machine, race, structure, table, timed
 
 from scfjax import ofdft
-from scfjax.core.compiling import solver_jit
+from scfjax.core.loop import solver_jit
 from scfjax.interop import ase as scfjax_ase
 
 describe_machine()

@@ -1,12 +1,11 @@
 """Pure-functional JAX solvers that make electronic-structure calculations converge."""
 
 from . import ksdft, mixers, ofdft, planewave, problems, trust
-from .core import RESULTS, ConvergenceError, Implicit, Solution, Unrolled
-from .core.checkpoint import load, save
-from .core.limits import MemoryLimitError
-from .core.plain import CheckpointError
-from .core.tree import stack
-from .core.tuning import convergence_cost
+from .core.algebra.tree import stack
+from .core.checks import MemoryLimitError
+from .core.derivatives import Implicit, Unrolled, convergence_cost
+from .core.outcome import RESULTS, ConvergenceError, Solution
+from .core.storage import CheckpointError, load, save
 from .mixers.fixed_point import fixed_point, root_find
 from .mixers.optimistix import Mixing
 from .studies import Study, study

@@ -4,9 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .core import Solution
-from .core.extras import needs_extra
-from .core.numbers import require_choice
+from .core.checks import needs_extra, require_choice
+from .core.outcome import Solution
 from .studies import Study
 
 with needs_extra("plot"):

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .core.numbers import Real, cast, number, require_count
+from .core.algebra import cast
+from .core.checks import require_count
+from .core.types import Real, number
 
 
 class AbstractTestProblem(eqx.Module):

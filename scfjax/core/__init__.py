@@ -1,20 +1,13 @@
-"""What every solver family shares: the loop, the Solution, result codes and derivatives."""
+"""What every solver family shares. Each part imports only those above it.
 
-from .adjoint import AbstractAdjoint, Implicit, Unrolled
-from .loop import iterate
-from .results import RESULTS, ConvergenceError
-from .solution import Solution
-from .solver import AbstractSolver, AbstractState, Status
-
-__all__ = [
-    "RESULTS",
-    "AbstractAdjoint",
-    "AbstractSolver",
-    "AbstractState",
-    "ConvergenceError",
-    "Implicit",
-    "Solution",
-    "Status",
-    "Unrolled",
-    "iterate",
-]
+| Part | Job |
+| --- | --- |
+| `types` | Scalars, and fields for tunable numbers |
+| `checks` | Arguments, shapes, memory limits, optional packages |
+| `algebra` | Pytrees, precision, the ring buffer, Fermi-Dirac occupations |
+| `control`, `devices` | A while loop that can be differentiated; meshes |
+| `krylov` | Matrix-free linear solvers |
+| `outcome` | `Status`, result codes, `Solution` |
+| `storage`, `derivatives` | Checkpoints; implicit and unrolled derivatives |
+| `loop` | The one solver loop, its options, progress and Ctrl-C |
+"""

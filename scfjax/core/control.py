@@ -1,4 +1,10 @@
-"""A while loop that can be differentiated in both modes."""
+"""A while loop that can be differentiated in both modes, and costs nothing extra when it is not.
+
+`equinox.internal.while_loop` has no such kind. Its "lax" loop has no reverse mode, and its
+"checkpointed" one no forward mode. Its "bounded" one has both, but under `vmap` it takes all
+`max_steps` even when no derivative is asked for, and in reverse mode it stores every intermediate
+of a whole block of steps, where the loop here stores only their carries.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .numbers import Flag
+from .types import Flag
 
 T = TypeVar("T")
 

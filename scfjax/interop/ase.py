@@ -9,10 +9,9 @@ import jax
 import numpy as np
 
 from .. import ofdft
-from ..core import ConvergenceError, Solution, tree
-from ..core.extras import needs_extra
-from ..core.limits import MEMORY_LIMIT
-from ..core.numbers import require_choice, require_range
+from ..core.algebra import tree
+from ..core.checks import MEMORY_LIMIT, needs_extra, require_choice, require_range
+from ..core.outcome import ConvergenceError, Solution
 from ..planewave import BOHR, HARTREE, System
 from ..planewave.system import Pseudopotentials
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import mixers
-from ..core import tree
-from ..core.compiling import solver_jit
-from ..core.extras import needs_extra
+from ..core.algebra import tree
+from ..core.checks import needs_extra
+from ..core.loop import solver_jit
 from ..mixers.fixed_point import as_mixer
 from ..mixers.marks_luke import AbstractMarksLuke
 from ..mixers.space import as_operator

@@ -6,10 +6,9 @@ import jax
 import numpy as np
 
 from .. import trust
-from ..core import Solution
-from ..core.extras import needs_extra
-from ..core.progress import Progress
-from ..core.solution import finish
+from ..core.checks import needs_extra
+from ..core.loop import Progress
+from ..core.outcome import Solution, finish
 
 with needs_extra("pyscf"):
     from pyscf import ao2mo, lib, scf

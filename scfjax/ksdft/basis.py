@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..core.numbers import matmul, require_count
+from ..core.algebra import matmul
+from ..core.checks import require_count
 from ..planewave import Grid
 from ..planewave.grid import AXES, Shape
 

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.numbers import Scalar, divide, epsilon, matmul
+from ..core.algebra import divide, epsilon, matmul
+from ..core.types import Scalar
 from ..planewave.grid import Field
 from .basis import Basis, Orbitals
 

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core import fermi, tree
+from ..core.algebra import divide, epsilon, fermi, matmul, tree
 from ..core.krylov import conjugate_gradient
-from ..core.numbers import Scalar, divide, epsilon, matmul
+from ..core.types import Scalar
 from .basis import Basis, Orbitals
 from .eigensolver import Hamiltonian, Levels, lowest_bands, overlaps, without
 

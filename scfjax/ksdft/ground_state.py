@@ -5,15 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 
 from .. import mixers
-from ..core import RESULTS, AbstractAdjoint, Implicit, Solution, tree
-from ..core.adjoint import known_value
-from ..core.compiling import solver_jit
-from ..core.loop import check_options
-from ..core.numbers import Real, Scalar, default_tolerance, require_instance
-from ..core.plain import unfinished_state
-from ..core.progress import Progress
-from ..core.results import first_result
-from ..core.solution import finish
+from ..core.algebra import default_tolerance, tree
+from ..core.checks import require_instance
+from ..core.derivatives import AbstractAdjoint, Implicit, known_value
+from ..core.loop import Progress, check_options, solver_jit
+from ..core.outcome import RESULTS, Solution, finish, first_result
+from ..core.storage import unfinished_state
+from ..core.types import Real, Scalar
 from ..mixers import iteration
 from ..mixers.fixed_point import as_mixer
 from ..planewave.grid import Field

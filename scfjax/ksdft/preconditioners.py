@@ -8,7 +8,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..core.numbers import Real, as_leaf, divide, require_range
+from ..core.algebra import divide
+from ..core.checks import require_range
+from ..core.types import Real, as_leaf
 from ..mixers import AbstractPreconditioner
 from ..planewave import Grid, System
 from ..planewave.grid import Field

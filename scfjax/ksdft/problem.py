@@ -10,19 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core import tree
-from ..core.limits import MEMORY_LIMIT, require_memory
-from ..core.numbers import (
-    Real,
-    Scalar,
-    as_leaf,
-    cast,
-    epsilon,
-    is_traced,
+from ..core.algebra import cast, epsilon, tree
+from ..core.checks import (
+    MEMORY_LIMIT,
     require_count,
     require_instance,
+    require_memory,
     require_range,
 )
+from ..core.types import Real, Scalar, as_leaf, is_traced
 from ..planewave import Density, Ions, System, ions
 from ..planewave.grid import Field
 from ..planewave.xc import xc_functional

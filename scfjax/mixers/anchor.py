@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..core import tree
-from ..core.numbers import Flag, Scalar, real_dtype
+from ..core.algebra import real_dtype, tree
+from ..core.types import Flag, Scalar
 from .space import add
 
 

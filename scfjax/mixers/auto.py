@@ -18,8 +18,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..core import tree
-from ..core.numbers import Scalar, divide, epsilon, matmul, real_dtype, require_count, sqrt
+from ..core.algebra import divide, epsilon, matmul, real_dtype, sqrt, tree
+from ..core.checks import require_count
+from ..core.types import Scalar
 from .anchor import Anchor
 from .base import AbstractMixer
 from .factor import inverse_lengths

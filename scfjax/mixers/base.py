@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..core.algebra import cast, real_dtype
+from ..core.checks import require_range
 from ..core.devices import require_automatic_sharding
-from ..core.numbers import Real, cast, number, real_dtype, require_range
-from ..core.solver import Method
+from ..core.outcome import Method
+from ..core.types import Real, number
 from .space import Space, add, as_operator
 
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PyTree
 
+from ..core.algebra import divide, epsilon, sqrt
 from ..core.control import while_loop
-from ..core.numbers import divide, epsilon, sqrt
 from .least_squares import Matrix
 from .secants import Secants
 from .space import Space, combine, unflatten

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..core import AbstractAdjoint, Implicit, Solution
+from ..core.algebra import default_tolerance
+from ..core.checks import require_instance
+from ..core.derivatives import AbstractAdjoint, Implicit
 from ..core.devices import require_automatic_sharding
-from ..core.loop import check_options
-from ..core.numbers import Real, default_tolerance, is_traced, require_instance
-from ..core.plain import unfinished_state
-from ..core.progress import Progress
-from ..core.solution import finish
+from ..core.loop import Progress, check_options
+from ..core.outcome import Solution, finish
+from ..core.storage import unfinished_state
+from ..core.types import Real, is_traced
 from .auto import Auto
 from .base import AbstractMixer, as_inexact, matching
 from .iteration import solve, solve_on_host

@@ -12,7 +12,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..core.numbers import Real, matmul
+from ..core.algebra import matmul
+from ..core.types import Real
 from .secants import Secants
 from .space import Space
 
@@ -20,7 +21,7 @@ Coefficients = Float[Array, "size tests"]
 Slots = Int[Array, " group"]
 
 
-class Tests(eqx.Module):
+class TestVectors(eqx.Module):
     """The test vectors Z, given as the names of rings."""
 
     names: str = eqx.field(static=True)

@@ -8,22 +8,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..core import (
-    RESULTS,
+from ..core.algebra import cast, epsilon, real_dtype, tree
+from ..core.derivatives import (
     AbstractAdjoint,
-    AbstractState,
     Implicit,
-    Solution,
-    Status,
-    iterate,
-    tree,
+    flat_where_nonfinite,
+    implicit_root,
+    known_value,
 )
-from ..core.adjoint import flat_where_nonfinite, implicit_root, known_value
 from ..core.krylov import gmres
-from ..core.loop import Run
-from ..core.numbers import Count, Real, Scalar, cast, epsilon, real_dtype
-from ..core.progress import Progress
-from ..core.results import first_result
+from ..core.loop import Progress, Run, iterate
+from ..core.outcome import RESULTS, AbstractState, Solution, Status, first_result
+from ..core.types import Count, Real, Scalar
 from .base import AbstractMixer, MixerState
 
 Evaluate: TypeAlias = Callable[[PyTree, Any], tuple[PyTree, Any]]

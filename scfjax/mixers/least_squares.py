@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.numbers import Real, divide, epsilon, matmul, number, require_range
+from ..core.algebra import divide, epsilon, matmul
+from ..core.checks import require_range
+from ..core.types import Real, number
 
 Matrix = Float[Array, "size size"]
 

@@ -16,18 +16,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..core.numbers import (
-    Real,
-    Scalar,
-    divide,
-    matmul,
-    number,
-    real_dtype,
-    require_count,
-    require_range,
-    sqrt,
-)
-from ..core.tree import replace
+from ..core.algebra import divide, matmul, real_dtype, sqrt
+from ..core.algebra.tree import replace
+from ..core.checks import require_count, require_range
+from ..core.types import Real, Scalar, number
 from .anchor import Anchor
 from .base import AbstractMixer
 from .factor import inverse_lengths

@@ -9,24 +9,14 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PyTree
 
-from ..core import tree
+from ..core.algebra import matmul, real_dtype, tree
+from ..core.checks import require_choice, require_count, require_instance, require_range
 from ..core.control import while_loop
-from ..core.numbers import (
-    Count,
-    Flag,
-    Real,
-    matmul,
-    number,
-    real_dtype,
-    require_choice,
-    require_count,
-    require_instance,
-    require_range,
-)
+from ..core.types import Count, Flag, Real, number
 from .anchor import Anchor
 from .base import AbstractMixer, require_beta
 from .factor import accurate_factor, gram_factor, inverse_lengths
-from .inverse_jacobian import Coefficients, Slots, Tests, absorb
+from .inverse_jacobian import Coefficients, Slots, TestVectors, absorb
 from .least_squares import AbstractLeastSquares, RankRevealingQR
 from .secants import Secants
 from .space import Space
@@ -101,8 +91,8 @@ class AbstractMultisecant(AbstractMixer):
         return self.update.removeprefix("hybrid-") if self._group == self.history else self.update
 
     @property
-    def _tests(self) -> Tests:
-        return Tests(_TESTS[self._update])
+    def _tests(self) -> TestVectors:
+        return TestVectors(_TESTS[self._update])
 
     def start(self, y: PyTree) -> tuple[_Memory, dict[str, Array]]:
         size, tests = -(-self.history // self._group) * self._group, self._tests

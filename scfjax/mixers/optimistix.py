@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import PyTree
 
-from ..core import tree
-from ..core.numbers import Flag, Scalar
+from ..core.algebra import tree
+from ..core.types import Flag, Scalar
 from .base import AbstractMixer, MixerState, matching
 from .fixed_point import as_mixer
 

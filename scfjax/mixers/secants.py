@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..core import tree
-from ..core.numbers import Count, Flag, Real, matmul, real_dtype
+from ..core.algebra import matmul, real_dtype, tree
+from ..core.types import Count, Flag, Real
 from .space import Space, add, combine, unflatten
 
 

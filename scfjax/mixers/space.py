@@ -13,7 +13,9 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Float, PyTree
 
-from ..core.numbers import as_leaf, is_traced, matmul, real_dtype, require_range
+from ..core.algebra import matmul, real_dtype
+from ..core.checks import require_range
+from ..core.types import as_leaf, is_traced
 
 
 def as_operator(name: str, value: Any) -> Callable[..., PyTree] | None:

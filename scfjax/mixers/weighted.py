@@ -15,11 +15,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..core.numbers import Real, matmul, number, real_dtype, require_count, require_range
+from ..core.algebra import matmul, real_dtype
+from ..core.checks import require_count, require_range
+from ..core.types import Real, number
 from .anchor import Anchor
 from .base import AbstractMixer, require_beta
 from .factor import inverse_lengths
-from .inverse_jacobian import Coefficients, Tests, absorb
+from .inverse_jacobian import Coefficients, TestVectors, absorb
 from .secants import Secants
 
 
@@ -54,14 +56,14 @@ class AbstractWeighted(AbstractMixer):
             raise ValueError(f"`secant_weights` must be one number or {self.history} of them.")
 
     def start(self, y: PyTree) -> tuple[_Memory, dict[str, Array]]:
-        secants = Secants.empty(y, self.history, Tests(self.tests).grams(self.tests == "x"))
+        secants = Secants.empty(y, self.history, TestVectors(self.tests).grams(self.tests == "x"))
         coefficients = jnp.zeros((self.history, self.history), real_dtype(y))
         return _Memory(secants, Anchor.empty(y), coefficients), {}
 
     def propose(
         self, y: PyTree, residual: PyTree, memory: _Memory, precondition: Callable[[PyTree], PyTree]
     ) -> tuple[PyTree, _Memory, dict[str, Array]]:
-        space, tests, old = self.space(y), Tests(self.tests), memory.anchor
+        space, tests, old = self.space(y), TestVectors(self.tests), memory.anchor
         residual = precondition(residual)
         new = Anchor(y, residual, space.square(residual).sum())
         secants = memory.secants.push(space, old.pair(new), old.exists)

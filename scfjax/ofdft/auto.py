@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 
-from ..core.numbers import Real
+from ..core.types import Real
 from ..planewave.grid import Field
 from . import vacuum
 from .functional import Problem

@@ -3,8 +3,10 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..core.numbers import Count, Scalar, divide, require_choice, require_count
-from ..core.tree import dot, norm
+from ..core.algebra import divide
+from ..core.algebra.tree import dot, norm
+from ..core.checks import require_choice, require_count
+from ..core.types import Count, Scalar
 from ..planewave.grid import Field
 from . import sphere
 from .functional import Problem

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.compiling import solver_jit
-from ..core.numbers import Scalar, cast
+from ..core.algebra import cast
+from ..core.loop import solver_jit
+from ..core.types import Scalar
 from ..planewave import System
 from ..planewave.grid import Field
 from . import sphere

@@ -7,8 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.numbers import Scalar, cast, require_instance
-from ..core.tree import total
+from ..core.algebra import cast
+from ..core.algebra.tree import total
+from ..core.checks import require_instance
+from ..core.types import Scalar
 from ..planewave import Density, Grid, Ions, System, ions
 from ..planewave.counting import with_fft_count
 from ..planewave.grid import Field

@@ -7,25 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..core import RESULTS, AbstractAdjoint, Implicit, Solution, iterate, tree
-from ..core.adjoint import LinearSolve, implicit_root, known_value
-from ..core.compiling import solver_jit
+from ..core.algebra import cast, default_tolerance, epsilon, tree
+from ..core.checks import MEMORY_LIMIT, require_instance, require_memory, require_range
+from ..core.derivatives import AbstractAdjoint, Implicit, LinearSolve, implicit_root, known_value
 from ..core.krylov import conjugate_gradient
-from ..core.limits import MEMORY_LIMIT, require_memory
-from ..core.loop import check_options
-from ..core.numbers import (
-    Real,
-    Scalar,
-    as_leaf,
-    cast,
-    default_tolerance,
-    epsilon,
-    require_instance,
-    require_range,
-)
-from ..core.plain import unfinished_state
-from ..core.progress import Progress
-from ..core.solution import finish
+from ..core.loop import Progress, check_options, iterate, solver_jit
+from ..core.outcome import RESULTS, Solution, finish
+from ..core.storage import unfinished_state
+from ..core.types import Real, Scalar, as_leaf
 from ..planewave import System
 from ..planewave.grid import Field
 from . import sphere, vacuum

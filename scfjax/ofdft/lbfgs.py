@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core import tree
+from ..core.algebra import divide, tree
+from ..core.algebra.tree import dot
+from ..core.checks import require_count
 from ..core.control import while_loop
-from ..core.numbers import Count, Flag, divide, require_count
-from ..core.tree import dot
+from ..core.types import Count, Flag
 from ..planewave.grid import Field
 from .functional import Problem
 from .minimiser import AbstractMinimiser, Direction, Local

@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core import RESULTS, AbstractSolver, AbstractState, Status, tree
-from ..core.numbers import Count, Flag, Real, Scalar, cast, divide, epsilon, sqrt
-from ..core.results import first_result
-from ..core.solver import Method
+from ..core.algebra import cast, divide, epsilon, sqrt, tree
+from ..core.outcome import RESULTS, AbstractSolver, AbstractState, Method, Status, first_result
+from ..core.types import Count, Flag, Real, Scalar
 from ..planewave.grid import Field
 from . import sphere
 from .functional import Problem
@@ -201,7 +200,7 @@ def next_state(solver: AbstractMinimiser, problem: Problem, state: State) -> Sta
     trial = _describe(problem, arc, old, new)
     angle, accepted, failed, search = solver.search.step(trial, arc.search)
     accepted, failed = accepted | fresh, failed & ~fresh
-    point = tree.choose(accepted, new, old)
+    point = tree.branch(accepted, new, old)
     watch, result = _judge(state.watch, point, trial, fresh, accepted, failed)
     memory = solver.remember(state.memory, old, new, accepted & ~fresh)
     prepared, upkeep = solver.preconditioner.update(problem, point, state.preconditioner)
@@ -220,7 +219,7 @@ def next_state(solver: AbstractMinimiser, problem: Problem, state: State) -> Sta
     turned = _arc_along(problem, point, direction.vector, solver.search.init(phi.dtype))
     onward = tree.replace(arc, angle=jnp.where(accepted | failed, 0, angle), search=search)
     # The direction is left out of the selection, which would copy it.
-    arc = tree.choose(turning, *(tree.replace(a, direction=None) for a in (turned, onward)))
+    arc = tree.branch(turning, *(tree.replace(a, direction=None) for a in (turned, onward)))
 
     metrics = {
         "residual_norm": point.residual_norm,

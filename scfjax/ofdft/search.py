@@ -10,18 +10,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..core.numbers import (
-    Count,
-    Flag,
-    Real,
-    Scalar,
-    divide,
-    number,
-    require_choice,
-    require_range,
-    sqrt,
-)
-from ..core.tree import where
+from ..core.algebra import divide, sqrt
+from ..core.algebra.tree import where
+from ..core.checks import require_choice, require_range
+from ..core.types import Count, Flag, Real, Scalar, number
 
 _MAX_TRIALS = 10
 _RIGHT_ANGLE = 1.5

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..core.numbers import Scalar
+from ..core.types import Scalar
 from ..planewave import Density, System
 from ..planewave.grid import Kernel
 

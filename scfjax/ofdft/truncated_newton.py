@@ -5,8 +5,9 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
+from ..core.checks import require_choice, require_count, require_range
 from ..core.krylov import conjugate_gradient
-from ..core.numbers import Real, number, require_choice, require_count, require_range
+from ..core.types import Real, number
 from ..planewave.counting import with_fft_count
 from ..planewave.grid import Field
 from . import sphere

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from ..core import RESULTS, Solution
-from ..core.numbers import Flag, Real
+from ..core.outcome import RESULTS, Solution
+from ..core.types import Flag, Real
 from ..planewave import System, ions
 from ..planewave.grid import Field
 from .functional import Problem

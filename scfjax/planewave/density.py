@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.numbers import Real, epsilon, sqrt
+from ..core.algebra import epsilon, sqrt
+from ..core.types import Real
 from .grid import Field, Grid
 from .logarithm import log
 

@@ -11,8 +11,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Complex, Float
 
-from ..core.numbers import Scalar, divide, sqrt
-from ..core.tree import dot
+from ..core.algebra import divide, sqrt
+from ..core.algebra.tree import dot
+from ..core.types import Scalar
 from . import distributed
 
 Shape = tuple[int, int, int]

@@ -3,8 +3,8 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..core.numbers import Flag, Scalar
-from ..core.tree import total
+from ..core.algebra.tree import total
+from ..core.types import Flag, Scalar
 from .ewald import ewald_energy
 from .grid import Field, Grid, Spectrum, scale
 from .structure_factor import exact_structure_factor, mesh_structure_factor

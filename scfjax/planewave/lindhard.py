@@ -5,7 +5,8 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.numbers import Real, epsilon
+from ..core.algebra import epsilon
+from ..core.types import Real
 
 THOMAS_FERMI = 0.3 * (3 * math.pi**2) ** (2 / 3)  # c_TF
 

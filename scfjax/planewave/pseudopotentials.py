@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.numbers import Real, as_leaf, divide, number
+from ..core.algebra import divide
+from ..core.types import Real, as_leaf, number
 from . import splines
 
 

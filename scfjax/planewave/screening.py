@@ -10,9 +10,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
+from ..core.algebra import divide, epsilon
 from ..core.devices import on_every
 from ..core.krylov import conjugate_gradient
-from ..core.numbers import Real, Scalar, divide, epsilon
+from ..core.types import Real, Scalar
 from .grid import Field, Grid, Kernel, Shape, Spectrum, fast_size, scale
 
 

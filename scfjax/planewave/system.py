@@ -12,17 +12,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core import tree
+from ..core.algebra import real_dtype, tree
+from ..core.checks import require_count, require_range
 from ..core.devices import line_of
-from ..core.numbers import (
-    Real,
-    Scalar,
-    as_leaf,
-    is_traced,
-    real_dtype,
-    require_count,
-    require_range,
-)
+from ..core.types import Real, Scalar, as_leaf, is_traced
 from . import geometry
 from .ewald import plan_ewald
 from .grid import Grid, Shape, shape_for_cutoff

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from ..core import Solution, tree
-from ..core.compiling import solver_jit
+from ..core.algebra import tree
+from ..core.checks import require_memory
 from ..core.devices import AXIS, to_host
-from ..core.limits import require_memory
-from ..core.solution import never_throw
+from ..core.loop import solver_jit
+from ..core.outcome import Solution, never_throw
 
 Found = tuple[dict[str, Any], dict[str, Any]]  # the scalars and the histories
 

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.extras import needs_extra
-from ..core.numbers import require_choice
+from ..core.checks import needs_extra, require_choice
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core import Solution, tree
+from ..core.algebra import tree
+from ..core.checks import MEMORY_LIMIT
 from ..core.devices import line_of
-from ..core.limits import MEMORY_LIMIT
-from ..core.results import result_names
+from ..core.outcome import Solution, result_names
 from .batches import run_in_chunks
 from .labelled import Study
 

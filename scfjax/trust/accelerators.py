@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core import tree
-from ..core.numbers import Count, divide, epsilon, matmul, require_count
+from ..core.algebra import divide, epsilon, matmul, tree
+from ..core.checks import require_count
+from ..core.types import Count
 from ..mixers.factor import inverse_lengths
 from .energies import Matrices
 from .frame import Frame, Point

@@ -16,9 +16,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..core import RESULTS, tree
-from ..core.numbers import Count, Flag, Scalar, divide, epsilon, matmul, require_count
-from ..core.results import first_result
+from ..core.algebra import divide, epsilon, matmul, tree
+from ..core.checks import require_count
+from ..core.outcome import RESULTS, first_result
+from ..core.types import Count, Flag, Scalar
 from .frame import Frame, Point
 from .minimiser import AbstractMinimiser, Move, Request, State, stationary
 from .model import Model, Pairs, Span
@@ -142,7 +143,7 @@ class Auto(AbstractMinimiser):
         )
         probe = rotations.density_change(davidson.pending)
         asking = Request(point.orbitals, point.density, point.feasible, probe, jnp.array(True))
-        request = tree.choose(phase == _CHECKING, asking, Request.at(frame, orbitals))
+        request = tree.branch(phase == _CHECKING, asking, Request.at(frame, orbitals))
         predicted = -share * (linear + share * quadratic)
         after = _Memory(pairs, davidson, phase, radius, shift, predicted, share * length, stable)
         result = first_result(

@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from ..core import RESULTS, tree
+from ..core.algebra import matmul, tree
+from ..core.checks import require_instance, require_range
 from ..core.control import while_loop
-from ..core.numbers import Flag, Real, Scalar, matmul, number, require_instance, require_range
-from ..core.results import first_result
+from ..core.outcome import RESULTS, first_result
+from ..core.types import Flag, Real, Scalar, number
 from .accelerators import AbstractAccelerator, OptimalDamping, Pulay
 from .frame import Frame, Point
 from .minimiser import AbstractMinimiser, Move, Request, State, stationary

@@ -5,19 +5,10 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..core import RESULTS, tree
-from ..core.numbers import (
-    Count,
-    Flag,
-    Real,
-    Scalar,
-    divide,
-    number,
-    require_choice,
-    require_count,
-    require_range,
-)
-from ..core.results import first_result
+from ..core.algebra import divide, tree
+from ..core.checks import require_choice, require_count, require_range
+from ..core.outcome import RESULTS, first_result
+from ..core.types import Count, Flag, Real, Scalar, number
 from .accelerators import AbstractAccelerator
 from .baselines import check_accelerator
 from .frame import Frame, Point

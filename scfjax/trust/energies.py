@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.numbers import Flag, Real, Scalar, as_leaf, matmul
+from ..core.algebra import matmul
+from ..core.types import Flag, Real, Scalar, as_leaf
 
 Matrices: TypeAlias = Float[Array, "spins basis basis"]
 

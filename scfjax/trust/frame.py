@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.numbers import Flag, Real, Scalar, divide, epsilon, matmul
-from ..core.tree import dot, norm
+from ..core.algebra import divide, epsilon, matmul
+from ..core.algebra.tree import dot, norm
+from ..core.types import Flag, Real, Scalar
 from .energies import Matrices, transpose
 
 Orbitals = Float[Array, "sets orbitals orbitals"]

@@ -6,24 +6,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core import AbstractAdjoint, Implicit, Solution, Unrolled, iterate, tree
-from ..core.adjoint import LinearSolve, implicit_root, known_value
-from ..core.compiling import solver_jit
-from ..core.krylov import gmres
-from ..core.loop import Run, check_options
-from ..core.numbers import (
-    Real,
-    Scalar,
-    cast,
-    default_tolerance,
-    epsilon,
-    is_traced,
-    matmul,
-    require_instance,
+from ..core.algebra import cast, default_tolerance, epsilon, matmul, tree
+from ..core.checks import require_instance
+from ..core.derivatives import (
+    AbstractAdjoint,
+    Implicit,
+    LinearSolve,
+    Unrolled,
+    implicit_root,
+    known_value,
 )
-from ..core.plain import unfinished_state
-from ..core.progress import Progress
-from ..core.solution import finish
+from ..core.krylov import gmres
+from ..core.loop import Progress, Run, check_options, iterate, solver_jit
+from ..core.outcome import Solution, finish
+from ..core.storage import unfinished_state
+from ..core.types import Real, Scalar, is_traced
 from .auto import Auto
 from .energies import Matrices
 from .frame import Frame, Orbitals, sandwich

@@ -7,11 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core import RESULTS, AbstractSolver, AbstractState, Status, tree
-from ..core.compiling import solver_jit
-from ..core.numbers import Flag, Real, Scalar, cast, epsilon
-from ..core.results import first_result
-from ..core.solver import Method
+from ..core.algebra import cast, epsilon, tree
+from ..core.loop import solver_jit
+from ..core.outcome import RESULTS, AbstractSolver, AbstractState, Method, Status, first_result
+from ..core.types import Flag, Real, Scalar
 from .energies import Matrices
 from .frame import Frame, Orbitals, Point, sandwich
 from .problem import Problem
@@ -139,7 +138,7 @@ def _digest(solver: AbstractMinimiser, state: State, energy: Scalar, matrix: Mat
     broken = ~jnp.isfinite(point.energy + point.residual_norm)
     result = first_result((broken, RESULTS.nonfinite), otherwise=move.result)
     lower = ~state.best.feasible | (point.energy <= state.best.energy)
-    best = tree.choose(~broken & (lower | (result == RESULTS.converged)), point, state.best)
+    best = tree.branch(~broken & (lower | (result == RESULTS.converged)), point, state.best)
     metrics = {name: jnp.asarray(value, dtype) for name, value in move.metrics.items()}
     # The energy of a guess that is not idempotent can lie below the minimum, and means nothing.
     shown = {"energy": point.energy, "residual_norm": point.residual_norm}

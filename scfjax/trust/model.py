@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from ..core import tree
-from ..core.numbers import Count, Flag, Scalar, divide, epsilon, matmul, sqrt
+from ..core.algebra import divide, epsilon, matmul, sqrt, tree
+from ..core.types import Count, Flag, Scalar
 from .energies import Matrices
 from .frame import Frame, Point
 from .rotations import Angles, Rotations

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core import tree
-from ..core.numbers import Scalar, cast, is_traced, real_dtype
+from ..core.algebra import cast, real_dtype, tree
+from ..core.types import Scalar, is_traced
 from .energies import AbstractEnergy, FunctionEnergy, Matrices
 from .frame import Frame
 

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.numbers import Scalar, matmul, sqrt
+from ..core.algebra import matmul, sqrt
+from ..core.types import Scalar
 from .energies import Matrices, transpose
 from .frame import Frame, Orbitals, sandwich
 

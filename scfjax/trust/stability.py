@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core import tree
-from ..core.numbers import Count, Flag, Scalar, divide, epsilon, matmul
+from ..core.algebra import divide, epsilon, matmul, tree
+from ..core.types import Count, Flag, Scalar
 from .rotations import Angles
 
 _SPACE = 60

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core import fermi
-from ..core.numbers import Real, Scalar, as_leaf, cast, divide, matmul, require_range
+from ..core.algebra import cast, divide, fermi, matmul
+from ..core.checks import require_range
+from ..core.types import Real, Scalar, as_leaf
 from .energies import Matrices, transpose
 from .frame import sandwich
 from .problem import Problem

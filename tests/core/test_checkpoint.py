@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import scfjax
 from scfjax import CheckpointError, mixers
-from scfjax.core.plain import to_plain
+from scfjax.core.storage import to_plain
 from tests.families import FAMILIES
 
 STORED = Path(__file__).parent.parent / "data" / "format-1.npz"

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from scfjax.core.checks import needs_extra
 from scfjax.core.control import while_loop
-from scfjax.core.extras import needs_extra
 from scfjax.core.krylov import conjugate_gradient
 
 

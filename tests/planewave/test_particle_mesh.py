@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from scfjax.core.tree import replace
+from scfjax.core.algebra.tree import replace
 from scfjax.planewave import HARTREE, System, ions
 from scfjax.planewave.pairs import PairPlan
 

@@ -7,7 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...core.numbers import Real, Scalar, require_choice
+from ...core.checks import require_choice
+from ...core.types import Real, Scalar
 from ...planewave import Density, System
 from ...planewave.grid import Kernel
 from ...planewave.lindhard import THOMAS_FERMI, inverse_response

@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...core.numbers import Real, Scalar, number, require_count, require_range
+from ...core.checks import require_count, require_range
+from ...core.types import Real, Scalar, number
 from ...planewave import Density, System, splines
 from ...planewave.grid import Field, Grid, Kernel, scale
 from ...planewave.lindhard import THOMAS_FERMI, fermi_wavevector

@@ -5,7 +5,8 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...core.numbers import Real, Scalar, number, require_range
+from ...core.checks import require_range
+from ...core.types import Real, Scalar, number
 from ...planewave import Density
 from ...planewave.grid import Kernel
 from ...planewave.lindhard import fermi_wavevector

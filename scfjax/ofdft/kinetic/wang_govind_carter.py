@@ -9,7 +9,8 @@ K0 = w,  K1 = -ηw′/6,  K2 = (η²w″ + (7 - γ)ηw′)/36,  K3 = (η²w″ +
 import equinox as eqx
 import jax.numpy as jnp
 
-from ...core.numbers import Real, Scalar, number, require_range
+from ...core.checks import require_range
+from ...core.types import Real, Scalar, number
 from ...planewave import Density, System
 from ...planewave.grid import Field, Kernel
 from ...planewave.lindhard import THOMAS_FERMI, fermi_wavevector, lindhard_remainder

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from ...core.numbers import Real
+from ...core.types import Real
 from ...planewave.grid import Field, Kernel
 from ..functional import Problem
 from ..sphere import Point

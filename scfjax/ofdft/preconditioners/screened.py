@@ -15,8 +15,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ...core import tree
-from ...core.numbers import Flag, Real, Scalar
+from ...core.algebra import tree
+from ...core.types import Flag, Real, Scalar
 from ...planewave.grid import Field, Kernel
 from ...planewave.lindhard import inverse_response
 from ...planewave.screening import Screening

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .numbers import is_traced
+from ..types import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")

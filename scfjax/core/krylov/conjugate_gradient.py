@@ -14,9 +14,9 @@ import lineax as lx
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from . import tree
-from .control import while_loop
-from .numbers import Count, Flag, Real, Scalar, divide
+from ..algebra import divide, tree
+from ..control import while_loop
+from ..types import Count, Flag, Real, Scalar
 
 
 class LinearSolution(eqx.Module):

@@ -7,11 +7,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from . import tree
-from .numbers import is_traced
-from .results import RESULTS
-from .solution import Solution
-from .solver import Method
+from ..algebra import tree
+from ..outcome import RESULTS, Method, Solution
+from ..types import is_traced
 
 T = TypeVar("T")
 SCALARS = (type(None), bool, int, float, str)

@@ -7,8 +7,8 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
-from .numbers import Count
-from .solver import Status
+from ..outcome import Status
+from ..types import Count
 
 Progress: TypeAlias = bool | Callable[[dict[str, float]], None]
 

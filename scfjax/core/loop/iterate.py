@@ -9,14 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .adjoint import AbstractAdjoint, Unrolled
-from .control import checkpointed_loop
-from .numbers import Count, Flag, require_count, require_instance
-from .plain import resumed
+from ..checks import require_count, require_instance
+from ..control import checkpointed_loop
+from ..derivatives import AbstractAdjoint, Unrolled
+from ..outcome import RESULTS, Solution, Status, first_result
+from ..storage import resumed
+from ..types import Count, Flag
 from .progress import Progress, show
-from .results import RESULTS, first_result
-from .solution import Solution
-from .solver import Status
 
 
 class Run(eqx.Module):

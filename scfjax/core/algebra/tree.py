@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .numbers import Scalar, is_traced, sqrt
+from ..types import Scalar, is_traced
+from .arithmetic import sqrt
 
 T = TypeVar("T")
 
@@ -32,11 +33,12 @@ def norm(a: PyTree) -> Scalar:
 
 
 def where(condition: Any, a: T, b: T) -> T:
+    """`jnp.where`, leaf by leaf."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
-def choose(condition: Any, a: T, b: T) -> T:
-    """`where` as a branch, which compiles far faster for a tree of many scalars."""
+def branch(condition: Any, a: T, b: T) -> T:
+    """The value of `where`, by one `lax.cond`: for many scalars that compiles far faster."""
     return jax.lax.cond(condition, lambda: a, lambda: b)
 
 

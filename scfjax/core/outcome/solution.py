@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .numbers import Flag, is_traced
+from ..types import Flag, is_traced
 from .results import RESULTS, ConvergenceError
 
 # On while a study traces a member. It is part of jit's cache key, so it reaches no other solve.

@@ -3,8 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from .numbers import Real, Scalar, epsilon, require_range
-from .solution import Solution
+from ..algebra import epsilon
+from ..checks import require_range
+from ..outcome import Solution
+from ..types import Real, Scalar
 
 
 def convergence_cost(solution: Solution, tol: Real) -> Scalar:

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..types import Real, Scalar
 from . import tree
-from .numbers import Real, Scalar, divide
+from .arithmetic import divide
 
 
 def occupations(levels: Array, fermi_level: Scalar, temperature: Real) -> Array:

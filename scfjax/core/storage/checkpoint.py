@@ -18,11 +18,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .devices import to_host
-from .numbers import is_traced
+from ..devices import to_host
+from ..outcome import RESULTS, Solution
+from ..types import is_traced
 from .plain import SCALARS, CheckpointError, restore, to_plain
-from .results import RESULTS
-from .solution import Solution
 
 VERSION = 1
 

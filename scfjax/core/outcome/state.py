@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array
 
-from .numbers import Flag
+from ..types import Flag
 from .results import RESULTS
 
 

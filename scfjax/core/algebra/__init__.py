@@ -1,0 +1,5 @@
+"""Arithmetic on scalars, pytrees and histories, in the working precision."""
+
+from . import fermi, tree
+from .arithmetic import divide, matmul, sqrt
+from .precision import cast, default_tolerance, epsilon, real_dtype

@@ -1,0 +1,23 @@
+"""Arithmetic that keeps its accuracy on every device, and a finite derivative at zero."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+def matmul(a: Any, b: Any) -> Array:
+    """The matrix product at full precision, which is not the default on accelerators."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def divide(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
+    """`top / bottom`, with `otherwise` and a finite derivative where `bottom` is zero."""
+    nonzero = bottom != 0
+    return jnp.where(nonzero, top / jnp.where(nonzero, bottom, 1), otherwise)
+
+
+def sqrt(x: Any) -> Array:
+    """The square root of max(x, 0), with a zero derivative at zero. NaN stays NaN."""
+    empty = x <= 0
+    return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, x)))

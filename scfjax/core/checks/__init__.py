@@ -1,0 +1,5 @@
+"""Checks on what users pass, with messages that name the cause."""
+
+from .arguments import require_choice, require_count, require_instance, require_range
+from .extras import needs_extra
+from .limits import MEMORY_LIMIT, MemoryLimitError, require_memory

@@ -1,0 +1,40 @@
+"""Checks on the numbers, choices and objects that users pass."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from ..types import is_traced
+
+
+def require_range(
+    name: str, value: Any, low: float = 0.0, high: float = np.inf, *, closed: bool = False
+) -> None:
+    """Refuse a value outside (low, high), or [low, high] if `closed`. None and tracers pass."""
+    if value is None or is_traced(value):
+        return
+    x = np.asarray(value)
+    inside = (x >= low) & (x <= high) if closed else (x > low) & (x < high)
+    if not np.all(inside):
+        interval = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
+        raise ValueError(f"`{name}` must lie in {interval}, got {x}.")
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(
+            f"`{name}` fixes a shape, so it must be a plain integer of at least {least}; "
+            f"got {value!r}."
+        )
+
+
+def require_choice(name: str, value: Any, choices: Any) -> None:
+    if value not in tuple(choices):
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"`{name}` must be one of {listed}; got {value!r}.")
+
+
+def require_instance(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"`{name}` must be an object such as {example}; got {value!r}.")

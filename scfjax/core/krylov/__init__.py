@@ -1,0 +1,3 @@
+"""Matrix-free linear solvers."""
+
+from .conjugate_gradient import LinearSolution, conjugate_gradient, gmres
