@@ -69,7 +69,7 @@ class Auto(AbstractMixer):
         new = new.unless(broken, tree.replace(old, y=y))
         pair = old.pair(new)
         change = sqrt(divide(space.square(pair["f"]).sum(), old.square, 1.0))
-        timid = (memory.secants.count == 0) & (change < _TIMID)
+        timid = (memory.secants.ring.count == 0) & (change < _TIMID)
         retry = old.exists & (broken | timid | (change > _WILD))
         factor = jnp.where(broken, memory.retreat, jnp.clip(divide(0.5, change, 1e4), 1e-3, 1e4))
         anchor = new.unless(retry, old)
@@ -111,7 +111,7 @@ class _Fit:
         return matmul(centring, shrink * centred)
 
     def next_beta(self, beta: Scalar) -> Scalar:
-        novel = self._solve(self.secants.used)
+        novel = self._solve(self.secants.ring.used)
         ff, xf, xx = (_form(gram, novel) for gram in (self.ff, self.xf, self.xx))
         # Where step and response point different ways, the Jacobian has a wide spectrum there,
         # and the stiff end of it must set the step.
@@ -119,10 +119,10 @@ class _Fit:
         target = sqrt(divide(xx, ff)) * cosine**2
         size = jnp.abs(beta)
         smoothed = size * jnp.sqrt(jnp.clip(divide(target, size, 1.0), 1 / 16, 4))
-        size = jnp.where((self.secants.count == 1) & (target > 0), target, smoothed)
+        size = jnp.where((self.secants.ring.count == 1) & (target > 0), target, smoothed)
         # A residual that grows along most steps has the other sign convention.
         cosines = divide(jnp.diag(self.xf) * self.scales, self.distances)
-        return jnp.where(jnp.sum(cosines) > 0.3 * self.secants.count, -size, size)
+        return jnp.where(jnp.sum(cosines) > 0.3 * self.secants.ring.count, -size, size)
 
 
 def _form(matrix: Array, vector: Array) -> Scalar:

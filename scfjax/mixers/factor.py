@@ -53,14 +53,14 @@ def accurate_factor(secants: Secants, space: Space, dual: PyTree) -> tuple[Matri
     gram = scales[:, None] * gram * scales + jnp.diag(jnp.where(present, 0, 1)).astype(gram.dtype)
     lower = _cholesky(gram)
     projected = solve_triangular(lower, scales * secants.against(space, "f", dual), lower=True)
-    eye = jnp.eye(secants.size, dtype=gram.dtype)
+    eye = jnp.eye(secants.ring.size, dtype=gram.dtype)
     # The normal equations lose ε times the squared norm of the inverse factor.
     loss = epsilon(gram) * jnp.sum(solve_triangular(lower, eye, lower=True) ** 2)
 
     def refine(carry: Any) -> Any:
         # All of this must depend on the carry, or XLA lifts it out of the loop and always runs it.
         whole = part = carry[1]
-        ring = secants.rings["f"]
+        ring = secants.ring.rows["f"]
         ring = jax.tree.map(lambda r: (carry[0] * scales).astype(r.dtype)[:, None] * r, ring)
         for _ in range(2):
             ring = jax.tree.map(lambda r, part=part: _solve_slots(part, r), ring)

@@ -41,8 +41,9 @@ class TestVectors(eqx.Module):
 
     def pick(self, secants: Secants, part: int, slots: Slots) -> Float[Array, "group tests"]:
         """The test vectors at `slots` of one ring, in the coordinates of Z."""
-        columns = jnp.arange(len(self.names) * secants.size)
-        chosen = (part * secants.size + slots[:, None] == columns) & secants.used[slots, None]
+        ring = secants.ring
+        columns = jnp.arange(len(self.names) * ring.size)
+        chosen = (part * ring.size + slots[:, None] == columns) & ring.used[slots, None]
         return chosen.astype(secants.grams[self.names[0] + "f"].dtype)
 
     def through_inverse(

@@ -107,12 +107,12 @@ class AbstractMarksLuke(AbstractMixer):
         pair = old.pair(new)
         secants = memory.secants.push(space, pair, old.exists)
         # The residual moved by the newest Δf, whose products are known: no second pass is needed.
-        column = secants.grams[self.tests + "f"][:, :, memory.secants.head]
+        column = secants.grams[self.tests + "f"][:, :, memory.secants.ring.head]
         if self.tests == "f":
-            newest = (squares - memory.squares + column[:, memory.secants.head]) / 2
+            newest = (squares - memory.squares + column[:, memory.secants.ring.head]) / 2
         else:
             newest = space.inner(pair["x"], dual)
-        products = jnp.where(secants.ages == 0, newest[:, None], memory.products + column)
+        products = jnp.where(secants.ring.ages == 0, newest[:, None], memory.products + column)
         shares = memory.shares + sqrt(divide(squares, new.square))
         weights = divide(jnp.max(shares), shares, 1.0)  # Ω²
 
@@ -121,7 +121,9 @@ class AbstractMarksLuke(AbstractMixer):
         ridge = self.regularisation * (1 if self.tests == "f" else -1)
         matrix = scales[:, None] * secants.centred(self.tests + "f", weights) * scales
         matrix += ridge * jnp.eye(self.history, dtype=matrix.dtype)
-        tested = scales * matmul(jnp.where(secants.used, matmul(weights, products), 0), centring)
+        tested = scales * matmul(
+            jnp.where(secants.ring.used, matmul(weights, products), 0), centring
+        )
         gamma = matmul(centring, scales * jnp.linalg.solve(matrix, tested))
         predicted, unexplained = secants.predicted(y, gamma), secants.unexplained(residual, gamma)
 

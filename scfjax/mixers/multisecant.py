@@ -112,18 +112,19 @@ class AbstractMultisecant(AbstractMixer):
         residual = precondition(residual)
         new = Anchor(y, residual, space.square(residual).sum())
         # With no history, a restart would only repeat the step that has just been taken.
-        calm = (self.restart**2 * new.square <= old.square) | (secants.count == 0)
+        calm = (self.restart**2 * new.square <= old.square) | (secants.ring.count == 0)
         restart = old.exists & ~calm
         take = old.exists & calm & (memory.probing if self.probes else True)
         anchor = new.unless(restart | memory.probing, old)
 
         pair = old.pair(new)
-        if "u" in secants.rings:
+        if "u" in secants.ring.rows:
             pair["u"] = _largest_entry(pair["x" if self._update == "column-I" else "f"])
-        full = take & (secants.count == secants.size)
+        full = take & (secants.ring.count == secants.ring.size)
+        ring = secants.ring
         if memory.coefficients is not None:
-            secants = tree.replace(secants, count=secants.count - full * self._group)
-        secants = secants.forget(restart).push(space, pair, take)
+            ring = ring.keep_newest(ring.count - full * self._group)
+        secants = Secants(ring.forget(restart), secants.grams).push(space, pair, take)
         memory = _Memory(
             secants,
             anchor,
@@ -135,7 +136,7 @@ class AbstractMultisecant(AbstractMixer):
         gamma, memory = self._extrapolate(space, memory)
         gamma = jnp.where(memory.steps % self.period == 0, gamma, 0)
         y = secants.mix(anchor.y, anchor.residual, gamma, self.beta)
-        return y, memory, {"history_size": secants.count}
+        return y, memory, {"history_size": secants.ring.count}
 
     def _extrapolate(self, space: Space, memory: _Memory) -> tuple[Array, _Memory]:
         """γ for the anchor's residual."""
@@ -150,8 +151,8 @@ class AbstractMultisecant(AbstractMixer):
             return self._solve_general(tests.of_changes(secants), tested), memory
 
         def with_group(index: Count, coefficients: Coefficients) -> tuple[Slots, Array, Array]:
-            first = secants.head - secants.count + index * self._group
-            slots = (first + jnp.arange(self._group, dtype=jnp.int32)) % secants.size
+            first = secants.ring.head - secants.ring.count + index * self._group
+            slots = (first + jnp.arange(self._group, dtype=jnp.int32)) % secants.ring.size
             changes = tests.of_changes(secants)[:, slots]
             return slots, changes, self._duals(secants, index, slots, changes, coefficients)
 
@@ -160,9 +161,9 @@ class AbstractMultisecant(AbstractMixer):
             return index + 1, absorb(coefficients, *with_group(index, coefficients))
 
         # Groups before the newest are final. Normally at most one is new; after a drop, all are.
-        newest = jnp.maximum(secants.count - 1, 0) // self._group
+        newest = jnp.maximum(secants.ring.count - 1, 0) // self._group
         start = memory.absorbed, jnp.where(memory.absorbed == 0, 0, memory.coefficients)
-        limit = secants.size // self._group
+        limit = secants.ring.size // self._group
         absorbed, coefficients = while_loop(lambda carry: carry[0] < newest, close, start, limit)
         slots, changes, duals = with_group(newest, coefficients)
         own = matmul(duals, tested)
@@ -177,10 +178,10 @@ class AbstractMultisecant(AbstractMixer):
         gram, one = secants.gram("ff"), jnp.ones((1, 1), tested.dtype)
         pivots = jnp.diag(gram) / self.least_squares.solve(one, one[0])
         matrix = jnp.where(
-            jnp.eye(secants.size, dtype=bool), jnp.where(pivots > 0, pivots, 1), gram
+            jnp.eye(secants.ring.size, dtype=bool), jnp.where(pivots > 0, pivots, 1), gram
         )
         # The ring's slots before its head are newer than all those after it.
-        newer = jnp.arange(secants.size) < secants.head
+        newer = jnp.arange(secants.ring.size) < secants.ring.head
         first = solve_triangular(matrix.T, jnp.where(newer, tested, 0))
         rest = jnp.where(newer, 0, tested - matmul(matrix, first))
         return jnp.where(newer, first, solve_triangular(matrix.T, rest))
@@ -208,8 +209,8 @@ class AbstractMultisecant(AbstractMixer):
         if not update.startswith("hybrid"):
             return first
         # Eq. 40, against as many of the previous group's latest pairs as this group has.
-        present = secants.used[slots]
-        earlier = (slots - jnp.sum(present)) % secants.size
+        present = secants.ring.used[slots]
+        earlier = (slots - jnp.sum(present)) % secants.ring.size
         ff, xx = (secants.gram(name)[slots] for name in ("ff", "xx"))
         error_second = jnp.sum((ff[:, earlier] * present) ** 2) * jnp.sum(matrix**2)
         error_first = jnp.sum((xx[:, earlier] * present) ** 2) * jnp.sum(ff[:, slots] ** 2)

@@ -67,7 +67,7 @@ class AbstractWeighted(AbstractMixer):
         residual = precondition(residual)
         new = Anchor(y, residual, space.square(residual).sum())
         secants = memory.secants.push(space, old.pair(new), old.exists)
-        older = secants.ages > 0
+        older = secants.ring.ages > 0
         coefficients = jnp.where(older[:, None] & older, memory.coefficients, 0)
 
         slots, changes = jnp.arange(self.history), tests.of_changes(secants)
@@ -76,7 +76,7 @@ class AbstractWeighted(AbstractMixer):
         else:
             # Woodbury's identity turns the update of the Jacobian into one of its inverse.
             rows = tests.through_inverse(secants, slots, coefficients, self.beta)
-        weights = jnp.broadcast_to(self.secant_weights, self.history)[secants.ages]
+        weights = jnp.broadcast_to(self.secant_weights, self.history)[secants.ring.ages]
         scales = (weights * inverse_lengths(secants.gram(2 * self.tests)))[:, None]
         ridge = self.prior_weight**2 * jnp.eye(self.history, dtype=scales.dtype)
         matrix = scales * matmul(rows, changes) * scales.T + ridge

@@ -3,11 +3,10 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from ..core.algebra import divide, tree
+from ..core.algebra import Ring, divide
 from ..core.algebra.tree import dot
 from ..core.checks import require_count
 from ..core.control import while_loop
@@ -21,16 +20,6 @@ from .search import AbstractSearch, Wolfe
 from .sphere import Point
 
 
-class _Memory(eqx.Module):
-    """A ring of steps s and gradient changes y. One slot is spare, for the pair on trial."""
-
-    steps: Float[Array, "slots ..."]
-    changes: Float[Array, "slots ..."]
-    curvatures: Float[Array, " slots"]  # s·y
-    spare: Count
-    filled: Count
-
-
 class AbstractLBFGS(AbstractMinimiser):
     """The two-loop recursion, with the preconditioner as its starting matrix."""
 
@@ -39,40 +28,30 @@ class AbstractLBFGS(AbstractMinimiser):
     def __check_init__(self) -> None:
         require_count("history", self.history)
 
-    def init_memory(self, phi: Field) -> _Memory:
-        ring = jnp.zeros((self.history + 1, *phi.shape), phi.dtype)
-        return _Memory(ring, ring, jnp.zeros(ring.shape[0], phi.dtype), jnp.int32(0), jnp.int32(0))
+    def init_memory(self, phi: Field) -> Ring:
+        """Steps s, gradient changes y, and s·y. One slot is spare, for the pair on trial."""
+        entry = {"steps": phi, "changes": phi, "curvatures": jnp.zeros((), phi.dtype)}
+        return Ring.empty(entry, self.history + 1)
 
-    def remember(self, memory: _Memory, old: Point, new: Point, accepted: Flag) -> _Memory:
+    def remember(self, memory: Ring, old: Point, new: Point, accepted: Flag) -> Ring:
         step, change = new.phi - old.phi, new.gradient - old.gradient
         curvature = dot(step, change)
-        keep = accepted & (curvature > 0)
+        written = memory.write({"steps": step, "changes": change, "curvatures": curvature})
+        ring = written.advance(accepted & (curvature > 0))
+        return ring.keep_newest(jnp.minimum(ring.count, self.history))
 
-        def put(ring: Array, entry: Array) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(ring, entry, memory.spare, 0)
+    def recall(self, memory: Ring) -> Count:
+        return memory.count
 
-        return _Memory(
-            put(memory.steps, step),
-            put(memory.changes, change),
-            put(memory.curvatures, curvature),
-            jax.lax.rem(memory.spare + keep, jnp.int32(self.history + 1)),
-            jnp.minimum(memory.filled + keep, self.history),
-        )
+    def commit(self, memory: Ring, update: Count) -> Ring:
+        return memory.keep_newest(update)
 
-    def recall(self, memory: _Memory) -> Count:
-        return memory.filled
-
-    def commit(self, memory: _Memory, update: Count) -> _Memory:
-        return tree.replace(memory, filled=update)
-
-    def direction(self, problem: Problem, local: Local, memory: _Memory) -> Direction:
-        filled = jnp.where(local.fresh, 0, memory.filled)
+    def direction(self, problem: Problem, local: Local, memory: Ring) -> Direction:
+        filled = jnp.where(local.fresh, 0, memory.count)
 
         def pair(age: Count | int) -> tuple[Field, Field, Array]:
-            slot = jax.lax.rem(memory.spare + self.history - age, jnp.int32(self.history + 1))
-            rings = (memory.steps, memory.changes, memory.curvatures)
-            s, y, curvature = (jax.lax.dynamic_index_in_dim(r, slot, keepdims=False) for r in rings)
-            return s, y, curvature
+            entry = memory.at(memory.slot(age))
+            return entry["steps"], entry["changes"], entry["curvatures"]
 
         def backward(carry: Any) -> Any:
             age, vector, weights = carry
@@ -85,7 +64,7 @@ class AbstractLBFGS(AbstractMinimiser):
             s, y, curvature = pair(age)
             return age, vector + (weights[age] - divide(dot(y, vector), curvature)) * s
 
-        start = (jnp.int32(0), -local.point.gradient, jnp.zeros_like(memory.curvatures))
+        start = (jnp.int32(0), -local.point.gradient, jnp.zeros_like(memory.rows["curvatures"]))
         _, rest, weights = while_loop(lambda c: c[0] < filled, backward, start, self.history)
         vector, ffts = local.precondition(rest)
         if not self.preconditioner.to_scale:

@@ -75,8 +75,8 @@ class _Arc(eqx.Module):
         )
 
 
-class _Watch(eqx.Module):
-    """The record of progress on which stopping rests."""
+class _Stopping(eqx.Module):
+    """The tolerances, and the record of progress that they are held against."""
 
     tol: Scalar
     energy_tol: Scalar
@@ -93,7 +93,7 @@ class State(AbstractState):
     arc: _Arc
     memory: Any
     preconditioner: Any
-    watch: _Watch
+    stopping: _Stopping
     method: Method = eqx.field(static=True)
 
 
@@ -177,7 +177,7 @@ def initial_state(
         arc=_Arc(jnp.zeros_like(phi), by_spin, by_spin, zero, zero, solver.search.init(dtype)),
         memory=solver.init_memory(phi),
         preconditioner=solver.preconditioner.prepare(problem),
-        watch=_Watch(
+        stopping=_Stopping(
             zero + jnp.asarray(tol, dtype),
             zero + jnp.asarray(energy_tol, dtype),
             jnp.full(3, jnp.inf, dtype),
@@ -201,7 +201,7 @@ def next_state(solver: AbstractMinimiser, problem: Problem, state: State) -> Sta
     angle, accepted, failed, search = solver.search.step(trial, arc.search)
     accepted, failed = accepted | fresh, failed & ~fresh
     point = tree.branch(accepted, new, old)
-    watch, result = _judge(state.watch, point, trial, fresh, accepted, failed)
+    stopping, result = _judge(state.stopping, point, trial, fresh, accepted, failed)
     memory = solver.remember(state.memory, old, new, accepted & ~fresh)
     prepared, upkeep = solver.preconditioner.update(problem, point, state.preconditioner)
 
@@ -241,7 +241,7 @@ def next_state(solver: AbstractMinimiser, problem: Problem, state: State) -> Sta
         tree.replace(arc, direction=direction.vector),
         solver.commit(memory, direction.memory),
         prepared,
-        watch,
+        stopping,
         state.method,
     )
 
@@ -286,26 +286,28 @@ def _describe(problem: Problem, arc: _Arc, old: Point, new: Point) -> Trial:
 
 
 def _judge(
-    watch: _Watch, point: Point, trial: Trial, fresh: Flag, accepted: Flag, failed: Flag
-) -> tuple[_Watch, RESULTS]:
+    stopping: _Stopping, point: Point, trial: Trial, fresh: Flag, accepted: Flag, failed: Flag
+) -> tuple[_Stopping, RESULTS]:
     moved = accepted & ~fresh
-    changes = jnp.concatenate([jnp.abs(trial.change)[None], watch.energy_changes[:2]])
-    changes = jnp.where(moved, changes, watch.energy_changes)
-    better = (point.residual_norm < watch.lowest_residual) | (moved & (trial.change < -trial.noise))
-    watch = tree.replace(
-        watch,
+    changes = jnp.concatenate([jnp.abs(trial.change)[None], stopping.energy_changes[:2]])
+    changes = jnp.where(moved, changes, stopping.energy_changes)
+    better = (point.residual_norm < stopping.lowest_residual) | (
+        moved & (trial.change < -trial.noise)
+    )
+    stopping = tree.replace(
+        stopping,
         energy_changes=changes,
-        lowest_residual=jnp.minimum(watch.lowest_residual, point.residual_norm),
-        idle=jnp.where(better, 0, watch.idle + 1),
-        failed_searches=jnp.where(moved, 0, watch.failed_searches + failed),
+        lowest_residual=jnp.minimum(stopping.lowest_residual, point.residual_norm),
+        idle=jnp.where(better, 0, stopping.idle + 1),
+        failed_searches=jnp.where(moved, 0, stopping.failed_searches + failed),
     )
     # The exact kinetic energy is never below von Weizsäcker's. An approximate one may dip a
     # little under it, but not by half.
     collapsed = point.energies["kinetic"] < point.bosonic / 2 - trial.noise
-    settled = (point.residual_norm <= watch.tol) | (jnp.max(changes) < watch.energy_tol)
-    return watch, first_result(
+    settled = (point.residual_norm <= stopping.tol) | (jnp.max(changes) < stopping.energy_tol)
+    return stopping, first_result(
         (~jnp.isfinite(point.energy + point.residual_norm), RESULTS.nonfinite),
         (collapsed, RESULTS.collapsed),
         (settled, RESULTS.converged),
-        ((watch.failed_searches >= 2) | (watch.idle >= _PATIENCE), RESULTS.stalled),
+        ((stopping.failed_searches >= 2) | (stopping.idle >= _PATIENCE), RESULTS.stalled),
     )

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from ..core.algebra import tree
-from ..core.checks import require_memory
+from ..core.checks import num_bytes, require_memory
 from ..core.devices import AXIS, to_host
 from ..core.loop import solver_jit
 from ..core.outcome import Solution, never_throw
@@ -49,7 +49,7 @@ def run_in_chunks(
     counts = len(problems), max(map(len, settings.values()), default=1)
     first = {name: np.asarray(values[0]) for name, values in settings.items()}
     outline = eqx.filter_eval_shape(_member, solve, problems[0], first, fixed)
-    needed = _WORKSPACE * _bytes((outline, problems[0]))
+    needed = _WORKSPACE * num_bytes((outline, problems[0]))
     require_memory("One solve of this study", needed, memory_limit, "Use smaller problems")
     split = _plan(counts, needed, memory_limit, 1 if mesh is None else mesh.size)
     starts = (range(0, count, size) for count, size in zip(counts, split.sizes, strict=True))
@@ -65,11 +65,6 @@ def run_in_chunks(
         found = jax.tree.map(to_host, _chunk(solve, ensemble, chosen, fixed, split, mesh))
         real = tuple(slice(count - i) for count, i in zip(counts, corner, strict=True))
         yield (index[0], index[1]), jax.tree.map(lambda x, real=real: x[real], found)
-
-
-def _bytes(value: Any) -> int:
-    arrays = [leaf for leaf in jax.tree.leaves(value) if hasattr(leaf, "dtype")]
-    return sum(math.prod(x.shape) * x.dtype.itemsize for x in arrays)
 
 
 def _plan(counts: tuple[int, int], needed: int, limit: float, devices: int) -> _Split:

@@ -6,11 +6,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ..core.algebra import divide, epsilon, matmul, tree
-from ..core.checks import require_count
-from ..core.types import Count
+from ..core.algebra import Ring, divide, epsilon, matmul, tree
+from ..core.checks import num_bytes, require_count, require_machine_memory
 from ..mixers.factor import inverse_lengths
 from .energies import Matrices
 from .frame import Frame, Point
@@ -49,21 +48,6 @@ class OptimalDamping(AbstractAccelerator):
         return density, fock, tree.replace(point, density=density, fock=fock)
 
 
-class _Past(eqx.Module):
-    densities: Float[Array, "history ..."]
-    focks: Float[Array, "history ..."]
-    errors: Float[Array, "history ..."]
-    count: Count
-
-    @property
-    def newest(self) -> Count:
-        return (self.count - 1) % self.errors.shape[0]
-
-    @property
-    def used(self) -> Bool[Array, " history"]:
-        return jnp.arange(self.errors.shape[0]) < jnp.maximum(self.count, 1)
-
-
 def _gram(a: Array, b: Array) -> Array:
     return matmul(a.reshape(a.shape[0], -1), b.reshape(b.shape[0], -1).T)
 
@@ -77,40 +61,36 @@ class AbstractSubspace(AbstractAccelerator):
         require_count("history", self.history)
 
     @abc.abstractmethod
-    def weights(self, past: _Past) -> Weights: ...
+    def weights(self, past: Ring) -> Weights: ...
 
-    def init(self, frame: Frame, start: Point) -> _Past:
-        like = (start.density, start.fock, start.orbitals)
-        densities, focks, errors = (jnp.zeros((self.history, *x.shape), x.dtype) for x in like)
-        return _Past(densities, focks, errors, jnp.int32(0))
+    def init(self, frame: Frame, start: Point) -> Ring:
+        entry = {"densities": start.density, "focks": start.fock, "errors": start.orbitals}
+        needed = self.history * num_bytes(entry) + 4 * self.history**2 * start.fock.dtype.itemsize
+        require_machine_memory(f"A history of {self.history}", needed, "Lower `history`")
+        return Ring.empty(entry, self.history)
 
-    def step(self, frame: Frame, point: Point, memory: _Past) -> tuple[Matrices, Matrices, _Past]:
-        # A guess that is not idempotent is used once, and then overwritten.
-        slot, error = memory.count % self.history, frame.commutator(point.density, point.fock)
-        past = _Past(
-            memory.densities.at[slot].set(point.density),
-            memory.focks.at[slot].set(point.fock),
-            memory.errors.at[slot].set(error),
-            memory.count + 1,
-        )
+    def step(self, frame: Frame, point: Point, memory: Ring) -> tuple[Matrices, Matrices, Ring]:
+        error = frame.commutator(point.density, point.fock)
+        past = memory.push({"densities": point.density, "focks": point.fock, "errors": error})
         weights = self.weights(past)
-        density, fock = (jnp.tensordot(weights, x, 1) for x in (past.densities, past.focks))
-        return density, fock, tree.replace(past, count=memory.count + point.feasible)
+        density, fock = (jnp.tensordot(weights, past.rows[n], 1) for n in ("densities", "focks"))
+        # A guess that is not idempotent is used only once.
+        return density, fock, past.forget(~point.feasible)
 
 
-def _least_commutator(past: _Past) -> Weights:
-    gram = _gram(past.errors, past.errors)
+def _least_commutator(past: Ring) -> Weights:
+    gram = _gram(past.rows["errors"], past.rows["errors"])
     scales = jnp.where(past.used, inverse_lengths(gram), 0)
     ridge = jnp.eye(gram.shape[0], dtype=gram.dtype) * 100 * epsilon(gram)
     weights = scales * jnp.linalg.solve(scales[:, None] * gram * scales + ridge, scales)
-    latest = (jnp.arange(gram.shape[0]) == past.newest).astype(gram.dtype)
-    return jnp.where(scales[past.newest] > 0, divide(weights, weights.sum()), latest)
+    latest = (past.ages == 0).astype(gram.dtype)
+    return jnp.where(scales[past.slot(0)] > 0, divide(weights, weights.sum()), latest)
 
 
 class Pulay(AbstractSubspace):
     """DIIS: the combination with the least commutator FD - DF (Pulay, 1982)."""
 
-    def weights(self, past: _Past) -> Weights:
+    def weights(self, past: Ring) -> Weights:
         return _least_commutator(past)
 
 
@@ -120,10 +100,13 @@ class ADIIS(AbstractSubspace):
     It fades into `Pulay` as the largest entry of the commutator falls below 0.1.
     """
 
-    def weights(self, past: _Past) -> Weights:
-        fock = past.focks[past.newest]
-        changes = past.densities - past.densities[past.newest]
-        linear, quadratic = _gram(changes, fock[None])[:, 0], _gram(changes, past.focks - fock)
+    def weights(self, past: Ring) -> Weights:
+        newest = past.at(past.slot(0))
+        fock, changes = newest["focks"], past.rows["densities"] - newest["densities"]
+        linear, quadratic = (
+            _gram(changes, fock[None])[:, 0],
+            _gram(changes, past.rows["focks"] - fock),
+        )
         quadratic = (quadratic + quadratic.T) / 2
 
         def exchange(_: Array, weights: Weights) -> Weights:
@@ -136,7 +119,7 @@ class ADIIS(AbstractSubspace):
             length = jnp.where(curvature > 0, divide(-matmul(slopes, move), curvature), 1)
             return weights + jnp.minimum(length, weights[worst]) * move
 
-        latest = (jnp.arange(self.history) == past.newest).astype(linear.dtype)
+        latest = (past.ages == 0).astype(linear.dtype)
         convex = jax.lax.fori_loop(0, 10 * self.history, exchange, latest)
-        share = jnp.minimum(10 * jnp.max(jnp.abs(past.errors[past.newest])), 1)
+        share = jnp.minimum(10 * jnp.max(jnp.abs(newest["errors"])), 1)
         return share * convex + (1 - share) * _least_commutator(past)

@@ -99,7 +99,8 @@ class Auto(AbstractMinimiser):
 
         rotations = Rotations(frame, point.orbitals)
         explored = Span(frame, pairs)
-        adapt = old.feasible & (memory.phase == _DESCENDING) & (pairs.head != memory.pairs.head)
+        learned = pairs.ring.head != memory.pairs.ring.head
+        adapt = old.feasible & (memory.phase == _DESCENDING) & learned
         shift, radius = _adapted(memory, explored, actual, size, adapt)
         model = Model(rotations, point, explored, shift)
         radius = jnp.where(old.feasible & ~accepted & ~checking & ~adapt, radius / 4, radius)

@@ -8,13 +8,13 @@ pair has explored does it guess the response, as a constant: a level shift that 
 """
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from ..core.algebra import divide, epsilon, matmul, sqrt, tree
-from ..core.types import Count, Flag, Scalar
+from ..core.algebra import Ring, divide, epsilon, matmul, sqrt, tree
+from ..core.checks import num_bytes, require_machine_memory
+from ..core.types import Flag, Scalar
 from .energies import Matrices
 from .frame import Frame, Point
 from .rotations import Angles, Rotations
@@ -24,33 +24,31 @@ _NONLINEARITY = 0.1  # the relative error of a pair at unit distance, if E is no
 
 
 class Pairs(eqx.Module):
-    """A ring of changes of D, of unit norm, and the changes of ∇E that go with them."""
+    """Changes of D, of unit norm, and the changes of ∇E that go with them.
 
-    changes: Float[Array, "history spins orbitals orbitals"]
-    responses: Float[Array, "history spins orbitals orbitals"]
-    distances: Float[Array, " history"]  # from the current point, along the path
-    head: Count
+    The ring's rows are `changes`, `responses`, and their `distances` from the current point along
+    the path. A slot that is not in use holds zeros.
+    """
+
+    ring: Ring
 
     @classmethod
     def empty(cls, history: int, like: Matrices) -> "Pairs":
-        ring = jnp.zeros((history, *like.shape), like.dtype)
-        return cls(ring, ring, jnp.zeros(history, like.dtype), jnp.int32(0))
+        # The model works with several matrices of twice the history's size.
+        needed = 2 * history * num_bytes(like) + 16 * history**2 * like.dtype.itemsize
+        require_machine_memory(f"A history of {history}", needed, "Lower `history`")
+        entry = {"changes": like, "responses": like, "distances": jnp.zeros((), like.dtype)}
+        return cls(Ring.empty(entry, history))
 
     def push(self, change: Matrices, response: Matrices, span: Scalar, moved: Flag) -> "Pairs":
         """Add a pair that was measured over the distance `span`; drop it if it is unusable."""
-        size = tree.norm(change)
+        size, rows = tree.norm(change), self.ring.rows
         usable = (size > epsilon(size) ** 0.6) & jnp.isfinite(size + response.sum())
-
-        def put(ring: Array, entry: Array) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(
-                ring, jnp.where(usable, entry, 0), self.head, 0
-            )
-
-        distances = put(self.distances + jnp.where(moved & usable, span, 0), span / 2)
-        head = jax.lax.rem(self.head + usable, jnp.int32(distances.size))
-        return Pairs(
-            put(self.changes, change / size), put(self.responses, response / size), distances, head
-        )
+        farther = rows["distances"] + jnp.where(moved & usable, span, 0)
+        ring = tree.replace(self.ring, rows=rows | {"distances": farther})
+        entry = {"changes": change / size, "responses": response / size, "distances": span / 2}
+        entry = {name: jnp.where(usable, part, 0) for name, part in entry.items()}
+        return Pairs(ring.write(entry).advance(usable))
 
 
 class Span:
@@ -62,10 +60,10 @@ class Span:
     """
 
     def __init__(self, frame: Frame, pairs: Pairs) -> None:
-        count, dtype = pairs.distances.size, pairs.distances.dtype
-        order = (pairs.head - 1 - jnp.arange(count, dtype=jnp.int32)) % count
-        flat, images = (ring.reshape(count, -1) for ring in (pairs.changes, pairs.responses))
-        doubt = 0 if frame.quadratic else (_NONLINEARITY * pairs.distances) ** 2
+        rows, count = pairs.ring.rows, pairs.ring.size
+        order, dtype = pairs.ring.slot(jnp.arange(count, dtype=jnp.int32)), rows["distances"].dtype
+        flat, images = (rows[name].reshape(count, -1) for name in ("changes", "responses"))
+        doubt = 0 if frame.quadratic else (_NONLINEARITY * rows["distances"]) ** 2
         ridge = jnp.diag(jnp.full(count, max(1e-8, 1e3 * epsilon(flat)), dtype) + doubt)
         gram = (matmul(flat, flat.T) + ridge)[order][:, order]
         cross = matmul(flat, images.T)[order][:, order]
@@ -84,7 +82,7 @@ class Model:
 
     def __init__(self, rotations: Rotations, point: Point, span: Span, shift: Scalar) -> None:
         frame, count, dtype = rotations.frame, span.inner.shape[0], shift.dtype
-        rings = span.pairs.changes, span.pairs.responses
+        rings = (span.pairs.ring.rows[name] for name in ("changes", "responses"))
         u, w = (matmul(span.transform, rotations.pull_back(ring)) for ring in rings)
         inner = span.inner + shift * jnp.eye(count, dtype=dtype)
         metric = rotations.metric

@@ -60,7 +60,10 @@ def history():
         assert many.converged and many.stats["num_evals"] == one.stats["num_evals"]
         np.testing.assert_allclose(to_host(many.value), one.value, atol=1e-10)
         for state in (many.state.mixer, mixer.init(sharded[0])):
-            assert state.memory.secants.rings["f"].addressable_shards[0].data.shape == (20, 1024)
+            assert state.memory.secants.ring.rows["f"].addressable_shards[0].data.shape == (
+                20,
+                1024,
+            )
 
 
 def grid(kinetic=ofdft.WT(reference_density=0.027), particle_mesh=True):

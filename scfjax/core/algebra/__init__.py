@@ -3,3 +3,4 @@
 from . import fermi, tree
 from .arithmetic import divide, matmul, sqrt
 from .precision import cast, default_tolerance, epsilon, real_dtype
+from .ring import Ring

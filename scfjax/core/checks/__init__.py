@@ -2,4 +2,10 @@
 
 from .arguments import require_choice, require_count, require_instance, require_range
 from .extras import needs_extra
-from .limits import MEMORY_LIMIT, MemoryLimitError, require_memory
+from .limits import (
+    MEMORY_LIMIT,
+    MemoryLimitError,
+    num_bytes,
+    require_machine_memory,
+    require_memory,
+)

@@ -4,11 +4,13 @@ A file is a NumPy `.npz` archive. Its entry `header` is JSON, with the format's 
 `kind` of what is stored, and its `tree`. In the tree a scalar stands for itself, and any other
 node is `{"dict": [[key, node], ...]}`, `{"list": [...]}`, `{"tuple": [...]}` or `{"array": name}`.
 A module is stored as a dictionary of its fields, so renaming a field of a state needs a new
-version and a migration here.
+version and a step in `migrations`.
 """
 
+import contextlib
 import json
 import os
+import stat
 import uuid
 import zipfile
 from pathlib import Path
@@ -21,16 +23,15 @@ import numpy as np
 from ..devices import to_host
 from ..outcome import RESULTS, Solution
 from ..types import is_traced
+from .migrations import VERSION, migrate
 from .plain import SCALARS, CheckpointError, restore, to_plain
-
-VERSION = 1
 
 
 def save(path: str | os.PathLike[str], value: Any) -> None:
     """Write a `Solution`, a solver's state, or any pytree of them and of arrays.
 
-    The file is replaced in one step, so an interrupted save leaves the old one whole. With several
-    processes, all must call this, and the first writes.
+    The file is replaced in one step, so an interrupted save leaves the old one whole. It keeps
+    the old one's permissions. With several processes, all must call this, and the first writes.
     """
     if is_traced(value):
         raise ValueError("`save` cannot run under jit, vmap or grad. Save what they return.")
@@ -49,12 +50,26 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.part")
     try:
         with draft.open("wb") as file:
+            _copy_permissions(target, draft)
             np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Before any data is written, so that a private file's successor is never open to others."""
+    if not old.exists():
+        return
+    status = old.stat()
+    for owner in (status.st_uid, -1):  # Only root may give a file away; a member may set its group.
+        with contextlib.suppress(AttributeError, OSError):
+            os.chown(new, owner, status.st_gid)
+            break
+    with contextlib.suppress(PermissionError):  # Some file systems have no modes.
+        new.chmod(stat.S_IMODE(status.st_mode))
 
 
 def load(path: str | os.PathLike[str], like: Any = None) -> Any:
@@ -96,12 +111,12 @@ def _read(file: Any) -> tuple[str, Any]:
         version = {"scfjax": header["version"]}[header["format"]]
     except (KeyError, TypeError, ValueError):
         raise CheckpointError("This archive is no scfjax checkpoint.") from None
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise CheckpointError(
-            f"The file has format {version}, and this scfjax reads format {VERSION}. Upgrade it."
+            f"The file has format {version}, and this scfjax reads 1 to {VERSION}. Upgrade scfjax."
         )
     try:
-        return header["kind"], _decode(header["tree"], entries)
+        return header["kind"], migrate(_decode(header["tree"], entries), version)
     except KeyError as error:
         raise CheckpointError(f"The file is damaged: it lacks the entry {error}.") from None
 

@@ -117,4 +117,4 @@ def resumed(stored: Any, fresh: T) -> T:
     )
 
 
-_TOLERANCES = (".tol", ".watch.tol", ".watch.energy_tol")
+_TOLERANCES = (".tol", ".stopping.tol", ".stopping.energy_tol")

@@ -1,0 +1,79 @@
+"""The ring buffer that every family keeps its history in."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PyTree
+
+from ..checks import num_bytes, require_machine_memory
+from ..types import Count, Flag
+from . import tree
+
+
+class Ring(eqx.Module):
+    """The latest entries of a sequence. In a compiled loop, a new one is written in place.
+
+    Attributes:
+        rows: A pytree like one entry, whose leaves have a leading axis of slots.
+        head: The slot that the next entry goes to.
+        count: How many slots, counting back from the newest, are in use.
+    """
+
+    rows: PyTree
+    head: Count
+    count: Count
+
+    @classmethod
+    def empty(cls, entry: PyTree, size: int) -> "Ring":
+        require_machine_memory(f"A history of {size}", size * num_bytes(entry), "Lower `history`")
+        # From zeros like the entry, so that each slot is sharded as it is.
+        rows = jax.tree.map(lambda x: jnp.broadcast_to(jnp.zeros_like(x), (size, *x.shape)), entry)
+        return cls(rows, jnp.int32(0), jnp.int32(0))
+
+    @property
+    def size(self) -> int:
+        return jax.tree.leaves(self.rows)[0].shape[0]
+
+    @property
+    def ages(self) -> Int[Array, " size"]:
+        """For each slot: 0 for the newest entry, 1 for the one before, and so on."""
+        return self.slot(jnp.arange(self.size, dtype=jnp.int32))
+
+    @property
+    def used(self) -> Bool[Array, " size"]:
+        return self.ages < self.count
+
+    def slot(self, age: Any) -> Int[Array, "..."]:
+        """Where the entry of this age is."""
+        return (self.head - 1 - age) % self.size
+
+    def at(self, slot: Count) -> PyTree:
+        return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, slot, 0, False), self.rows)
+
+    def push(self, entry: PyTree, when: Flag | bool = True) -> "Ring":
+        """Add an entry if `when`, in place of the oldest once all slots are in use."""
+        slot = jnp.where(when, self.head, self.size)
+        rows = jax.tree.map(lambda x, new: x.at[slot].set(new, mode="drop"), self.rows, entry)
+        return tree.replace(self, rows=rows).advance(when)
+
+    def write(self, entry: PyTree) -> "Ring":
+        """Overwrite the slot at the head. The entry counts only after `advance`."""
+        rows = jax.tree.map(
+            lambda x, new: jax.lax.dynamic_update_index_in_dim(x, new, self.head, 0),
+            self.rows,
+            entry,
+        )
+        return tree.replace(self, rows=rows)
+
+    def advance(self, when: Flag | bool = True) -> "Ring":
+        head, count = (self.head + when) % self.size, jnp.minimum(self.count + when, self.size)
+        return Ring(self.rows, head, count)
+
+    def keep_newest(self, count: Count) -> "Ring":
+        return tree.replace(self, count=count)
+
+    def forget(self, when: Flag) -> "Ring":
+        """Start again from the first slot."""
+        return Ring(self.rows, jnp.where(when, 0, self.head), jnp.where(when, 0, self.count))

@@ -1,0 +1,57 @@
+"""From each earlier format of checkpoint to the next, on plain data.
+
+A file does not name its classes, so a migration knows a part of a state by its set of fields.
+Any array may have leading axes from `vmap`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Fields = dict[Any, Any]
+
+
+def migrate(plain: Any, version: int) -> Any:
+    """`plain`, as read from a file of this version, in the current format."""
+    for step in _STEPS[version - 1 :]:
+        plain = _each_dictionary(step, plain)
+    return plain
+
+
+def _each_dictionary(step: Callable[[Fields], Fields], node: Any) -> Any:
+    if isinstance(node, dict):
+        return step({key: _each_dictionary(step, part) for key, part in node.items()})
+    if isinstance(node, list | tuple):
+        return type(node)(_each_dictionary(step, part) for part in node)
+    return node
+
+
+def _ring(rows: Fields, head: Any, count: Any) -> Fields:
+    return {"rows": rows, "head": np.asarray(head, np.int32), "count": np.asarray(count, np.int32)}
+
+
+def _to_format_2(old: Fields) -> Fields:
+    """The four kinds of history became one `Ring`, and ofdft's `watch` became `stopping`."""
+
+    def pick(*names: str) -> Fields:
+        return {name: old[name] for name in names}
+
+    fields = old.keys()
+    if fields == {"rings", "grams", "head", "count"}:  # a mixer's secants
+        return {"ring": _ring(old["rings"], old["head"], old["count"]), "grams": old["grams"]}
+    if fields == {"changes", "responses", "distances", "head"}:  # trust.Auto
+        count = np.any(old["changes"], axis=(-3, -2, -1)).sum(-1)
+        return {"ring": _ring(pick("changes", "responses", "distances"), old["head"], count)}
+    if fields == {"densities", "focks", "errors", "count"}:  # Pulay and ADIIS
+        size, rows = old["errors"].shape[-4], pick("densities", "focks", "errors")
+        return _ring(rows, old["count"] % size, np.minimum(old["count"], size))
+    if fields == {"steps", "changes", "curvatures", "spare", "filled"}:  # L-BFGS
+        return _ring(pick("steps", "changes", "curvatures"), old["spare"], old["filled"])
+    if fields == {"status", "point", "arc", "memory", "preconditioner", "watch", "method"}:
+        return {"stopping" if name == "watch" else name: part for name, part in old.items()}
+    return old
+
+
+_STEPS = (_to_format_2,)
+VERSION = len(_STEPS) + 1
