@@ -3,17 +3,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-release test-slow test-gpaw lint docs
+.PHONY: demo test test-thorough test-slow test-gpaw lint docs
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not (slow or gpaw or release)"
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not (slow or gpaw or thorough)"
 
-# Released checkpoints resume, and the manual's code runs. One page needs GPAW.
-test-release: $(VENV)/has-test $(VENV)/has-gpaw
-	$(BIN)/python -m pytest -n 2 -m release
+# The manual has a page that needs GPAW.
+test-thorough: $(VENV)/has-test $(VENV)/has-gpaw
+	$(BIN)/python -m pytest -n 2 -m thorough
 
 test-slow: $(VENV)/has-test
 	$(BIN)/python -m pytest -m slow

@@ -4,6 +4,7 @@ from . import ksdft, mixers, ofdft, planewave, problems, trust
 from .core.algebra.tree import stack
 from .core.checks import MemoryLimitError
 from .core.derivatives import Implicit, Unrolled, convergence_cost
+from .core.loop import SolveOptions
 from .core.outcome import RESULTS, ConvergenceError, Solution
 from .core.storage import CheckpointError, load, save
 from .mixers.fixed_point import fixed_point, root_find
@@ -18,6 +19,7 @@ __all__ = [
     "MemoryLimitError",
     "Mixing",
     "Solution",
+    "SolveOptions",
     "Study",
     "Unrolled",
     "convergence_cost",

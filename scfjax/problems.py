@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .core.algebra import cast
 from .core.checks import require_count
-from .core.types import Real, number
+from .core.scalars import Real, number
 
 
 class AbstractTestProblem(eqx.Module):

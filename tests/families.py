@@ -37,6 +37,36 @@ def kohn_sham(mixer=None, **options):
     return ksdft.solve(ksdft.Problem(aluminium(12), kpoints=(2, 2, 2)), mixer, **options)
 
 
+def _mixing_outputs(a, **options):
+    fn = scfjax.problems.Chandrasekhar(12, albedo=0.6 + a).fn
+    value = scfjax.fixed_point(fn, None, H_EQUATION.y0, **options).value
+    return value.mean(), value[-1]
+
+
+def _molecule_outputs(a, **options):
+    problem = trust.Problem(np.eye(6), 6, lambda d: chain_energy(d) + a * d[0, 0])
+    sol = trust.minimise(problem, **options)
+    return sol.energy, sol.value[1, 1]
+
+
+def _orbital_free_outputs(a, **options):
+    sol = ofdft.minimise(aluminium(6).scaled(0.97 + a / 10), ofdft.WT(), **options)
+    return sol.energy, sol.density[1, 1, 1]
+
+
+def _kohn_sham_outputs(a, **options):
+    problem = ksdft.Problem(aluminium(10), temperature=0.02, num_bands=14)
+    sol = ksdft.solve(problem.with_system(problem.system.scaled(0.97 + a / 10)), **options)
+    return sol.energy, sol.density[2, 1, 1]
+
+
+# From a number near 0.3: an energy where there is one, and an output that needs a linear solve.
+OUTPUTS = {
+    "mixers": _mixing_outputs,
+    "trust": _molecule_outputs,
+    "ofdft": _orbital_free_outputs,
+    "ksdft": _kohn_sham_outputs,
+}
 FAMILIES = {
     "mixers": mixing,
     "mixers on the host": lambda **options: mixing(jit=False, **options),

@@ -20,7 +20,7 @@ def code_of(path):
 
 
 def marked(path):
-    marks = pytest.mark.slow if path.suffix == ".py" else pytest.mark.release
+    marks = pytest.mark.slow if path.suffix == ".py" else pytest.mark.thorough
     return pytest.param(path, id=path.name, marks=marks)
 
 

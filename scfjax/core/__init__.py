@@ -2,7 +2,7 @@
 
 | Part | Job |
 | --- | --- |
-| `types` | Scalars, and fields for tunable numbers |
+| `scalars` | Scalars, and fields for tunable numbers |
 | `checks` | Arguments, shapes, memory limits, optional packages |
 | `algebra` | Pytrees, precision, the ring buffer, Fermi-Dirac occupations |
 | `control`, `devices` | A while loop that can be differentiated; meshes |

@@ -1,4 +1,4 @@
-"""A while loop that can be differentiated in both modes, and costs nothing extra when it is not.
+"""Control flow, above all a while loop that has derivatives in both modes, and is plain without.
 
 `equinox.internal.while_loop` has no such kind. Its "lax" loop has no reverse mode, and its
 "checkpointed" one no forward mode. Its "bounded" one has both, but under `vmap` it takes all
@@ -11,13 +11,24 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .types import Flag
+from .algebra import tree
+from .scalars import Flag
 
 T = TypeVar("T")
+
+
+def only_if(condition: Flag, function: Callable[[], T], otherwise: T) -> T:
+    """`function()` if `condition`. Under `vmap` it runs only if some member needs it."""
+    return lax.cond(
+        eqxi.unvmap_any(condition),
+        lambda: tree.where(condition, function(), otherwise),
+        lambda: otherwise,
+    )
 
 
 def checkpointed_loop(

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .scalars import is_traced
+
 AXIS = "scfjax"
 
 
@@ -17,6 +19,17 @@ def line_of(devices: Sequence[Any] | None) -> Mesh | None:
     if np.ndim(devices) != 1 or not devices or not all(isinstance(d, jax.Device) for d in devices):  # pyright: ignore[reportArgumentType]
         raise TypeError(f"`devices` must be a list such as jax.devices(); got {devices!r}.")
     return Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
+
+
+def mesh_of(value: Any) -> Mesh | None:
+    """The mesh of the first array in a pytree that is tied to one, or to a device."""
+    for leaf in jax.tree.leaves(value):
+        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
+            if isinstance(leaf.sharding, NamedSharding):
+                return leaf.sharding.mesh  # pyright: ignore[reportReturnType]
+            if len(devices := list(leaf.devices())) == 1:
+                return Mesh(np.array(devices), (AXIS,))
+    return None
 
 
 def on_every(mesh: Mesh | None, array: Any) -> Any:

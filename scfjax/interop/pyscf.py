@@ -1,13 +1,13 @@
 """Solve a PySCF mean-field object with scfjax: RHF, UHF, ROHF, RKS, UKS and ROKS."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Unpack
 
 import jax
 import numpy as np
 
 from .. import trust
 from ..core.checks import needs_extra
-from ..core.loop import Progress
+from ..core.loop import SolveOptions, with_solve_options
 from ..core.outcome import Solution, finish
 
 with needs_extra("pyscf"):
@@ -43,17 +43,14 @@ def problem(mf: Any, *, integral_memory: float = INTEGRAL_MEMORY) -> trust.Probl
     return _problem(mf, None, integral_memory)
 
 
+@with_solve_options(max_steps=1000)
 def solve(
     mf: Any,
     solver: trust.AbstractMinimiser | None = None,
     dm0: Any = None,
     *,
-    tol: float | None = None,
-    max_steps: int = 1000,
-    resume: Solution | None = None,
-    throw: bool = True,
-    progress: Progress = False,
     integral_memory: float = INTEGRAL_MEMORY,
+    **options: Unpack[SolveOptions],
 ) -> Solution:
     """Converge `mf` and fill it in, as `mf.kernel()` would; also if the solve fails.
 
@@ -61,20 +58,16 @@ def solve(
         mf: A PySCF mean-field object.
         solver: The solver. Default: `trust.Auto()`.
         dm0: A starting density matrix in PySCF's convention, in place of `mf.init_guess`.
-        tol: The bound on ‖FDS - SDF‖. Default: the smaller of `mf.conv_tol_grad` and the root
-            of `mf.conv_tol`.
-        max_steps: The limit on Fock and response builds. `mf.max_cycle` is not used.
-        resume: A `Solution` of the same problem and solver that ran out of steps, to go on from.
-        throw: Raise on failure. Otherwise see `mf.converged`.
-        progress: True to print each step, or a function that takes each step's numbers.
         integral_memory: As for `problem`.
+        **options: The `SolveOptions`. `tol` bounds ‖FDS - SDF‖, and defaults to the smaller of
+            `mf.conv_tol_grad` and the root of `mf.conv_tol`. `max_steps`, 1000 by default, counts
+            Fock and response builds; `mf.max_cycle` is not used.
     """
-    posed = _problem(mf, dm0, integral_memory)
-    if tol is None:
-        tol = min(mf.conv_tol_grad or np.inf, mf.conv_tol**0.5)
-    solution = trust.minimise(
-        posed, solver, tol=tol, max_steps=max_steps, resume=resume, throw=False, progress=progress
-    )
+    posed, throw = _problem(mf, dm0, integral_memory), options.pop("throw", True)
+    if options.get("tol") is None:
+        options["tol"] = min(mf.conv_tol_grad or np.inf, mf.conv_tol**0.5)
+    options["throw"] = False
+    solution = trust.minimise(posed, solver, **options)
     _fill_in(mf, jax.device_get(solution))
     return finish(solution, throw)
 

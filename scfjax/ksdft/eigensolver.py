@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.algebra import divide, epsilon, matmul
-from ..core.types import Scalar
+from ..core.scalars import Scalar
 from ..planewave.grid import Field
 from .basis import Basis, Orbitals
 

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.algebra import divide, epsilon, fermi, matmul, tree
+from ..core.derivatives import without_derivative
 from ..core.krylov import conjugate_gradient
-from ..core.types import Scalar
+from ..core.scalars import Scalar
 from .basis import Basis, Orbitals
 from .eigensolver import Hamiltonian, Levels, lowest_bands, overlaps, without
 
@@ -160,6 +161,9 @@ def _fill_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     derivative = Ensemble(
         d_free_energy, charges.sum(1), populations.sum(0), d_fermi_levels, d_entropy, d_levels
     )
+    # The orbitals were held fixed above, so only the free energy has a second derivative.
+    second = jax.tree.map(lambda x: without_derivative(x, primals[0]), derivative)
+    derivative = tree.replace(second, free_energy=d_free_energy)
     return outputs, (derivative, jax.tree.map(jnp.zeros_like, details))
 
 
@@ -178,7 +182,8 @@ def _sternheimer(h: Hamiltonian, orbitals: Orbitals, levels: Levels, rhs: Orbita
         found = conjugate_gradient(
             matvec, b, lambda r: (precondition(r), 0.0), rtol=rtol, max_steps=500
         )
-        return found.value
+        missed = tree.norm(matvec(found.value) - b) > epsilon(levels) ** (1 / 3) * tree.norm(b)
+        return jnp.where(missed, jnp.nan, found.value)
 
     shifted = real(lambda x: h(x) - levels[:, None] * x)
     answer = jax.lax.custom_linear_solve(shifted, _split(rhs), solve, symmetric=True)

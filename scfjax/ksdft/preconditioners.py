@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from ..core.algebra import divide
 from ..core.checks import require_range
-from ..core.types import Real, as_leaf
+from ..core.scalars import Real, as_leaf
 from ..mixers import AbstractPreconditioner
 from ..planewave import Grid, System
 from ..planewave.grid import Field

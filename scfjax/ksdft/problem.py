@@ -18,8 +18,9 @@ from ..core.checks import (
     require_memory,
     require_range,
 )
-from ..core.types import Real, Scalar, as_leaf, is_traced
+from ..core.scalars import Real, Scalar, as_leaf, is_traced
 from ..planewave import Density, Ions, System, ions
+from ..planewave.density import require_scalar_energy
 from ..planewave.grid import Field
 from ..planewave.xc import xc_functional
 from .basis import Basis, Orbitals
@@ -206,7 +207,8 @@ class Prepared(eqx.Module):
 
         def interaction(rho: Field) -> Scalar:
             total = Density(grid, rho)
-            return grid.quadratic_form({(0, 0): grid.coulomb}, total.rho) + problem.xc(total)
+            require_scalar_energy("`xc`", xc := problem.xc(total))
+            return grid.quadratic_form({(0, 0): grid.coulomb}, total.rho) + xc
 
         energy, gradient = jax.value_and_grad(interaction)(density.astype(grid.dtype))
         potential = (gradient / grid.volume_element + self.ions.potential).reshape(-1, *grid.shape)

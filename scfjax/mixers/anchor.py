@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..core.algebra import real_dtype, tree
-from ..core.types import Flag, Scalar
+from ..core.scalars import Flag, Scalar
 from .space import add
 
 

@@ -20,10 +20,11 @@ from jaxtyping import Array, PyTree
 
 from ..core.algebra import divide, epsilon, matmul, real_dtype, sqrt, tree
 from ..core.checks import require_count
-from ..core.types import Scalar
+from ..core.scalars import Scalar
 from .anchor import Anchor
 from .base import AbstractMixer
 from .factor import inverse_lengths
+from .least_squares import solve_regular
 from .secants import Secants
 from .space import add
 
@@ -100,7 +101,7 @@ class _Fit:
         self.matrix = self.scales[:, None] * self.ff * self.scales + jnp.diag(ridge)
 
     def _solve(self, rhs: Array) -> Array:
-        return self.scales * jnp.linalg.solve(self.matrix, self.scales * rhs)
+        return self.scales * solve_regular(self.matrix, self.scales * rhs)
 
     def coefficients(self, products: Array) -> Array:
         """γ for a residual with these inner products with ΔF."""

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..core.algebra import cast, real_dtype
-from ..core.checks import require_range
+from ..core.algebra import cast, real_dtype, require_full_precision
+from ..core.checks import require_like, require_range
 from ..core.devices import require_automatic_sharding
 from ..core.outcome import Method
-from ..core.types import Real, number
+from ..core.scalars import Real, number
 from .space import Space, add, as_operator
 
 
@@ -72,6 +72,7 @@ class AbstractMixer(eqx.Module):
         """The state before the first step, for inputs shaped like `y`."""
         y = as_inexact(y)
         require_automatic_sharding("y", y)
+        require_full_precision("y", y)
         return MixerState(*cast(self, real_dtype(y)).start(y), layout_of(y), Method.of(self))
 
     def step(
@@ -88,18 +89,23 @@ class AbstractMixer(eqx.Module):
 def _step(
     mixer: AbstractMixer, y: PyTree, residual: PyTree, state: MixerState, aux: Any
 ) -> tuple[PyTree, MixerState]:
-    check_layout("y", y, state.layout, "the y given to init")
+    require_like("y", y, "the y given to init", _outline(state.layout))
     residual = matching("The residual", residual, y)
-    mixer = cast(mixer, real_dtype(y))
+    mixer, name = cast(mixer, real_dtype(y)), type(mixer).__name__
+    proposal = mixer.propose(y, residual, state.memory, lambda v: preconditioned(mixer, v, aux))
+    if not isinstance(proposal, tuple | list) or len(proposal) != 3:
+        raise TypeError(
+            f"`{name}.propose` must return three things: y, the memory and the metrics."
+        )
+    require_like(f"The y from `{name}.propose`", proposal[0], "the y that it was given", y)
+    return proposal[0], MixerState(proposal[1], proposal[2], state.layout, state.method)
 
-    def precondition(vector: PyTree) -> PyTree:
-        if mixer.preconditioner is None:
-            return vector
-        extra = (aux,) if isinstance(mixer.preconditioner, AbstractPreconditioner) else ()
-        return matching("The preconditioner's output", mixer.preconditioner(vector, *extra), y)
 
-    y, memory, metrics = mixer.propose(y, residual, state.memory, precondition)
-    return y, MixerState(memory, metrics, state.layout, state.method)
+def preconditioned(mixer: AbstractMixer, vector: PyTree, aux: Any) -> PyTree:
+    if mixer.preconditioner is None:
+        return vector
+    extra = (aux,) if isinstance(mixer.preconditioner, AbstractPreconditioner) else ()
+    return matching("The preconditioner's output", mixer.preconditioner(vector, *extra), vector)
 
 
 class Linear(AbstractMixer):
@@ -135,22 +141,14 @@ def layout_of(y: PyTree) -> Any:
     return structure, tuple(jnp.shape(leaf) for leaf in leaves)
 
 
-def check_layout(what: str, value: PyTree, layout: Any, other: str) -> None:
+def _outline(layout: Any) -> PyTree:
     structure, shapes = layout
-    found, found_structure = jax.tree.flatten_with_path(value)
-    if found_structure != structure:
-        raise ValueError(
-            f"{what} has the tree structure {found_structure}, but {other} has {structure}."
-        )
-    for (path, leaf), shape in zip(found, shapes, strict=True):
-        if jnp.shape(leaf) != shape:
-            place = f" at {jax.tree_util.keystr(path)}" if path else ""
-            raise ValueError(f"{what} has shape {jnp.shape(leaf)}{place}, but {other} has {shape}.")
+    return structure.unflatten(jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes)
 
 
 def matching(what: str, value: PyTree, y: PyTree) -> PyTree:
     """`value` in the types of `y`, if it has the same layout."""
-    check_layout(what, value, layout_of(y), "y")
+    require_like(what, value, "y", y)
 
     def convert(leaf: Any, like: Array) -> Array:
         if jnp.iscomplexobj(leaf) and not jnp.iscomplexobj(like):

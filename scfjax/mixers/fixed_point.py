@@ -1,7 +1,7 @@
 """Solve y = fn(y), or residual(y) = 0, with any mixer."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import equinox as eqx
 import jax
@@ -9,34 +9,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..core.algebra import default_tolerance
 from ..core.checks import require_instance
-from ..core.derivatives import AbstractAdjoint, Implicit
-from ..core.devices import require_automatic_sharding
-from ..core.loop import Progress, check_options
+from ..core.devices import mesh_of, require_automatic_sharding
+from ..core.loop import (
+    Options,
+    SolveOptions,
+    StopFlag,
+    interruptible,
+    is_staged,
+    with_solve_options,
+)
 from ..core.outcome import Solution, finish
-from ..core.storage import unfinished_state
-from ..core.types import Real, is_traced
+from ..core.scalars import is_traced
 from .auto import Auto
 from .base import AbstractMixer, as_inexact, matching
-from .iteration import solve, solve_on_host
+from .derivatives import with_derivatives
+from .iteration import Iteration
+from .solve import solve, solve_on_host
 from .space import add
 
 
+@with_solve_options(max_steps=500)
 def fixed_point(
     fn: Callable[[Any, Any], Any],
     mixer: AbstractMixer | None,
     y0: PyTree,
     args: Any = None,
     *,
-    tol: Real | None = None,
-    max_steps: int = 500,
     has_aux: bool = False,
-    resume: Solution | None = None,
-    adjoint: AbstractAdjoint = Implicit(),
-    throw: bool = True,
-    progress: Progress = False,
     jit: bool = True,
+    **options: Unpack[SolveOptions],
 ) -> Solution:
     """Find y with `fn(y, args) = y`.
 
@@ -45,45 +47,34 @@ def fixed_point(
         mixer: The mixer. With None, `mixers.Auto()`.
         y0: The start. Its types set the precision of the solve.
         args: Passed on to `fn`.
-        tol: Stop when the 2-norm of the residual is this small. Default: 1e-8, or 1e-4 in
-            float32.
-        max_steps: The limit on evaluations of `fn`.
         has_aux: Whether `fn` returns a pair, with anything else it has computed in second place.
-        resume: A `Solution` of the same problem and solver that ran out of steps, to go on from.
-        adjoint: How to differentiate the solve.
-        throw: Raise on failure. Otherwise see the solution's `result`.
-        progress: True to print each step, or a function that takes each step's numbers.
         jit: With False, loop in Python and call `fn` with NumPy arrays, so that it can be any
             code or another program. Such a solve cannot be traced or differentiated.
+        **options: The `SolveOptions`. `tol` bounds the 2-norm of the residual, and defaults to
+            1e-8, or 1e-4 in float32. `max_steps`, 500 by default, counts evaluations of `fn`.
 
     Returns:
         A `Solution` with the `value`, and the `aux` and `residual_norm` that go with it.
     """
-    options = tol, max_steps, resume, adjoint, throw, progress, jit
-    return _front_door(_Residual(fn, has_aux, of_map=True), mixer, y0, args, *options)
+    return _front_door(_Residual(fn, has_aux, of_map=True), mixer, y0, args, jit, options)
 
 
+@with_solve_options(max_steps=500)
 def root_find(
     residual: Callable[[Any, Any], Any],
     mixer: AbstractMixer | None,
     y0: PyTree,
     args: Any = None,
     *,
-    tol: Real | None = None,
-    max_steps: int = 500,
     has_aux: bool = False,
-    resume: Solution | None = None,
-    adjoint: AbstractAdjoint = Implicit(),
-    throw: bool = True,
-    progress: Progress = False,
     jit: bool = True,
+    **options: Unpack[SolveOptions],
 ) -> Solution:
     """Find y with `residual(y, args) = 0`. The rest is as in `fixed_point`.
 
     The sign is such that y + beta * residual is simple mixing. `mixers.Auto()` takes either.
     """
-    options = tol, max_steps, resume, adjoint, throw, progress, jit
-    return _front_door(_Residual(residual, has_aux, of_map=False), mixer, y0, args, *options)
+    return _front_door(_Residual(residual, has_aux, of_map=False), mixer, y0, args, jit, options)
 
 
 class _Residual(eqx.Module):
@@ -111,24 +102,13 @@ def as_mixer(mixer: AbstractMixer | None) -> AbstractMixer:
 
 
 def _front_door(
-    residual: _Residual,
-    mixer: AbstractMixer | None,
-    y0: PyTree,
-    args: Any,
-    tol: Real | None,
-    max_steps: int,
-    resume: Solution | None,
-    adjoint: AbstractAdjoint,
-    throw: bool,
-    progress: Progress,
-    jit: bool,
+    residual: _Residual, mixer: AbstractMixer | None, y0: PyTree, args: Any, jit: bool, given: Any
 ) -> Solution:
     mixer, y0 = as_mixer(mixer), as_inexact(y0)
-    check_options(max_steps, adjoint)
     require_automatic_sharding("y0", y0)
-    bound, stored = default_tolerance(tol, y0, 1e-8, 1e-4), unfinished_state(resume)
+    options = Options.checked(given, y0, (1e-8, 1e-4))
     if not jit:
-        if is_traced((mixer, y0, args, bound, jnp.zeros(()))):
+        if is_traced((mixer, y0, args, options.tol)) or is_staged():
             raise ValueError("A solve with `jit=False` cannot run under jit, vmap or grad.")
 
         def evaluate(y: PyTree, _: Any) -> tuple[PyTree, Any]:
@@ -136,15 +116,15 @@ def _front_door(
             output = residual.function(jax.tree.map(np.array, y), args)
             return residual.digest(y, jax.tree.map(_copy, output))
 
-        options = bound, max_steps, progress, stored, residual.of_map
-        return finish(solve_on_host(evaluate, mixer, y0, *options), throw)
+        solution = solve_on_host(evaluate, mixer, y0, options, of_map=residual.of_map)
+        return finish(solution, given["throw"])
     try:
-        options = bound, max_steps, adjoint, progress, stored
-        solution = _traced(residual, mixer, y0, _numbers_as_arrays(args), *options)
+        args = _numbers_as_arrays(args)
+        solution = _traced(residual, mixer, y0, args, options, mesh=mesh_of((y0, args)))
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         error.add_note("If JAX cannot trace the function, pass `jit=False` to call it with NumPy.")
         raise
-    return finish(solution, throw)
+    return finish(solution, given["throw"])
 
 
 def _copy(leaf: Any) -> Any:
@@ -156,17 +136,14 @@ def _numbers_as_arrays(args: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float | complex) else x, args)
 
 
-@eqx.filter_jit
+@interruptible(eqx.filter_jit)
 def _traced(
     residual: _Residual,
     mixer: AbstractMixer,
     y0: PyTree,
     args: Any,
-    tol: Real,
-    max_steps: int,
-    adjoint: AbstractAdjoint,
-    progress: Progress,
-    stored: Any,
+    options: Options,
+    stop: StopFlag,
 ) -> Solution:
     def evaluate(y: PyTree) -> tuple[PyTree, Any]:
         output, aux = residual(y, args)
@@ -175,8 +152,9 @@ def _traced(
     # This makes leaves of `args` and of whatever the function closes over, for the derivative.
     converted = eqx.filter_closure_convert(evaluate, y0)
     aux0 = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), converted.out_struct[1])  # pyright: ignore[reportFunctionMemberAccess]
-    options = tol, max_steps, adjoint, progress, stored, residual.of_map
-    return solve(_Forgetful(converted), mixer, y0, aux0, *options)
+    iteration = Iteration(_Forgetful(converted), mixer, y0, aux0, options.tol, residual.of_map)
+    solution = solve(iteration, options, stop)
+    return with_derivatives(solution, iteration, options) if options.implicit else solution
 
 
 class _Forgetful(eqx.Module):

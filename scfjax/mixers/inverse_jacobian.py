@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..core.algebra import matmul
-from ..core.types import Real
+from ..core.scalars import Real
 from .secants import Secants
 from .space import Space
 

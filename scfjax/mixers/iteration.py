@@ -10,23 +10,17 @@ from jaxtyping import PyTree
 
 from ..core.algebra import cast, epsilon, real_dtype, tree
 from ..core.derivatives import (
-    AbstractAdjoint,
-    Implicit,
     flat_where_nonfinite,
-    implicit_root,
-    known_value,
 )
-from ..core.krylov import gmres
-from ..core.loop import Progress, Run, iterate
-from ..core.outcome import RESULTS, AbstractState, Solution, Status, first_result
-from ..core.types import Count, Real, Scalar
-from .base import AbstractMixer, MixerState
+from ..core.outcome import RESULTS, AbstractState, Status, first_result
+from ..core.scalars import Count, Real, Scalar
+from .base import AbstractMixer, AbstractPreconditioner, MixerState, preconditioned
+from .space import Space
 
 Evaluate: TypeAlias = Callable[[PyTree, Any], tuple[PyTree, Any]]
 """Maps y and the previous auxiliary output, a warm start, to the residual and the new one."""
 
 _LOST = 30  # evaluations in a row that are not finite, or hopelessly large
-_QUIET = 30  # the least number of evaluations without progress that counts as a stall
 
 
 class _Best(eqx.Module):
@@ -111,94 +105,60 @@ def next_state(mixer: AbstractMixer, state: State, residual: PyTree, aux: Any) -
     )
 
 
-def _solution(run: Run, y: PyTree, aux: Any) -> Solution:
-    """A run that used its steps, and made no progress in their later half, has stalled."""
-    state, norm = run.state, run.state.best.residual_norm
-    steps = state.status.counts["num_evals"]
-    stalled = state.status.running & (state.quiet >= jnp.maximum(steps // 2, _QUIET))
-    result = RESULTS.where(stalled, RESULTS.stalled, state.status.result)
-    start = jnp.nan_to_num(run.history["residual_norm"][0])
-    # An ill-conditioned residual carries far more rounding error than ε|y|.
-    rounding = epsilon(norm) * jnp.maximum(tree.norm(state.best.y), start)
-    limited = (norm < 1e4 * rounding) & (stalled | (state.tol < rounding)) & (norm < 0.01 * start)
-    ended = eqx.tree_at(lambda r: r.state.status.result, run, result)
-    return tree.replace(ended.solution(y, limited, aux=aux, residual_norm=norm), state=state)
+class Iteration(eqx.Module):
+    """A map, a mixer and a start. All that they close over are leaves, which derivatives reach."""
+
+    evaluate: Evaluate
+    mixer: AbstractMixer
+    precondition: Callable[[PyTree, Any], PyTree]
+    weight: Callable[[PyTree], PyTree]
+    y0: PyTree
+    aux0: Any
+    tol: Real
+    of_map: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        evaluate: Evaluate,
+        mixer: AbstractMixer,
+        y0: PyTree,
+        aux0: Any,
+        tol: Real,
+        of_map: bool,
+    ) -> None:
+        """`evaluate` must be a pytree that closes over nothing."""
+        self.evaluate, self.mixer, self.y0, self.aux0 = evaluate, mixer, y0, aux0
+        self.tol, self.of_map = tol, of_map
+        typed = cast(mixer, real_dtype(y0))
+        self.precondition = eqx.filter_closure_convert(
+            lambda v, aux: preconditioned(typed, v, aux), y0, aux0
+        )
+        self.weight = eqx.filter_closure_convert(lambda v: Space(typed.weight).dual(v), y0)
+
+    def start(self) -> State:
+        return initial_state(self.mixer, self.y0, self.aux0, self.tol, self.of_map)
+
+    def step(self, state: State) -> State:
+        return self._mix(state, *self.evaluate(state.y, state.aux))[1]
+
+    def differentiable_step(self, state: State) -> State:
+        evaluated = flat_where_nonfinite(self.evaluate, state.y, state.aux)
+        return flat_where_nonfinite(Iteration._mix, self, state, *evaluated)[1]
+
+    def _mix(self, state: State, residual: PyTree, aux: Any) -> tuple[PyTree, State]:
+        mixer = self.mixer
+        if mixer.preconditioner is not None:
+            mixer = tree.replace(mixer, preconditioner=_Opaque(lambda *x: self.precondition(*x)))
+        if mixer.weight is not None:
+            mixer = tree.replace(mixer, weight=lambda vector: self.weight(vector))
+        state = next_state(mixer, state, residual, aux)
+        return state.y, state
 
 
-def solve(
-    evaluate: Evaluate,
-    mixer: AbstractMixer,
-    y0: PyTree,
-    aux0: Any,
-    tol: Real,
-    max_steps: int,
-    adjoint: AbstractAdjoint,
-    progress: Progress,
-    stored: Any,
-    of_map: bool,
-) -> Solution:
-    """The traced solve. Derivatives reach the array leaves of `evaluate`, which is a pytree."""
-    seen, mixer, y0, aux0, tol = adjoint.guard((evaluate, mixer, y0, aux0, tol))
+class _Opaque(AbstractPreconditioner):
+    """A traced preconditioner, whose constants a mixer's step must not cast again."""
 
-    def step(state: State) -> State:
-        if isinstance(adjoint, Implicit):
-            return next_state(mixer, state, *seen(state.y, state.aux))
-        evaluated = flat_where_nonfinite(seen, state.y, state.aux)
-        return flat_where_nonfinite(_input_and_state, mixer, state, *evaluated)[1]
+    function: Callable[[PyTree, Any], PyTree]
 
-    run = iterate(
-        step,
-        initial_state(mixer, y0, aux0, tol, of_map),
-        max_steps=max_steps,
-        adjoint=adjoint,
-        progress=progress,
-        stored=stored,
-    )
-    y, aux = run.state.best.y, run.state.best.aux
-    if isinstance(adjoint, Implicit):
-        params = evaluate, aux, adjoint.guard(cast(adjoint, real_dtype(y)))
-        y = implicit_root(lambda y, p: p[0](y, p[1])[0], y, params, _linear_solver, symmetric=False)
-        aux = known_value(aux, lambda y, p: p[0](y, p[1])[1], y, params, stationary=False)
-    return _solution(run, y, aux)
-
-
-def _input_and_state(*arguments: Any) -> tuple[PyTree, State]:
-    state = next_state(*arguments)
-    return state.y, state
-
-
-def _linear_solver(y: PyTree, params: Any) -> Any:
-    adjoint = params[2]
-    return lambda matvec, rhs: gmres(matvec, rhs, adjoint.tolerance(y), adjoint.max_steps)
-
-
-def _numeric(leaf: Any) -> Any:
-    return jnp.asarray(leaf) if eqx.is_inexact_array_like(leaf) else None
-
-
-def solve_on_host(
-    evaluate: Evaluate,
-    mixer: AbstractMixer,
-    y0: PyTree,
-    tol: Real,
-    max_steps: int,
-    progress: Progress,
-    stored: Any,
-    of_map: bool,
-) -> Solution:
-    """The same solve as a Python loop. The auxiliary output may be any object."""
-    best = {"aux": None}
-
-    def step(state: State) -> State:
-        residual, aux = evaluate(state.y, None)
-        after = _compiled_step(mixer, state, residual, jax.tree.map(_numeric, aux))
-        if after.best.residual_norm < state.best.residual_norm:
-            best["aux"] = aux
-        return after
-
-    state = initial_state(mixer, y0, None, tol, of_map)
-    run = iterate(step, state, max_steps=max_steps, progress=progress, on_host=True, stored=stored)
-    return _solution(run, run.state.best.y, best["aux"])
-
-
-_compiled_step = eqx.filter_jit(next_state)
+    def __call__(self, residual: PyTree, aux: Any) -> PyTree:
+        return self.function(residual, aux)

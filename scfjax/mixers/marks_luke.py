@@ -19,10 +19,11 @@ from jaxtyping import Array, Float, PyTree
 from ..core.algebra import divide, matmul, real_dtype, sqrt
 from ..core.algebra.tree import replace
 from ..core.checks import require_count, require_range
-from ..core.types import Real, Scalar, number
+from ..core.scalars import Real, Scalar, number
 from .anchor import Anchor
 from .base import AbstractMixer
 from .factor import inverse_lengths
+from .least_squares import solve_regular
 from .secants import Secants
 from .space import Space, add, spread
 
@@ -124,7 +125,7 @@ class AbstractMarksLuke(AbstractMixer):
         tested = scales * matmul(
             jnp.where(secants.ring.used, matmul(weights, products), 0), centring
         )
-        gamma = matmul(centring, scales * jnp.linalg.solve(matrix, tested))
+        gamma = matmul(centring, scales * solve_regular(matrix, tested))
         predicted, unexplained = secants.predicted(y, gamma), secants.unexplained(residual, gamma)
 
         def length(by_block: Blocks) -> Scalar:

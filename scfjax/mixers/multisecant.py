@@ -6,18 +6,19 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax as lx
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PyTree
 
 from ..core.algebra import matmul, real_dtype, tree
 from ..core.checks import require_choice, require_count, require_instance, require_range
 from ..core.control import while_loop
-from ..core.types import Count, Flag, Real, number
+from ..core.scalars import Count, Flag, Real, number
 from .anchor import Anchor
 from .base import AbstractMixer, require_beta
 from .factor import accurate_factor, gram_factor, inverse_lengths
 from .inverse_jacobian import Coefficients, Slots, TestVectors, absorb
-from .least_squares import AbstractLeastSquares, RankRevealingQR
+from .least_squares import RankRevealingQR, solve_least_squares
 from .secants import Secants
 from .space import Space
 
@@ -57,7 +58,7 @@ class AbstractMultisecant(AbstractMixer):
             1992), and keep a third copy of y for it.
         restart: Forget the history and go back to the last iterate if the residual grows by
             more than 1/`restart`, or is not finite (section 4.3). With 0, only for the latter.
-        least_squares: How to solve the small systems.
+        least_squares: The Lineax solver for the small systems, which are often singular.
         period: Extrapolate only in every `period`-th step, and mix simply in between.
     """
 
@@ -66,7 +67,7 @@ class AbstractMultisecant(AbstractMixer):
     group_size: int | None = eqx.field(default=1, static=True)
     update: str = eqx.field(default="II", static=True)
     restart: Real = number(0.1)
-    least_squares: AbstractLeastSquares = eqx.field(default_factory=RankRevealingQR)
+    least_squares: lx.AbstractLinearSolver = eqx.field(default_factory=RankRevealingQR)
     period: int = eqx.field(default=1, static=True)
     probes: ClassVar[bool]
 
@@ -78,7 +79,7 @@ class AbstractMultisecant(AbstractMixer):
             require_count("group_size", self.group_size)
         require_choice("update", self.update, _TESTS)
         require_range("restart", self.restart, 0, 1, closed=True)
-        kind = AbstractLeastSquares
+        kind = lx.AbstractLinearSolver
         require_instance("least_squares", self.least_squares, kind, "mixers.TruncatedSVD()")
 
     @property
@@ -145,7 +146,7 @@ class AbstractMultisecant(AbstractMixer):
             return self._back_substitute(secants, secants.against(space, "f", dual)), memory
         if memory.coefficients is None and self._update == "II":
             factor, projected, scales = accurate_factor(secants, space, dual)
-            return scales * self.least_squares.solve(factor, projected), memory
+            return scales * solve_least_squares(self.least_squares, factor, projected), memory
         tested = tests.of_vector(secants, space, dual)
         if memory.coefficients is None:
             return self._solve_general(tests.of_changes(secants), tested), memory
@@ -176,7 +177,7 @@ class AbstractMultisecant(AbstractMixer):
         So γ solves a triangle of ΔFᵀΔF, and a dropped pair needs no rebuilding.
         """
         gram, one = secants.gram("ff"), jnp.ones((1, 1), tested.dtype)
-        pivots = jnp.diag(gram) / self.least_squares.solve(one, one[0])
+        pivots = jnp.diag(gram) / solve_least_squares(self.least_squares, one, one[0])
         matrix = jnp.where(
             jnp.eye(secants.ring.size, dtype=bool), jnp.where(pivots > 0, pivots, 1), gram
         )
@@ -197,8 +198,8 @@ class AbstractMultisecant(AbstractMixer):
             if update == "column-II":
                 return self._solve_general(gram, picked)
             scales = inverse_lengths(gram)[:, None]
-            return scales * self.least_squares.solve(
-                *gram_factor(scales * gram * scales.T, scales * picked)
+            return scales * solve_least_squares(
+                self.least_squares, *gram_factor(scales * gram * scales.T, scales * picked)
             )
 
         if update in ("II", "column-II"):
@@ -227,7 +228,9 @@ class AbstractMultisecant(AbstractMixer):
                 scales * inverse_lengths(jnp.diag(balanced.max(axis)))
                 for scales, axis in ((rows, 1), (columns, 0))
             )
-        solution = self.least_squares.solve(rows[:, None] * matrix * columns, (rows * rhs.T).T)
+        solution = solve_least_squares(
+            self.least_squares, rows[:, None] * matrix * columns, (rows * rhs.T).T
+        )
         return (columns * solution.T).T
 
 

@@ -10,7 +10,7 @@ import optimistix as optx
 from jaxtyping import PyTree
 
 from ..core.algebra import tree
-from ..core.types import Flag, Scalar
+from ..core.scalars import Flag, Scalar
 from .base import AbstractMixer, MixerState, matching
 from .fixed_point import as_mixer
 

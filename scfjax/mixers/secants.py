@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..core.algebra import Ring, matmul, real_dtype
 from ..core.checks import num_bytes, require_machine_memory
-from ..core.types import Flag, Real
+from ..core.scalars import Flag, Real
 from .space import Space, add, combine, unflatten
 
 _SMALL_MATRICES = 4  # the least that a step works with, beside the inner products

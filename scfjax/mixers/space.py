@@ -14,8 +14,8 @@ import lineax as lx
 from jaxtyping import Array, Float, PyTree
 
 from ..core.algebra import matmul, real_dtype
-from ..core.checks import require_range
-from ..core.types import as_leaf, is_traced
+from ..core.checks import require_like, require_range
+from ..core.scalars import as_leaf, is_traced
 
 
 def as_operator(name: str, value: Any) -> Callable[..., PyTree] | None:
@@ -71,7 +71,9 @@ class Space(eqx.Module):
     def dual(self, vector: PyTree) -> PyTree:
         if self.weight is None:
             return vector
-        return jax.tree.map(lambda w, x: w.astype(x.dtype), self.weight(vector), vector)
+        weighted = self.weight(vector)
+        require_like("The weight's output", weighted, "y", vector)
+        return jax.tree.map(lambda w, x: w.astype(x.dtype), weighted, vector)
 
     def _by_block(self, parts: list[Array]) -> Array:
         blocks = self.blocks or (0,) * len(parts)

@@ -17,11 +17,12 @@ from jaxtyping import Array, PyTree
 
 from ..core.algebra import matmul, real_dtype
 from ..core.checks import require_count, require_range
-from ..core.types import Real, number
+from ..core.scalars import Real, number
 from .anchor import Anchor
 from .base import AbstractMixer, require_beta
 from .factor import inverse_lengths
 from .inverse_jacobian import Coefficients, TestVectors, absorb
+from .least_squares import solve_regular
 from .secants import Secants
 
 
@@ -80,7 +81,7 @@ class AbstractWeighted(AbstractMixer):
         scales = (weights * inverse_lengths(secants.gram(2 * self.tests)))[:, None]
         ridge = self.prior_weight**2 * jnp.eye(self.history, dtype=scales.dtype)
         matrix = scales * matmul(rows, changes) * scales.T + ridge
-        duals = scales * jnp.linalg.solve(matrix, scales * rows)
+        duals = scales * solve_regular(matrix, scales * rows)
         coefficients = absorb(coefficients, slots, changes, duals)
         gamma = matmul(coefficients, tests.of_vector(secants, space, space.dual(residual)))
         return secants.mix(y, residual, gamma, self.beta), _Memory(secants, new, coefficients), {}

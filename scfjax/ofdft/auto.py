@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 
-from ..core.types import Real
+from ..core.scalars import Real
 from ..planewave.grid import Field
 from . import vacuum
 from .functional import Problem

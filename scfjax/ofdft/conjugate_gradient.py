@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from ..core.algebra import divide
 from ..core.algebra.tree import dot, norm
 from ..core.checks import require_choice, require_count
-from ..core.types import Count, Scalar
+from ..core.scalars import Count, Scalar
 from ..planewave.grid import Field
 from . import sphere
 from .functional import Problem

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..core.algebra import cast
 from ..core.loop import solver_jit
-from ..core.types import Scalar
+from ..core.scalars import Scalar
 from ..planewave import System
 from ..planewave.grid import Field
 from . import sphere

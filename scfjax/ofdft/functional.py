@@ -10,9 +10,10 @@ from jaxtyping import Array
 from ..core.algebra import cast
 from ..core.algebra.tree import total
 from ..core.checks import require_instance
-from ..core.types import Scalar
+from ..core.scalars import Scalar
 from ..planewave import Density, Grid, Ions, System, ions
 from ..planewave.counting import with_fft_count
+from ..planewave.density import require_scalar_energy
 from ..planewave.grid import Field
 from ..planewave.xc import XC_FUNCTIONALS, xc_functional
 from .kinetic import WGC99, AbstractKinetic
@@ -116,7 +117,9 @@ class Problem(eqx.Module):
                 bosonic, pauli = term.parts(density, self.prepared[name])
                 energies[name] = bosonic + pauli
             else:
-                energies[name] = term.energy(density, self.prepared[name]).astype(phi.dtype)
+                energies[name] = term.energy(density, self.prepared[name])
+            require_scalar_energy(f"The term {name!r}", energies[name])
+            energies[name] = jnp.asarray(energies[name], phi.dtype)
         energies["ion_electron"] = self.grid.inner(self.ions.potential, density.rho)
         return energies | {"ion_ion": self.ions.energy}, bosonic
 

@@ -10,7 +10,7 @@ from ..core.algebra import Ring, divide
 from ..core.algebra.tree import dot
 from ..core.checks import require_count
 from ..core.control import while_loop
-from ..core.types import Count, Flag
+from ..core.scalars import Count, Flag
 from ..planewave.grid import Field
 from .functional import Problem
 from .minimiser import AbstractMinimiser, Direction, Local

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.algebra import cast, divide, epsilon, sqrt, tree
+from ..core.checks import require_like, require_shape
 from ..core.outcome import RESULTS, AbstractSolver, AbstractState, Method, Status, first_result
-from ..core.types import Count, Flag, Real, Scalar
+from ..core.scalars import Count, Flag, Real, Scalar
 from ..planewave.grid import Field
 from . import sphere
 from .functional import Problem
@@ -207,8 +208,21 @@ def next_state(solver: AbstractMinimiser, problem: Problem, state: State) -> Sta
 
     def choose() -> Direction:
         apply, setup = solver.preconditioner.at(problem, new, prepared)
-        local = Local(new, apply, hessian, fresh, divide(arc.angle, arc.first_angle, 1.0))
+
+        def precondition(vector: Field) -> tuple[Field, Real]:
+            smoothed, ffts = apply(vector)
+            require_shape(
+                f"The inverse from `{type(solver.preconditioner).__name__}.at`", smoothed, phi.shape
+            )
+            return smoothed, ffts
+
+        local = Local(new, precondition, hessian, fresh, divide(arc.angle, arc.first_angle, 1.0))
         found = solver.direction(problem, local, memory)
+        name = f"`{type(solver).__name__}.direction`"
+        require_shape(f"{name}, for its vector,", found.vector, phi.shape)
+        require_like(
+            f"The memory from {name}", found.memory, "that from `recall`", solver.recall(memory)
+        )
         return _typed(sphere.project(problem, new.phi, found.vector), found, setup)
 
     def keep() -> Direction:

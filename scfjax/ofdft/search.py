@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from ..core.algebra import divide, sqrt
 from ..core.algebra.tree import where
 from ..core.checks import require_choice, require_range
-from ..core.types import Count, Flag, Real, Scalar, number
+from ..core.scalars import Count, Flag, Real, Scalar, number
 
 _MAX_TRIALS = 10
 _RIGHT_ANGLE = 1.5

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..core.algebra import sqrt, tree
-from ..core.types import Scalar
+from ..core.scalars import Scalar
 from ..planewave.counting import with_fft_count
 from ..planewave.grid import Field
 from .functional import Problem

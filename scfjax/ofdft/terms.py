@@ -7,8 +7,9 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..core.types import Scalar
+from ..core.scalars import Scalar
 from ..planewave import Density, System
+from ..planewave.density import require_scalar_energy
 from ..planewave.grid import Kernel
 
 
@@ -53,11 +54,7 @@ class FunctionTerm(AbstractTerm):
             grid,
             jnp.zeros(spins + grid.shape, grid.dtype),
         )
-        if (shape := converted.out_struct.shape) != ():  # pyright: ignore[reportFunctionMemberAccess]
-            raise ValueError(
-                f"An energy term must return a scalar, but {self.function!r} returned shape "
-                f"{shape}. Use `density.grid.integrate` on an energy density."
-            )
+        require_scalar_energy(f"The energy term {self.function!r}", converted.out_struct)  # pyright: ignore[reportFunctionMemberAccess]
         return converted
 
     def energy(self, density: Density, prepared: Any) -> Scalar:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ..core.checks import require_choice, require_count, require_range
 from ..core.krylov import conjugate_gradient
-from ..core.types import Real, number
+from ..core.scalars import Real, number
 from ..planewave.counting import with_fft_count
 from ..planewave.grid import Field
 from . import sphere

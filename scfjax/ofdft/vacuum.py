@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 
+from ..core.algebra import tree
 from ..core.outcome import RESULTS, Solution
-from ..core.types import Flag, Real
+from ..core.scalars import Flag, Real
 from ..planewave import System, ions
 from ..planewave.grid import Field
 from .functional import Problem
@@ -37,7 +38,9 @@ def lacks_reference(problem: Problem, phi: Field) -> Flag:
 def advice(system: System, failed: Solution) -> str:
     if failed.result != RESULTS.needs_reference_density:
         return ""
-    return f" The densest part of this structure suggests {_densest(system):.3g}."
+    return (
+        f" The densest part of this structure suggests {_densest(tree.stop_gradient(system)):.3g}."
+    )
 
 
 @jax.jit

@@ -1,13 +1,15 @@
 """An electron density, with the derived fields that energy terms share."""
 
 from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.algebra import epsilon, sqrt
-from ..core.types import Real
+from ..core.checks import require_shape
+from ..core.scalars import Real
 from .grid import Field, Grid
 from .logarithm import log
 
@@ -100,3 +102,7 @@ class Density:
         floor = 1e-12 if epsilon(self.rho) < 1e-10 else 1e-8
         x, y, z = gradient * (1 / (self.positive + floor))
         return x * x + y * y + z * z
+
+
+def require_scalar_energy(what: str, energy: Any) -> None:
+    require_shape(what, energy, (), "Use `density.grid.integrate` on an energy density.")

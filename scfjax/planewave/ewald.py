@@ -15,7 +15,7 @@ import numpy as np
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
-from ..core.types import Flag, Scalar
+from ..core.scalars import Flag, Scalar
 from .geometry import CLOSEST_APPROACH, plane_spacings
 from .grid import Grid, Shape, Spectrum
 from .pairs import PairPlan, pair_sum, plan_pairs

@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..core.algebra import divide, sqrt
 from ..core.algebra.tree import dot
-from ..core.types import Scalar
+from ..core.scalars import Scalar
 from . import distributed
 
 Shape = tuple[int, int, int]

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..core.algebra.tree import total
-from ..core.types import Flag, Scalar
+from ..core.scalars import Flag, Scalar
 from .ewald import ewald_energy
 from .grid import Field, Grid, Spectrum, scale
 from .structure_factor import exact_structure_factor, mesh_structure_factor

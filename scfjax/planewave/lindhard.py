@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..core.algebra import epsilon
-from ..core.types import Real
+from ..core.scalars import Real
 
 THOMAS_FERMI = 0.3 * (3 * math.pi**2) ** (2 / 3)  # c_TF
 

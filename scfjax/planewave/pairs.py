@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.types import Flag, Scalar
+from ..core.scalars import Flag, Scalar
 from .grid import Shape
 
 _BINNED_ABOVE = 256  # atoms

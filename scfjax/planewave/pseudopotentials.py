@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.algebra import divide
-from ..core.types import Real, as_leaf, number
+from ..core.checks import require_shape
+from ..core.scalars import Real, as_leaf, number
 from . import splines
 
 
@@ -24,7 +25,10 @@ class AbstractPseudopotential(eqx.Module):
 
     def __call__(self, q: Array) -> Array:
         """V(q). At q = 0 the Coulomb part is dropped and the finite rest is kept."""
-        return self.short_range(q) - divide(4 * jnp.pi * self.valence, q * q)
+        short_range = self.short_range(q)
+        if jnp.ndim(short_range) > 0:  # A constant will do.
+            require_shape(f"`{type(self).__name__}.short_range`", short_range, jnp.shape(q))
+        return short_range - divide(4 * jnp.pi * self.valence, q * q)
 
 
 class GoodwinNeedsHeine(AbstractPseudopotential):

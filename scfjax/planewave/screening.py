@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from ..core.algebra import divide, epsilon
+from ..core.derivatives import symmetric_call
 from ..core.devices import on_every
 from ..core.krylov import conjugate_gradient
-from ..core.types import Real, Scalar
+from ..core.scalars import Real, Scalar
 from .grid import Field, Grid, Kernel, Shape, Spectrum, fast_size, scale
 
 
@@ -118,6 +119,8 @@ class Screening(eqx.Module):
         This is (1 - χ0 v)⁻¹ with the local χ0 of Herbst and Levitt (2021). The Fermi level
         shifts so that the total charge stays exactly as it is. `states` is on the fine grid.
         """
-        potential, _ = self.solve(self.restrict(states), charge)
+        coarse = self.restrict(states)
+        # The equation is symmetric. Saying so lets a derivative transpose this preconditioner.
+        potential = symmetric_call(lambda source: self.solve(coarse, source)[0], charge)
         shift = divide(jnp.sum(states * potential), jnp.sum(states))
         return charge - states * (potential - shift)

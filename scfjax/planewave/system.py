@@ -12,10 +12,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.algebra import real_dtype, tree
+from ..core.algebra import real_dtype, require_full_precision, tree
 from ..core.checks import require_count, require_range
 from ..core.devices import line_of
-from ..core.types import Real, Scalar, as_leaf, is_traced
+from ..core.scalars import Real, Scalar, as_leaf, is_traced
 from . import geometry
 from .ewald import plan_ewald
 from .grid import Grid, Shape, shape_for_cutoff
@@ -177,6 +177,7 @@ def _coordinates(name: str, value: Any, rows: int) -> Any:
         array = np.array(value)
     if not jnp.issubdtype(array.dtype, jnp.floating):
         array = array.astype(float)
+    require_full_precision(f"`{name}`", array)
     if array.shape != (rows, 3):
         raise ValueError(f"`{name}` must have shape ({rows}, 3), got {array.shape}.")
     return array

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from ..core.types import Scalar
+from ..core.scalars import Scalar
 from .density import Density
 from .grid import Field
 

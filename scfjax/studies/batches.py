@@ -13,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from ..core.algebra import tree
 from ..core.checks import num_bytes, require_memory
 from ..core.devices import AXIS, to_host
-from ..core.loop import solver_jit
+from ..core.loop import StopFlag, blank_flag, interruptible, lending, solver_jit
 from ..core.outcome import Solution, never_throw
 
 Found = tuple[dict[str, Any], dict[str, Any]]  # the scalars and the histories
@@ -37,24 +37,43 @@ class _Split(NamedTuple):
     in_turns: bool
 
 
+class Group(NamedTuple):
+    """Solves that share one compiled program: like problems, times all the traced settings.
+
+    Attributes:
+        solve: The user's function.
+        problems: Pytrees of one layout.
+        settings: The traced hyperparameters, as arrays of one length.
+        fixed: The others.
+    """
+
+    solve: Callable[..., Solution]
+    problems: list[Any]
+    settings: dict[str, np.ndarray]
+    fixed: dict[str, Any]
+
+    def trace(self) -> tuple[Any, Solution]:
+        """The program of one solve, and the outline of its `Solution`."""
+        first = {name: np.asarray(values[0]) for name, values in self.settings.items()}
+        inputs = self.solve, self.problems[0], first, self.fixed, blank_flag()
+        program, arrays, rest = eqx.filter_make_jaxpr(_member)(*inputs)
+        return program, eqx.combine(arrays, rest)
+
+
 def run_in_chunks(
-    solve: Callable[..., Solution],
-    problems: list[Any],
-    settings: dict[str, np.ndarray],
-    fixed: dict[str, Any],
-    mesh: Mesh | None,
-    memory_limit: float,
-) -> Iterator[tuple[tuple[slice, slice], Found]]:
-    """Each chunk's results, and the ranges of problems and of settings that it covers."""
-    counts = len(problems), max(map(len, settings.values()), default=1)
-    first = {name: np.asarray(values[0]) for name, values in settings.items()}
-    outline = eqx.filter_eval_shape(_member, solve, problems[0], first, fixed)
-    needed = _WORKSPACE * num_bytes((outline, problems[0]))
+    group: Group, done: np.ndarray, mesh: Mesh | None, memory_limit: float
+) -> Iterator[tuple[tuple[slice, ...], Found]]:
+    """The ranges of problems and of settings in each chunk that is not `done`, and its results."""
+    solve, problems, settings, fixed = group
+    needed = _WORKSPACE * num_bytes((group.trace()[1], problems[0]))
     require_memory("One solve of this study", needed, memory_limit, "Use smaller problems")
-    split = _plan(counts, needed, memory_limit, 1 if mesh is None else mesh.size)
+    counts = done.shape
+    split = _plan((counts[0], counts[1]), needed, memory_limit, 1 if mesh is None else mesh.size)
     starts = (range(0, count, size) for count, size in zip(counts, split.sizes, strict=True))
     for corner in itertools.product(*starts):
         index = tuple(slice(i, i + size) for i, size in zip(corner, split.sizes, strict=True))
+        if done[index].all():
+            continue
         # The last chunk is filled up with copies, so that it has the same shape.
         rows, columns = (
             np.minimum(np.arange(part.start, part.stop), count - 1)
@@ -62,9 +81,13 @@ def run_in_chunks(
         )
         ensemble = tree.stack([problems[i] for i in rows])
         chosen = {name: values[columns] for name, values in settings.items()}
-        found = jax.tree.map(to_host, _chunk(solve, ensemble, chosen, fixed, split, mesh))
+        found = _chunk(solve, ensemble, chosen, fixed, split, mesh, mesh=mesh)
         real = tuple(slice(count - i) for count, i in zip(counts, corner, strict=True))
-        yield (index[0], index[1]), jax.tree.map(lambda x, real=real: x[real], found)
+        yield index, jax.tree.map(lambda x, real=real: _flat(to_host(x)[real]), found)
+
+
+def _flat(array: np.ndarray) -> np.ndarray:
+    return array.reshape(-1, *array.shape[2:])
 
 
 def _plan(counts: tuple[int, int], needed: int, limit: float, devices: int) -> _Split:
@@ -84,8 +107,10 @@ def _plan(counts: tuple[int, int], needed: int, limit: float, devices: int) -> _
 
 
 @eqx.filter_jit
-def _member(solve: Callable[..., Any], problem: Any, setting: Any, fixed: Any) -> Solution:
-    with never_throw(True):
+def _member(
+    solve: Callable[..., Any], problem: Any, setting: Any, fixed: Any, stop: StopFlag
+) -> Solution:
+    with never_throw(True), lending(stop):
         solution = solve(problem, **setting, **fixed)
     if not isinstance(solution, Solution):
         raise TypeError(f"`solve` must return a Solution, not {type(solution).__name__}.")
@@ -102,7 +127,7 @@ def _summary(solution: Solution) -> Found:
     return {"converged": solution.converged, "result": code} | scalars, solution.history
 
 
-@solver_jit
+@interruptible(solver_jit)
 def _chunk(
     solve: Callable[..., Solution],
     ensemble: Any,
@@ -110,21 +135,26 @@ def _chunk(
     fixed: dict[str, Any],
     split: _Split,
     mesh: Mesh | None,
+    stop: StopFlag,
 ) -> Found:
     arrays, rest = eqx.partition(ensemble, eqx.is_array)
     sizes = list(split.sizes)
     sizes[split.axis] //= 1 if mesh is None else mesh.size
 
-    def one(arrays: Any, setting: Any) -> Found:
-        return _summary(_member(solve, eqx.combine(arrays, rest), setting, fixed))
+    def block(arrays: Any, settings: Any, stop: StopFlag) -> Found:
+        def one(arrays: Any, setting: Any) -> Found:
+            return _summary(_member(solve, eqx.combine(arrays, rest), setting, fixed, stop))
 
-    block = _mapped(_mapped(one, 1, sizes[1], split.in_turns), 0, sizes[0], split.in_turns)
-    if mesh is not None:
-        # Each device runs its own loop, so none waits for another between steps.
-        inputs = tuple(PartitionSpec(AXIS if i == split.axis else None) for i in (0, 1))
-        outputs = PartitionSpec(*(AXIS if i == split.axis else None for i in (0, 1)))
-        block = jax.shard_map(block, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
-    return block(arrays, settings)
+        by_setting = _mapped(one, 1, sizes[1], split.in_turns)
+        return _mapped(by_setting, 0, sizes[0], split.in_turns)(arrays, settings)
+
+    if mesh is None:
+        return block(arrays, settings, stop)
+    # Each device runs its own loop, so none waits for another between steps.
+    spread = [AXIS if i == split.axis else None for i in (0, 1)]
+    inputs, outputs = tuple(map(PartitionSpec, (*spread, AXIS))), PartitionSpec(*spread)
+    blocks = jax.shard_map(block, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+    return blocks(arrays, settings, stop)
 
 
 def _mapped(function: Callable[[Any, Any], Any], argument: int, size: int, in_turns: bool) -> Any:

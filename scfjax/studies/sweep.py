@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -10,11 +11,14 @@ import jax
 import numpy as np
 
 from ..core.algebra import tree
-from ..core.checks import MEMORY_LIMIT
+from ..core.checks import MEMORY_LIMIT, num_bytes, require_machine_memory
 from ..core.devices import line_of
 from ..core.outcome import Solution, result_names
-from .batches import run_in_chunks
+from .batches import Group, run_in_chunks
 from .labelled import Study
+from .ledger import Ledger
+
+_LEAST_BYTES = 256  # that the results of one solve take
 
 
 def study(
@@ -25,6 +29,7 @@ def study(
     devices: Sequence[Any] | None = None,
     progress: bool = True,
     memory_limit: float = MEMORY_LIMIT,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Study:
     """Call `solve(problem, **setting)` for every problem and every point of `grid`.
 
@@ -40,46 +45,90 @@ def study(
         devices: Spread each chunk over these, such as `jax.devices()`.
         progress: Show a bar on standard error.
         memory_limit: The bytes that a chunk may take on each device.
+        checkpoint: A file that keeps the finished solves. If it exists, the study goes on from
+            it. That of another study is refused with a `CheckpointError`.
     """
     if not isinstance(problems, Mapping | list | tuple):
         raise TypeError("`problems` must be a list or a dictionary. For just one, pass [problem].")
     if "problem" in (grid := dict(grid or {})):
         raise ValueError("The name 'problem' is taken by the ensemble's axis.")
+    axes = {"problem": problems} | grid
+    shape = tuple(_length(name, given) for name, given in axes.items())
+    _require_room(shape, _LEAST_BYTES)
     coords, values = {}, {}
-    for name, given in ({"problem": problems} | grid).items():
+    for name, given in axes.items():
         coords[name], values[name] = _axis(name, given)
     members = list(map(tree.floats_as_arrays, values.pop("problem")))
     traced = {name: np.array(v) for name, v in values.items() if _is_real(v)}
-    static = [name for name in values if name not in traced]
-    shape, mesh = tuple(map(len, coords.values())), line_of(devices)
-    settings = {
-        name: axis.ravel()
-        for name, axis in zip(traced, np.meshgrid(*traced.values(), indexing="ij"), strict=True)
-    }
-    # Each solve's place in the results, by problem, static settings and traced setting.
-    order = [list(coords).index(name) for name in ("problem", *static, *traced)]
-    places = np.arange(math.prod(shape)).reshape(shape).transpose(order)
-    places = places.reshape(len(members), -1, math.prod(map(len, traced.values())))
+    static = {name: v for name, v in values.items() if name not in traced}
+    first = Group(solve, members, traced, {name: v[0] for name, v in static.items()})
+    # The histories are kept by chunk, and then once more in their places.
+    _require_room(shape, _LEAST_BYTES + 2 * num_bytes(first.trace()[1].history))
 
-    pieces, done = [], 0
-    for i, chosen in enumerate(itertools.product(*(values[name] for name in static))):
-        fixed = dict(zip(static, chosen, strict=True))
-        for alike in _by_layout(members):
-            ensemble, where = [members[j] for j in alike], places[alike, i]
-            for index, found in run_in_chunks(solve, ensemble, settings, fixed, mesh, memory_limit):
-                pieces.append((where[index].ravel(), found))
-                done += where[index].size
+    groups, mesh = (
+        list(_groups(solve, members, traced, static, list(coords), shape)),
+        line_of(devices),
+    )
+    labels = {name: str(axis.tolist()) for name, axis in coords.items()}
+    inputs = {
+        "problems": (labels.pop("problem"), members),
+        "settings": (list(labels.items()), values),
+    }
+    ledger = Ledger(math.prod(shape), checkpoint, inputs, lambda i: groups[i][0].trace()[0])
+    try:
+        for i, (group, places) in enumerate(groups):
+            if (done := ledger.done[places]).all():
+                continue
+            for index, (data, history) in run_in_chunks(group, done, mesh, memory_limit):
+                ledger.add(i, {"at": places[index].ravel(), "data": data, "history": history})
                 if progress and jax.process_index() == 0:
-                    _show(done, places.size)
-    data, history = (_assemble([(at, found[k]) for at, found in pieces], shape) for k in (0, 1))
+                    _show(int(ledger.done.sum()), ledger.done.size)
+    finally:
+        ledger.save()
+    data, history = (
+        _assemble([(p["at"], p[part]) for p in ledger.pieces], shape)
+        for part in ("data", "history")
+    )
     data["result"] = result_names(data["result"])
     return Study(coords, data, history)
 
 
-def _axis(name: str, given: Any) -> tuple[np.ndarray, list[Any]]:
-    """The labels and the values."""
+def _length(name: str, given: Any) -> int:
     if isinstance(given, str) or not hasattr(given, "__len__") or len(given) == 0:
         raise ValueError(f"`{name}` needs a list of at least one value; got {given!r}.")
+    return len(given)
+
+
+def _require_room(shape: tuple[int, ...], each: int) -> None:
+    what = f"A study of {' × '.join(map(str, shape))} solves"
+    require_machine_memory(
+        what, each * math.prod(shape), "Use a coarser grid, or fewer `max_steps`"
+    )
+
+
+def _groups(
+    solve: Callable[..., Solution],
+    members: list[Any],
+    traced: dict[str, np.ndarray],
+    static: dict[str, list[Any]],
+    names: list[str],
+    shape: tuple[int, ...],
+) -> Iterator[tuple[Group, np.ndarray]]:
+    """Each group, and the places of its solves in the results, by problem and traced setting."""
+    meshes = np.meshgrid(*traced.values(), indexing="ij")
+    settings = {name: axis.ravel() for name, axis in zip(traced, meshes, strict=True)}
+    order = [names.index(name) for name in ("problem", *static, *traced)]
+    places = np.arange(math.prod(shape)).reshape(shape).transpose(order)
+    places = places.reshape(len(members), -1, math.prod(map(len, traced.values())))
+    layouts = list(_by_layout(members))
+    for i, chosen in enumerate(itertools.product(*static.values())):
+        fixed = dict(zip(static, chosen, strict=True))
+        for alike in layouts:
+            yield Group(solve, [members[j] for j in alike], settings, fixed), places[alike, i]
+
+
+def _axis(name: str, given: Any) -> tuple[np.ndarray, list[Any]]:
+    """The labels and the values."""
     if isinstance(given, Mapping):
         return np.array(list(given)), list(given.values())
     if name == "problem":
@@ -109,13 +158,13 @@ def _assemble(
     whole = {}
     for name in dict.fromkeys(name for _, found in pieces for name in found):
         parts = [(at, found[name]) for at, found in pieces if name in found]
-        steps = max(part.shape[2:] for _, part in parts)
+        steps = max(part.shape[1:] for _, part in parts)
         if steps or len(parts) < len(pieces):
             array = np.full((math.prod(shape), *steps), np.nan)
         else:
             array = np.empty(math.prod(shape), np.result_type(*(part for _, part in parts)))
         for at, part in parts:
-            array[at, *map(slice, part.shape[2:])] = part.reshape(at.size, *part.shape[2:])
+            array[at, *map(slice, part.shape[1:])] = part
         whole[name] = array.reshape(shape + steps)
     return whole
 

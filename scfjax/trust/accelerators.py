@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.algebra import Ring, divide, epsilon, matmul, tree
-from ..core.checks import num_bytes, require_count, require_machine_memory
+from ..core.checks import num_bytes, require_count, require_like, require_machine_memory
 from ..mixers.factor import inverse_lengths
 from .energies import Matrices
 from .frame import Frame, Point
@@ -27,6 +27,16 @@ class AbstractAccelerator(eqx.Module):
     @abc.abstractmethod
     def step(self, frame: Frame, point: Point, memory: Any) -> tuple[Matrices, Matrices, Any]:
         """D, F and the memory, after one more evaluated point."""
+
+
+def checked_step(
+    accelerator: AbstractAccelerator, frame: Frame, point: Point, memory: Any
+) -> tuple[Matrices, Matrices, Any]:
+    """`step`, checked."""
+    found = tuple(accelerator.step(frame, point, memory))
+    what = f"The output of `{type(accelerator).__name__}.step`"
+    require_like(what, found, "(D, F, memory)", (point.density, point.fock, memory))
+    return found  # pyright: ignore[reportReturnType]
 
 
 class OptimalDamping(AbstractAccelerator):

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from ..core.algebra import divide, epsilon, matmul, tree
 from ..core.checks import require_count
 from ..core.outcome import RESULTS, first_result
-from ..core.types import Count, Flag, Scalar
+from ..core.scalars import Count, Flag, Scalar
 from .frame import Frame, Point
 from .minimiser import AbstractMinimiser, Move, Request, State, stationary
 from .model import Model, Pairs, Span

@@ -9,8 +9,8 @@ from ..core.algebra import matmul, tree
 from ..core.checks import require_instance, require_range
 from ..core.control import while_loop
 from ..core.outcome import RESULTS, first_result
-from ..core.types import Flag, Real, Scalar, number
-from .accelerators import AbstractAccelerator, OptimalDamping, Pulay
+from ..core.scalars import Flag, Real, Scalar, number
+from .accelerators import AbstractAccelerator, OptimalDamping, Pulay, checked_step
 from .frame import Frame, Point
 from .minimiser import AbstractMinimiser, Move, Request, State, stationary
 
@@ -48,7 +48,7 @@ class FixedPoint(AbstractMinimiser):
     def decide(self, state: State, trial: Point) -> Move:
         density, fock, memory = trial.density, trial.fock, None
         if self.accelerator is not None:
-            density, fock, memory = self.accelerator.step(state.frame, trial, state.memory)
+            density, fock, memory = checked_step(self.accelerator, state.frame, trial, state.memory)
         orbitals = state.frame.aufbau(density, fock, self.level_shift)
         return _take(state, trial, orbitals, memory, self.level_shift)
 

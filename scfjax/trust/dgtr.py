@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from ..core.algebra import divide, tree
 from ..core.checks import require_choice, require_count, require_range
 from ..core.outcome import RESULTS, first_result
-from ..core.types import Count, Flag, Real, Scalar, number
-from .accelerators import AbstractAccelerator
+from ..core.scalars import Count, Flag, Real, Scalar, number
+from .accelerators import AbstractAccelerator, checked_step
 from .baselines import check_accelerator
 from .frame import Frame, Point
 from .minimiser import AbstractMinimiser, Move, Request, State, stationary
@@ -100,7 +100,7 @@ class ODDGTR(AbstractMinimiser):
             misses = jnp.where(memory.accelerated & ~accepted, memory.misses + 1, 0)
             accelerate = jnp.where(memory.accelerated, misses < self.patience, accepted)
             informative = accepted | (memory.accelerated & jnp.isfinite(actual))
-            *proposal, past = self.accelerator.step(frame, trial, memory.accelerator)
+            *proposal, past = checked_step(self.accelerator, frame, trial, memory.accelerator)
             accelerate &= informative
             density, fock = tree.where(accelerate, tuple(proposal), (density, fock))
             after = _Memory(

@@ -15,9 +15,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.algebra import matmul
-from ..core.types import Flag, Real, Scalar, as_leaf
+from ..core.checks import require_shape
+from ..core.scalars import Flag, Real, Scalar, as_leaf
 
 Matrices: TypeAlias = Float[Array, "spins basis basis"]
+_SPIN_AXIS = "Like the density, it has a leading spin axis."
 
 
 def transpose(matrices: Array) -> Array:
@@ -48,13 +50,24 @@ class AbstractEnergy(eqx.Module):
 
     def build(self, density: Matrices, change: Matrices, respond: Flag) -> tuple[Scalar, Matrices]:
         """One unit of work: `response`, with a dummy energy, or else `evaluate`."""
+        name = type(self).__name__
 
         def responding() -> tuple[Scalar, Matrices]:
-            return jnp.zeros((), density.dtype), self.response(density, change)
+            response = self.response(density, change)
+            require_shape(f"`{name}.response`", response, density.shape)
+            return jnp.zeros((), density.dtype), response
+
+        def evaluating() -> tuple[Scalar, Matrices]:
+            energy, fock = self.evaluate(density)
+            require_shape(f"`{name}.evaluate`, for the energy,", energy, ())
+            require_shape(
+                f"`{name}.evaluate`, for the Fock matrix,", fock, density.shape, _SPIN_AXIS
+            )
+            return energy, fock
 
         if self.on_host:
-            return responding() if respond else self.evaluate(density)
-        return jax.lax.cond(respond, responding, lambda: self.evaluate(density))
+            return responding() if respond else evaluating()
+        return jax.lax.cond(respond, responding, evaluating)
 
 
 class FunctionEnergy(AbstractEnergy):
@@ -68,9 +81,9 @@ class FunctionEnergy(AbstractEnergy):
         example = like[0] if like.shape[0] == 1 else like
         energy = eqx.filter_closure_convert(self.energy, example)
         fock = self.fock and eqx.filter_closure_convert(self.fock, example)
-        for name, function, shape in (("energy", energy, ()), ("fock", fock, example.shape)):
-            if function and (found := jnp.shape(function.out_struct)) != shape:  # pyright: ignore[reportFunctionMemberAccess]
-                raise ValueError(f"`{name}` must return shape {shape}, but returned {found}.")
+        require_shape("`energy`", energy.out_struct, ())  # pyright: ignore[reportFunctionMemberAccess]
+        if fock:
+            require_shape("`fock`", fock.out_struct, example.shape)  # pyright: ignore[reportFunctionMemberAccess]
         return FunctionEnergy(energy, fock)
 
     def evaluate(self, density: Matrices) -> tuple[Scalar, Matrices]:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from ..core.algebra import divide, epsilon, matmul
 from ..core.algebra.tree import dot, norm
-from ..core.types import Flag, Real, Scalar
+from ..core.scalars import Flag, Real, Scalar
 from .energies import Matrices, transpose
 
 Orbitals = Float[Array, "sets orbitals orbitals"]

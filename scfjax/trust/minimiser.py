@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ..core.algebra import cast, epsilon, tree
 from ..core.loop import solver_jit
 from ..core.outcome import RESULTS, AbstractSolver, AbstractState, Method, Status, first_result
-from ..core.types import Flag, Real, Scalar
+from ..core.scalars import Flag, Real, Scalar
 from .energies import Matrices
 from .frame import Frame, Orbitals, Point, sandwich
 from .problem import Problem

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from ..core.algebra import Ring, divide, epsilon, matmul, sqrt, tree
 from ..core.checks import num_bytes, require_machine_memory
-from ..core.types import Flag, Scalar
+from ..core.scalars import Flag, Scalar
 from .energies import Matrices
 from .frame import Frame, Point
 from .rotations import Angles, Rotations

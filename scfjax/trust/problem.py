@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.algebra import cast, real_dtype, tree
-from ..core.types import Scalar, is_traced
+from ..core.algebra import cast, real_dtype, require_full_precision, tree
+from ..core.scalars import Scalar, is_traced
 from .energies import AbstractEnergy, FunctionEnergy, Matrices
 from .frame import Frame
 
@@ -103,6 +103,7 @@ def _real(name: str, value: Any) -> Any:
     array = value if isinstance(value, jax.Array) else np.asarray(value)
     if jnp.iscomplexobj(array):
         raise ValueError(f"{name} is complex, and only real matrices are supported.")
+    require_full_precision(name, array)
     if not is_traced(array) and not np.all(np.isfinite(array)):
         raise ValueError(f"{name} holds NaN or infinity.")
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)

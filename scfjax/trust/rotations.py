@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.algebra import matmul, sqrt
-from ..core.types import Scalar
+from ..core.scalars import Scalar
 from .energies import Matrices, transpose
 from .frame import Frame, Orbitals, sandwich
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.algebra import divide, epsilon, matmul, tree
-from ..core.types import Count, Flag, Scalar
+from ..core.scalars import Count, Flag, Scalar
 from .rotations import Angles
 
 _SPACE = 60

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ..core.algebra import cast, divide, fermi, matmul
 from ..core.checks import require_range
-from ..core.types import Real, Scalar, as_leaf
+from ..core.scalars import Real, Scalar, as_leaf
 from .energies import Matrices, transpose
 from .frame import sandwich
 from .problem import Problem

@@ -122,3 +122,12 @@ def test_a_save_that_fails_or_is_killed_leaves_the_old_file(tmp_path):
     )
     assert subprocess.run([sys.executable, "-c", code, path]).returncode == -signal.SIGXFSZ
     assert scfjax.load(path) == {"step": 1}
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o400])
+def test_a_replaced_file_keeps_its_permissions(tmp_path, mode):
+    path = tmp_path / "run.npz"
+    scfjax.save(path, 1)
+    path.chmod(mode)
+    scfjax.save(path, 2)
+    assert scfjax.load(path) == 2 and path.stat().st_mode & 0o777 == mode

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from scfjax.core.algebra import Ring
 from scfjax.core.checks import needs_extra
 from scfjax.core.control import while_loop
 from scfjax.core.krylov import conjugate_gradient
@@ -50,3 +51,21 @@ def test_conjugate_gradient_leaves_downhill_at_negative_curvature():
 def test_a_missing_extra_is_named():
     with pytest.raises(ModuleNotFoundError, match=r"\.\[plot\]"), needs_extra("plot"):
         __import__("no_such_package")
+
+
+@given(
+    st.lists(st.sampled_from(["push", "skip", "write", "forget"]), max_size=12), st.integers(1, 4)
+)
+def test_a_ring_holds_what_a_list_would(operations, size):
+    ring, kept = Ring.empty({"a": jnp.zeros(2)}, size), []
+    for number, operation in enumerate(operations):
+        entry = {"a": jnp.full(2, float(number))}
+        if operation == "forget":
+            ring, kept = ring.forget(True), []
+        elif operation == "skip":
+            ring = ring.push(entry, False)
+        else:
+            ring = ring.push(entry) if operation == "push" else ring.write(entry).advance()
+            kept = [number, *kept][:size]
+        assert [ring.at(ring.slot(age))["a"][1] for age in range(ring.count)] == kept
+        assert sorted(ring.rows["a"][ring.used, 0].tolist()) == sorted(kept)

@@ -17,7 +17,13 @@ ENVIRONMENT["PYTHONPATH"] = str(Path(__file__).parents[2])
 
 
 @pytest.mark.parametrize(
-    "checks", ["ensemble,history", "grid", pytest.param("exact_grid", marks=pytest.mark.slow)]
+    "checks",
+    [
+        "ensemble,history",
+        "grid",
+        pytest.param("derivatives", marks=pytest.mark.thorough),
+        pytest.param("exact_grid", marks=pytest.mark.slow),
+    ],
 )
 def test_four_devices_give_the_results_of_one(checks, tmp_path):
     subprocess.run([*WORKER, checks], cwd=tmp_path, env=ENVIRONMENT, check=True, timeout=900)

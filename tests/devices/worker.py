@@ -3,11 +3,13 @@
 python worker.py <check>[,<check>...] [<port> <rank>]
 """
 
+import dataclasses
 import math
 import re
 import sys
 
 import jax
+import lineax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -42,6 +44,25 @@ def ensemble():
     np.testing.assert_array_equal(many["converged"], one["converged"])
     np.testing.assert_array_equal(many["num_evals"], one["num_evals"])
     np.testing.assert_allclose(many["residual_norm"][:5], one["residual_norm"][:5], atol=1e-12)
+
+
+def derivatives():
+    def solve(albedo, beta):
+        def mean(albedo):
+            problem = scfjax.problems.Chandrasekhar(8, albedo)
+            mixer = mixers.Anderson(beta, 2, least_squares=lineax.QR())
+            sol = scfjax.fixed_point(problem.fn, mixer, problem.y0, tol=1e-12)
+            return sol.value.mean(), sol
+
+        slope, sol = jax.grad(mean, has_aux=True)(albedo)
+        forward = jax.jvp(mean, (albedo,), (1.0,), has_aux=True)[1]
+        return dataclasses.replace(sol, properties={"reverse": slope, "forward": forward})
+
+    c = np.linspace(0.1, 0.9, 5)
+    found = scfjax.study(solve, list(c), {"beta": [0.6]}, devices=jax.devices(), progress=False)
+    exact = 1 / (c * np.sqrt(1 - c)) - 2 * (1 - np.sqrt(1 - c)) / c**2
+    for mode in ("reverse", "forward"):
+        np.testing.assert_allclose(found[mode][:, 0], exact, rtol=1e-7)
 
 
 def history():

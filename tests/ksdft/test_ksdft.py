@@ -8,6 +8,7 @@ from ase.build import bulk
 
 import scfjax
 from scfjax import ksdft, mixers
+from scfjax.core.algebra import tree
 from scfjax.interop.ase import system
 from scfjax.ksdft import basis, eigensolver
 from scfjax.planewave import HARTREE
@@ -71,7 +72,7 @@ def test_the_response_at_degenerate_bands_with_spin_and_pbe():
     push, pull = rho * rng.normal(size=rho.shape), rng.normal(size=rho.shape)
 
     def output(t):
-        hotter = scfjax.core.tree.replace(problem, temperature=0.03 + t / 10)
+        hotter = tree.replace(problem, temperature=0.03 + t / 10)
         return jnp.vdot(pull, hotter.with_system(problem.system.scaled(1 + t))(rho + t * push))
 
     both = jax.jit(jax.value_and_grad(output))
@@ -127,7 +128,7 @@ def test_the_map_goes_through_the_front_door_and_bad_input_is_named():
     sol = scfjax.fixed_point(problem.evaluate, mixer, problem.y0, has_aux=True)
     assert sol.aux.free_energy == pytest.approx(float(ksdft.solve(problem).energy), abs=1e-10)
     with pytest.raises(scfjax.ConvergenceError, match="num_bands"):
-        ksdft.solve(scfjax.core.tree.replace(problem, temperature=np.array(0.3)))
+        ksdft.solve(tree.replace(problem, temperature=np.array(0.3)))
     with pytest.raises(ValueError, match="four times"):
         ksdft.Problem(problem.system, cutoff=9)
     with pytest.raises(scfjax.MemoryLimitError):

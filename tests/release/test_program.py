@@ -9,7 +9,7 @@ import scfjax
 from scfjax import mixers, ofdft
 from tests.families import FAMILIES, mixing, orbital_free
 
-pytestmark = pytest.mark.release
+pytestmark = pytest.mark.thorough
 
 
 @pytest.mark.parametrize("name", FAMILIES)

@@ -12,7 +12,7 @@ from tests.release import states
 
 FOLDERS = sorted(path.parent for path in Path(__file__).parent.glob("*/answers.npz"))
 pytestmark = [
-    pytest.mark.release,
+    pytest.mark.thorough,
     pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name),
 ]
 

@@ -2,5 +2,5 @@
 
 from . import fermi, tree
 from .arithmetic import divide, matmul, sqrt
-from .precision import cast, default_tolerance, epsilon, real_dtype
+from .precision import cast, default_tolerance, epsilon, real_dtype, require_full_precision
 from .ring import Ring

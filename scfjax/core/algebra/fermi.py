@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..types import Real, Scalar
+from ..scalars import Real, Scalar
 from . import tree
 from .arithmetic import divide
 

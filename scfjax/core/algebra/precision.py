@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..checks import require_range
-from ..types import Real, as_leaf
+from ..scalars import Real, as_leaf
 
 T = TypeVar("T")
 
@@ -16,6 +16,14 @@ T = TypeVar("T")
 def real_dtype(tree: Any) -> np.dtype:
     """The real floating type that JAX computes these leaves in."""
     return jnp.finfo(jnp.result_type(float, *jax.tree.leaves(tree))).dtype
+
+
+def require_full_precision(name: str, tree: Any) -> None:
+    if (dtype := real_dtype(tree)).itemsize < 4:
+        raise TypeError(
+            f"{name} is in {dtype}, and half precision has too few digits for a solver. Convert "
+            "it to float32 or float64."
+        )
 
 
 def epsilon(tree: Any) -> float:

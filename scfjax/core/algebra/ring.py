@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..checks import num_bytes, require_machine_memory
-from ..types import Count, Flag
+from ..scalars import Count, Flag
 from . import tree
 
 

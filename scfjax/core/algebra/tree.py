@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..types import Scalar, is_traced
+from ..scalars import Scalar, is_traced
 from .arithmetic import sqrt
 
 T = TypeVar("T")

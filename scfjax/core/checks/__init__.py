@@ -9,3 +9,4 @@ from .limits import (
     require_machine_memory,
     require_memory,
 )
+from .shapes import require_like, require_shape

@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..types import is_traced
+from ..scalars import is_traced
+from .limits import MemoryLimitError
+
+_LARGEST_COUNT = 2**31 - 1  # Counters are 32-bit integers.
 
 
 def require_range(
@@ -27,6 +30,8 @@ def require_count(name: str, value: Any, least: int = 1) -> None:
             f"`{name}` fixes a shape, so it must be a plain integer of at least {least}; "
             f"got {value!r}."
         )
+    if int(value) > _LARGEST_COUNT:
+        raise MemoryLimitError(f"`{name}` is {value}, and the limit is {_LARGEST_COUNT}.")
 
 
 def require_choice(name: str, value: Any, choices: Any) -> None:

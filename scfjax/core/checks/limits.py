@@ -54,4 +54,8 @@ def _host_memory() -> float:
         known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with contextlib.suppress(ValueError, OSError):
         known.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))  # a container's share
-    return min(known, default=1e12)
+    with contextlib.suppress(ImportError):
+        import resource
+
+        known.append(resource.getrlimit(resource.RLIMIT_AS)[0])  # `ulimit -v`; negative for none
+    return min((size for size in known if size > 0), default=1e12)

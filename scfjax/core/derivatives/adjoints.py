@@ -3,11 +3,12 @@
 from typing import TypeVar
 
 import equinox as eqx
+import lineax as lx
 from jaxtyping import PyTree
 
 from ..algebra import epsilon, tree
-from ..checks import require_count, require_range
-from ..types import Real, number
+from ..checks import require_count, require_instance, require_range
+from ..scalars import Real, number
 
 T = TypeVar("T")
 
@@ -23,20 +24,26 @@ class AbstractAdjoint(eqx.Module):
 class Implicit(AbstractAdjoint):
     """Differentiate the solution by the implicit function theorem, without forming a matrix.
 
-    This gives d(solution)/d(problem), to any order and in both modes. The solution does not
-    depend on the solver or the start, so their derivatives, and the history's, are zero.
+    This gives d(solution)/d(problem), to any order and in both modes. An isolated solution
+    does not depend on the solver or the start, so their derivatives, and the history's, are zero.
+    If a map has a continuum of fixed points, the derivative is that of the one returned.
 
     Attributes:
         rtol: Relative tolerance of the linear solve. Default: 1e-9, or 1e-4 in float32.
         max_steps: Limit on the linear solve's matrix-vector products.
+        linear_solver: A Lineax solver to use in place of the built-in one. Its answer is checked.
     """
 
     rtol: Real | None = number(None)
     max_steps: int = eqx.field(default=2000, static=True)
+    linear_solver: lx.AbstractLinearSolver | None = None
 
     def __check_init__(self) -> None:
         require_range("rtol", self.rtol, 0, 1)
         require_count("max_steps", self.max_steps)
+        if self.linear_solver is not None:
+            kind = lx.AbstractLinearSolver
+            require_instance("linear_solver", self.linear_solver, kind, "lineax.GMRES(1e-9, 1e-9)")
 
     def guard(self, inputs: T) -> T:
         return tree.stop_gradient(inputs)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from ..algebra import epsilon
 from ..checks import require_range
 from ..outcome import Solution
-from ..types import Real, Scalar
+from ..scalars import Real, Scalar
 
 
 def convergence_cost(solution: Solution, tol: Real) -> Scalar:

@@ -1,22 +1,19 @@
-"""Matrix-free linear solvers.
+"""Preconditioned conjugate gradients.
 
-Conjugate gradients are written out, because Lineax's have neither the early exits that Newton
-methods need nor a count of the preconditioner's cost.
+Lineax's have neither the early exits that Newton methods need nor a count of the preconditioner's
+cost.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import lineax as lx
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from ..algebra import divide, tree
 from ..control import while_loop
-from ..types import Count, Flag, Real, Scalar
+from ..scalars import Count, Flag, Real, Scalar
 
 
 class LinearSolution(eqx.Module):
@@ -83,33 +80,3 @@ def conjugate_gradient(
     start = LinearSolution(jnp.zeros_like(rhs), first == 0, jnp.array(True), jnp.int32(0), zero)
     carry = (start, rhs, jnp.zeros_like(rhs), zero, first, jnp.array(True))
     return while_loop(keep_going, body, carry, max_steps)[0]
-
-
-def gmres(
-    matvec: Callable[[PyTree], PyTree], rhs: PyTree, rtol: Real, max_steps: int
-) -> tuple[PyTree, Flag]:
-    """Solve `matvec(x) = rhs` by restarted GMRES, for a map that is linear over the reals.
-
-    Returns the answer, and whether its residual is within a factor 100 of the tolerance.
-    """
-    leaves, structure = jax.tree.flatten(rhs)
-
-    def split(vector: PyTree) -> list[Any]:
-        return [(x.real, x.imag) if jnp.iscomplexobj(x) else x for x in jax.tree.leaves(vector)]
-
-    flat, unravel = ravel_pytree(split(leaves))
-
-    def join(flat: Array) -> PyTree:
-        parts = [jax.lax.complex(*x) if isinstance(x, tuple) else x for x in unravel(flat)]
-        return structure.unflatten(parts)
-
-    def product(flat: Array) -> Array:
-        return ravel_pytree(split(matvec(join(flat))))[0]
-
-    size = tree.norm(flat)
-    target, restart = divide(flat, size), min(flat.size, 50, max_steps)
-    cycles = max_steps // restart + 2
-    solver = lx.GMRES(0.0, rtol, tree.norm, cycles, restart, stagnation_iters=3)  # pyright: ignore[reportArgumentType]
-    found = lx.linear_solve(lx.FunctionLinearOperator(product, target), target, solver, throw=False)
-    answer = jnp.where(size > 0, found.value, 0)
-    return join(answer * size), tree.norm(product(answer) - target) <= 100 * rtol

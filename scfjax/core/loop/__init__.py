@@ -1,5 +1,7 @@
 """The one solver loop, its options, and what goes on around it."""
 
-from .compiling import solver_jit
-from .iterate import Run, check_options, iterate
+from .compiling import is_staged, solver_jit
+from .interrupt import StopFlag, blank_flag, interruptible, lending
+from .iterate import Run, iterate
+from .options import Options, SolveOptions, with_solve_options
 from .progress import Progress, show

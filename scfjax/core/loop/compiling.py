@@ -7,8 +7,9 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
 
-from ..types import is_traced
+from ..scalars import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -33,6 +34,22 @@ def cpu_settings() -> dict[str, Any]:
     return known
 
 
+@functools.cache
+def _top_level() -> Any:
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        return get_opaque_trace_state()
+
+
+def is_transformed() -> bool:
+    """Whether a jit, vmap, grad or the like encloses this call."""
+    return get_opaque_trace_state() != _top_level()
+
+
+def is_staged() -> bool:
+    """Whether this call is only recorded, as under jit, and runs later."""
+    return is_transformed() and is_traced(jnp.zeros(()))
+
+
 def solver_jit(function: Callable[P, T]) -> Callable[P, T]:
     """`eqx.filter_jit`, with `cpu_settings` when nothing encloses the call, as JAX requires."""
     nested = eqx.filter_jit(function)
@@ -40,7 +57,6 @@ def solver_jit(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        enclosed = is_traced((args, kwargs, jnp.zeros(())))
-        return (nested if enclosed else outermost())(*args, **kwargs)
+        return (nested if is_transformed() else outermost())(*args, **kwargs)
 
     return call

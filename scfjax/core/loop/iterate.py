@@ -9,13 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..checks import require_count, require_instance
+from ..checks import require_like, require_machine_memory
 from ..control import checkpointed_loop
-from ..derivatives import AbstractAdjoint, Unrolled
+from ..derivatives import Unrolled
 from ..outcome import RESULTS, Solution, Status, first_result
+from ..scalars import Count, Flag
 from ..storage import resumed
-from ..types import Count, Flag
-from .progress import Progress, show
+from .interrupt import StopFlag, is_raised
+from .options import Options
+from .progress import show
 
 
 class Run(eqx.Module):
@@ -40,35 +42,29 @@ class Run(eqx.Module):
         return Solution(value, result, self.history, stats, self.state, properties)
 
 
-def check_options(max_steps: int, adjoint: AbstractAdjoint) -> None:
-    require_count("max_steps", max_steps)
-    require_instance("adjoint", adjoint, AbstractAdjoint, "scfjax.Implicit()")
-
-
 def iterate(
     step: Callable[[Any], Any],
     state: Any,
+    options: Options,
+    stop: StopFlag = None,
     *,
-    max_steps: int,
-    adjoint: AbstractAdjoint | None = None,
-    progress: Progress = False,
     on_host: bool = False,
-    stored: Any = None,
 ) -> Run:
     """Apply `step` until the state's status says that it has finished, or `max_steps` times.
 
     Args:
         step: Maps a state to the next.
-        state: An `AbstractState`.
-        max_steps: The step limit, and the length of the history.
-        adjoint: With `Unrolled`, derivatives pass through the steps. Otherwise the caller
+        state: An `AbstractState`. A stored one in `options` takes its place.
+        options: With `Unrolled`, derivatives pass through the steps. Otherwise the caller
             stops them on the way in, and attaches its own to the result.
-        progress: True to print each step, or a function that takes each step's numbers.
+        stop: The flag that Ctrl-C raises.
         on_host: Loop in Python, for a `step` that JAX cannot trace.
-        stored: What `unfinished_state` gave, to go on from in place of `state`.
     """
-    state = resumed(stored, state)
+    state, max_steps, progress = resumed(options.stored, state), options.max_steps, options.progress
     dtype = state.status.metrics["residual_norm"].dtype
+    # Twice the history, since whoever reads it makes a copy.
+    needed = 2 * max_steps * len(_recorded(state.status)) * dtype.itemsize
+    require_machine_memory(f"The history of {max_steps} steps", needed, "Lower `max_steps`")
     history = {name: jnp.full(max_steps, jnp.nan, dtype) for name in _recorded(state.status)}
     run = Run(state, jnp.int32(0), history)
 
@@ -77,6 +73,8 @@ def iterate(
 
     def body(run: Run) -> Run:
         state = step(run.state)
+        if not on_host:
+            require_like("The state after a step", state, "the one before", run.state, types=True)
         number = jnp.where(run.state.status.running, run.num_steps + 1, 0) if progress else None
         if number is not None:
             show(progress, number, state.status, max_steps)
@@ -86,9 +84,13 @@ def iterate(
         while keep_going(run):
             run = body(run)
         return run
-    if isinstance(adjoint, Unrolled):
-        return checkpointed_loop(keep_going, body, run, max_steps)
-    return lax.while_loop(keep_going, body, run)
+
+    def undisturbed(run: Run) -> Flag:
+        return keep_going(run) & ~is_raised(stop, run.num_steps)
+
+    if isinstance(options.adjoint, Unrolled):
+        return checkpointed_loop(undisturbed, body, run, max_steps)
+    return lax.while_loop(undisturbed, body, run)
 
 
 def _recorded(status: Status) -> dict[str, Array]:

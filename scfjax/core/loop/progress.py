@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..outcome import Status
-from ..types import Count
+from ..scalars import Count
 
 Progress: TypeAlias = bool | Callable[[dict[str, float]], None]
 

@@ -5,10 +5,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..types import Flag, is_traced
+from ..algebra import tree
+from ..scalars import Flag, is_traced
 from .results import RESULTS, ConvergenceError
 
 # On while a study traces a member. It is part of jit's cache key, so it reaches no other solve.
@@ -70,9 +72,9 @@ def finish(
     if not throw or never_throw.value:
         return solution
     if is_traced(solution.result):
-        # Whichever output the caller goes on to use must carry the check.
-        return solution.result.error_if(solution, ~solution.converged)
+        return _with_check(solution)
     if not solution.converged:
+        solution = tree.stop_gradient(solution)
         raise ConvergenceError(
             f"{solution.message}{advice(solution) if advice else ''} "
             f"(Residual norm {float(solution.residual_norm):.2e} after "
@@ -81,3 +83,15 @@ def finish(
             solution,
         )
     return solution
+
+
+@eqx.filter_jit
+def _with_check(solution: Solution) -> Solution:
+    """Under jit, a check runs only if something that is used depends on it.
+
+    A derivative does not depend on the values, so each is multiplied by a 1 that carries the check.
+    """
+    solution, one = solution.result.error_if((solution, jnp.int8(1)), ~solution.converged)
+    return jax.tree.map(
+        lambda x: x * one.astype(x.dtype) if eqx.is_inexact_array(x) else x, solution
+    )

@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array
 
-from ..types import Flag
+from ..scalars import Flag
 from .results import RESULTS
 
 

@@ -22,7 +22,7 @@ import numpy as np
 
 from ..devices import to_host
 from ..outcome import RESULTS, Solution
-from ..types import is_traced
+from ..scalars import is_traced
 from .migrations import VERSION, migrate
 from .plain import SCALARS, CheckpointError, restore, to_plain
 

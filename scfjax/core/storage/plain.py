@@ -9,7 +9,7 @@ import numpy as np
 
 from ..algebra import tree
 from ..outcome import RESULTS, Method, Solution
-from ..types import is_traced
+from ..scalars import is_traced
 
 T = TypeVar("T")
 SCALARS = (type(None), bool, int, float, str)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...core.checks import require_choice
-from ...core.types import Real, Scalar
+from ...core.scalars import Real, Scalar
 from ...planewave import Density, System
 from ...planewave.grid import Kernel
 from ...planewave.lindhard import THOMAS_FERMI, inverse_response

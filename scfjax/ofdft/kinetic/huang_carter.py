@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...core.checks import require_count, require_range
-from ...core.types import Real, Scalar, number
+from ...core.scalars import Real, Scalar, number
 from ...planewave import Density, System, splines
 from ...planewave.grid import Field, Grid, Kernel, scale
 from ...planewave.lindhard import THOMAS_FERMI, fermi_wavevector

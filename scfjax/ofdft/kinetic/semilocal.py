@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...core.checks import require_range
-from ...core.types import Real, Scalar, number
+from ...core.scalars import Real, Scalar, number
 from ...planewave import Density
 from ...planewave.grid import Kernel
 from ...planewave.lindhard import fermi_wavevector

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ...core.checks import require_range
-from ...core.types import Real, Scalar, number
+from ...core.scalars import Real, Scalar, number
 from ...planewave import Density, System
 from ...planewave.grid import Field, Kernel
 from ...planewave.lindhard import THOMAS_FERMI, fermi_wavevector, lindhard_remainder

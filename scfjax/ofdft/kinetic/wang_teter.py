@@ -4,7 +4,7 @@ T = T_TF + T_vW + c_TF ∫ ρ^α (w * ρ^β),   w = 5 G(q/2k_F) / (9αβ ρ0^(α
 """
 
 from ...core.checks import require_range
-from ...core.types import Real, Scalar, number
+from ...core.scalars import Real, Scalar, number
 from ...planewave import Density, System
 from ...planewave.grid import Kernel
 from ...planewave.lindhard import THOMAS_FERMI, fermi_wavevector, lindhard_remainder

@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from ...core.types import Real
+from ...core.checks import require_shape
+from ...core.scalars import Real
 from ...planewave.grid import Field, Kernel
 from ..functional import Problem
 from ..sphere import Point
@@ -45,10 +46,18 @@ class AbstractReciprocal(AbstractPreconditioner):
         """M(q). Where it is zero or infinite at q = 0, return 0 there."""
 
     def prepare(self, problem: Problem) -> Kernel:
-        return inverse_kernel(problem, self.diagonal(problem))
+        diagonal, shape = self.diagonal(problem), problem.grid.q_squared.shape
+        if not eqx.is_array_like(diagonal) or not _broadcasts(jnp.shape(diagonal), shape):
+            advice = "That is the shape of `problem.grid.q_squared`."
+            require_shape(f"`{type(self).__name__}.diagonal`", diagonal, shape, advice)
+        return inverse_kernel(problem, diagonal)
 
     def at(self, problem: Problem, point: Point, prepared: Kernel) -> tuple[Inverse, Real]:
         return convolution(problem, prepared), 0.0
+
+
+def _broadcasts(shape: tuple[int, ...], other: tuple[int, ...]) -> bool:
+    return all(m in (1, n) for m, n in zip(shape[::-1], other[::-1], strict=False))
 
 
 def inverse_kernel(problem: Problem, diagonal: Kernel) -> Kernel:

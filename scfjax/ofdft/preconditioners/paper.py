@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from ...core.algebra import cast, divide
 from ...core.checks import require_choice, require_range
 from ...core.krylov import conjugate_gradient
-from ...core.types import Real, Scalar, number
+from ...core.scalars import Real, Scalar, number
 from ...planewave import Density
 from ...planewave.counting import with_fft_count
 from ...planewave.grid import Field, Kernel

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from ...core.algebra import tree
-from ...core.types import Flag, Real, Scalar
+from ...core.scalars import Flag, Real, Scalar
 from ...planewave.grid import Field, Kernel
 from ...planewave.lindhard import inverse_response
 from ...planewave.screening import Screening

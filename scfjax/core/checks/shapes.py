@@ -1,0 +1,60 @@
+"""Checks on what users' functions and parts return. They run while a solve is traced."""
+
+from typing import Any
+
+import chex
+import jax
+from jaxtyping import PyTree
+
+
+def require_shape(what: str, value: Any, shape: tuple[int, ...], advice: str = "") -> None:
+    """Refuse anything but one array or number of this shape."""
+    try:
+        chex.assert_trees_all_equal_structs(value, 0)
+        chex.assert_shape(_outline(value), shape)
+    except AssertionError:
+        found = f"shape {_outline(value).shape}" if _is_leaf(value) else f"a {type(value).__name__}"
+        wanted = f"shape {shape}" if shape else "a scalar"
+        raise ValueError(
+            f"{what} must return {wanted}, but returned {found}. {advice}".strip()
+        ) from None
+
+
+def require_like(
+    what: str, value: PyTree, other: str, like: PyTree, *, types: bool = False
+) -> None:
+    """Refuse a pytree whose structure or shapes, or else `types`, are not those of `like`."""
+    try:
+        chex.assert_trees_all_equal_structs(value, like)
+    except AssertionError:
+        found, wanted = map(jax.tree.structure, (value, like))
+        raise ValueError(
+            f"{what} has the tree structure {found}, but {other} has {wanted}."
+        ) from None
+    for (path, leaf), model in zip(
+        jax.tree.leaves_with_path(value), jax.tree.leaves(like), strict=True
+    ):
+        leaf, model = _outline(leaf), _outline(model)
+        place = f" at {jax.tree_util.keystr(path)}" if path else ""
+        try:
+            chex.assert_equal_shape([leaf, model])
+        except AssertionError:
+            raise ValueError(
+                f"{what} has shape {leaf.shape}{place}, but {other} has {model.shape}."
+            ) from None
+        # JAX widens a Python number to whatever it meets.
+        if types and leaf.dtype != model.dtype and not (leaf.weak_type or model.weak_type):
+            raise TypeError(f"{what} has type {leaf.dtype}{place}, but {other} has {model.dtype}.")
+
+
+def _is_leaf(value: Any) -> bool:
+    return jax.tree_util.all_leaves([value])
+
+
+def _outline(leaf: Any) -> Any:
+    if isinstance(leaf, jax.ShapeDtypeStruct):
+        return leaf
+    try:
+        return jax.typeof(leaf)
+    except TypeError:
+        raise TypeError(f"Expected an array or a number, but a function gave {leaf!r}.") from None

@@ -1,0 +1,220 @@
+"""The derivative of a root that may be one of a continuum, so that its Jacobian J is singular.
+
+J dy = -∂r then leaves dy open along the null space, and the derivative must be that of the root
+which the solve returns. A mixer moves only along preconditioned residuals P r. So write
+
+    dy = z + P J x,
+
+where x follows from J P J x = -∂r - J z, and only the null part of z counts.
+
+- If the map conserves something, every residual lies in the range of J. Then y - y0 = P J w for
+  some w, whatever the path, and z = dy0 + d(P J) w.
+- Otherwise, as for a phase or a scale that the map leaves free, the path decides. Forward mode
+  takes z from the steps themselves. Reverse mode checks that the output does not depend on it.
+
+At an isolated root z = 0, and the identity stands in for P J.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..algebra import divide, epsilon, tree
+from ..control import only_if
+from ..krylov import Operator, Vector, conjugate_residual
+from ..scalars import Count, Flag, Scalar
+from .jacobian import Equation, Jacobian
+from .linear_maps import as_real_vector, can_trace, linear_call, tangent_of, varying
+from .linear_solver import PATH_DEPENDENT, SINGULAR, SOLVED, LinearSolver
+from .softness import Softness, breaks_the_law, find_softness
+
+Pair: TypeAlias = Float[Array, "2 unknowns"]
+
+
+def returned_root(equation: Equation, root: Vector, params: Any, solver: LinearSolver) -> Vector:
+    """Give `root` its derivative with respect to `params`."""
+
+    @eqx.filter_custom_jvp
+    def attach(root: Vector, params: Any, solver: LinearSolver) -> Vector:
+        return root
+
+    @attach.def_jvp
+    def attach_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+        root, (_, params, solver) = attach(*primals), primals
+        return root, _change(equation, root, params, tangents[1], solver)
+
+    return attach(root, params, solver)
+
+
+def _change(
+    equation: Equation, root: Vector, params: Any, change: Any, solver: LinearSolver
+) -> Vector:
+    y, fixed = tree.stop_gradient((root, params))
+    equation = equation.with_transposable_preconditioner(y, fixed)
+    push = -tangent_of(lambda p: equation.residual(root, p), params, change)
+    jacobian = equation.linearised(root, params)
+    if equation.isolated:
+        return _at_isolated_root(jacobian, push, solver)
+    softness = find_softness(equation, y, fixed, solver)
+    conserved, by_law = _conserved_part(equation, jacobian, root, params, change, softness, solver)
+    wandering = softness.singular & ~conserved
+    z = by_law + _travelled_part(equation, fixed, change, wandering)
+    system = _System(
+        jacobian, softness, wandering, breaks_the_law(equation, y, fixed, change, softness), solver
+    )
+    return lax.custom_linear_solve(
+        system.times, jnp.stack([push, z]), system.solve, system.solve_transposed
+    )[0]
+
+
+def _at_isolated_root(jacobian: Jacobian, push: Vector, solver: LinearSolver) -> Vector:
+    gain = lax.stop_gradient(jacobian.sizes().gain)
+
+    def inverse(side: Jacobian) -> Callable[[Any, Vector], Vector]:
+        precondition = side.shifted_preconditioner(gain)
+        return lambda _, rhs: solver.checked(*solver.general(side.times, precondition, rhs))
+
+    return lax.custom_linear_solve(jacobian.times, push, inverse(jacobian), inverse(jacobian.T))
+
+
+def _conserved_part(
+    equation: Equation,
+    jacobian: Jacobian,
+    root: Vector,
+    params: Any,
+    change: Any,
+    softness: Softness,
+    solver: LinearSolver,
+) -> tuple[Flag, Vector]:
+    """Whether y - y0 = P J w has a solution, and if so dy0 + d(P J) w."""
+    candidate = softness.singular & ~softness.turning & equation.transposable
+    along = _directional_derivative(equation.residual, root, params, change)
+    travel, eps = root - equation.start(params), epsilon(root)
+
+    def motion(w: Vector, params: Any) -> Vector:
+        return equation.precondition(along(w, params), params)
+
+    def solve(operator: Operator, rhs: Vector) -> Vector:
+        return conjugate_residual(
+            operator,
+            lambda x: x,
+            rhs,
+            atol=solver.rtol(rhs) * tree.norm(rhs),
+            max_steps=jnp.where(candidate, solver.max_steps, 0),
+            history=solver.history,
+            null_below=softness.null_below * softness.sizes.gain,
+        ).value
+
+    w = lax.custom_linear_solve(
+        lambda w: jacobian.precondition(jacobian.times(w)),
+        travel,
+        lambda _, rhs: solve(lambda w: motion(w, params), rhs),
+        solve,
+    )
+    missed = only_if(candidate, lambda: lax.stop_gradient(motion(w, params) - travel), travel)
+    enough = eps ** (1 / 3) * tree.norm(travel) + 1e3 * eps * tree.norm(root)
+    conserved = candidate & (tree.norm(missed) <= enough)
+
+    def part() -> Vector:
+        return tangent_of(lambda p: equation.start(p) + motion(w, p), params, change)
+
+    return conserved, only_if(conserved, part, jnp.zeros_like(root))
+
+
+def _directional_derivative(
+    residual: Callable[[Vector, Any], Vector], y: Vector, params: Any, change: Any
+) -> Callable[[Vector, Any], Vector]:
+    """J w as a function of w and the parameters, which is itself to be differentiated."""
+
+    def exact(w: Vector, params: Any) -> Vector:
+        return jax.jvp(lambda y: residual(y, params), (y,), (w,))[1]
+
+    def by_differences(w: Vector, params: Any) -> Vector:
+        step = lax.stop_gradient(divide(epsilon(y) ** (1 / 3) * tree.norm(y), tree.norm(w)))
+        step = jnp.where(step > 0, step, 1)
+        ends = lax.map(
+            lambda sign: residual(y + sign * step * w, params), jnp.array([1, -1], y.dtype)
+        )
+        return (ends[0] - ends[1]) / (2 * step)
+
+    # A rule for reverse mode alone has no second derivative, and an inner solve a costly one.
+    unfit = ("custom_lin", "custom_linear_solve")
+    smooth = can_trace(lambda: exact(y, params), without=unfit) and can_trace(
+        lambda: tangent_of(lambda p: exact(y, p), params, change)
+    )
+    return exact if smooth else by_differences
+
+
+def _travelled_part(equation: Equation, params: Any, change: Any, wandering: Flag) -> Vector:
+    """The derivative of the steps, in forward mode. It has no part in reverse mode."""
+    zeros = jnp.zeros_like(equation.start(params))
+    # A linear call maps a vector to one like it, so z and the change of the parameters share one.
+    both, unpack = as_real_vector((zeros, varying(params, change)[2]))
+
+    def forward(both: Vector) -> Vector:
+        def follow() -> Vector:
+            return tangent_of(lambda p: equation.solve(p, wandering), params, unpack(both)[1])
+
+        try:
+            z = only_if(wandering, follow, zeros)
+        except Exception:  # A mixer with no derivative can raise any kind of error.
+            z = jnp.where(wandering, jnp.nan, zeros)
+        return both.at[: z.size].set(z)
+
+    return unpack(linear_call(forward, jnp.zeros_like, both))[0]
+
+
+class _System(NamedTuple):
+    """J dy = -∂r and dy - P J x = z, as one linear system in dy and x.
+
+    Attributes:
+        wandering: Whether the path decides the null part of dy.
+        leaking: Whether the first equation is known to have no answer.
+    """
+
+    jacobian: Jacobian
+    softness: Softness
+    wandering: Flag
+    leaking: Flag
+    solver: LinearSolver
+
+    def times(self, unknowns: Pair) -> Pair:
+        dy, x = unknowns
+        return jnp.stack([self.jacobian.times(dy), dy - self._into_range(x)])
+
+    def solve(self, _: Any, given: Pair) -> Pair:
+        (push, z), jacobian, norm = given, self.jacobian, self.softness.sizes.norm
+        rhs = only_if(self.softness.singular, lambda: push - jacobian.times(z), push)
+        x, cause = self._inverse(jacobian, rhs, tree.norm(push) + norm * tree.norm(z))
+        cause = jnp.where(self.wandering & ~jnp.isfinite(tree.norm(z)), PATH_DEPENDENT, cause)
+        return self.solver.checked(jnp.stack([z + self._into_range(x), x]), cause)
+
+    def solve_transposed(self, _: Any, given: Pair) -> Pair:
+        (pull, other), back, singular = given, self.jacobian.T, self.softness.singular
+        rhs = other + only_if(singular, lambda: back.times(back.precondition(pull)), pull)
+        norm, gain = self.softness.sizes
+        weights, cause = self._inverse(back, rhs, tree.norm(other) + norm * gain * tree.norm(pull))
+        null_part = only_if(singular, lambda: pull - back.times(weights), -other)
+        felt = tree.norm(null_part) > self.softness.inexactness**0.5 * tree.norm(pull)
+        cause = jnp.where(self.wandering & felt & (cause == SOLVED), PATH_DEPENDENT, cause)
+        cause = jnp.where(self.leaking & jnp.any(given != 0), SINGULAR, cause)
+        return self.solver.checked(jnp.stack([weights, null_part]), cause)
+
+    def _into_range(self, x: Vector) -> Vector:
+        jacobian = self.jacobian
+        return only_if(self.softness.singular, lambda: jacobian.precondition(jacobian.times(x)), x)
+
+    def _inverse(self, side: Jacobian, rhs: Vector, scale: Scalar) -> tuple[Vector, Count]:
+        softness = self.softness
+        # At a singular root P itself picks the answer, so it is not shifted.
+        precondition = side.shifted_preconditioner(
+            jnp.where(softness.singular, 0, softness.sizes.gain)
+        )
+        null = softness.null_space(scale)
+        x, cause = self.solver.general(side.times, precondition, rhs, null)
+        return x, jnp.where(softness.folding & jnp.any(rhs != 0), SINGULAR, cause)

@@ -1,0 +1,123 @@
+"""Derivatives where something has failed.
+
+A solve that failed has no derivative, and shows NaN for it. But zero times NaN is NaN too, so
+without care one failed member would spoil the gradient of an ensemble that leaves it out.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..algebra import tree
+from ..scalars import Flag, Scalar
+from .linear_maps import linear_call, tangent_of, varying
+from .linear_solver import LinearSolver
+
+T = TypeVar("T")
+
+
+def if_solved(
+    value: T,
+    function: Callable[[Any, Any, LinearSolver], T],
+    inputs: PyTree,
+    found: PyTree,
+    solver: LinearSolver,
+) -> T:
+    """`function(inputs, found, solver)`, which is `value`, with a derivative by `inputs`.
+
+    `found` is what the loop found. Unless `solver.wanted`, the derivative is NaN where it is used,
+    and has no effect where it is not.
+    """
+
+    @eqx.filter_custom_jvp
+    def attach(value: T, inputs: PyTree, found: PyTree, solver: LinearSolver) -> T:
+        return value
+
+    @attach.def_jvp
+    def attach_jvp(primals: Any, tangents: Any) -> tuple[T, T]:
+        _, inputs, found, solver = primals
+        change = varying(inputs, tangents[1])[2]
+
+        def through(change: Any) -> T:
+            return tangent_of(lambda x: function(x, found, solver), inputs, change)
+
+        if solver.throw:  # The failure raises.
+            return attach(*primals), through(change)
+        masked = through(_zero_unless(solver.wanted, change))
+        return attach(*primals), _undefined_unless(solver.wanted, masked, change)
+
+    return attach(value, inputs, *tree.stop_gradient((found, solver)))
+
+
+def without_derivative(x: Array, inputs: PyTree) -> Array:
+    """`x`, whose derivative by `inputs` is not known, and so is NaN where it is used."""
+
+    @jax.custom_jvp
+    def one(inputs: PyTree) -> Scalar:
+        return jnp.ones((), x.dtype)
+
+    one.defjvp(
+        lambda p, t: (one(*p), _undefined_unless(jnp.array(False), jnp.zeros((), x.dtype), t))
+    )
+    return x * one(inputs)
+
+
+def _zero_unless(condition: Flag, change: T) -> T:
+    return jax.tree.map(
+        lambda x: jnp.where(condition, x, 0) if eqx.is_inexact_array(x) else x, change
+    )
+
+
+def _undefined_unless(condition: Flag, change: T, source: PyTree) -> T:
+    """`change`, or NaN. In reverse mode the NaN reaches `source`, but only if `change` is used."""
+    leaves, structure = jax.tree.flatten(_zero_unless(condition, change))
+    total = sum((jnp.sum(x).real for x in jax.tree.leaves(source)), jnp.zeros(()))
+    poison = linear_call(
+        lambda x: jnp.where(condition, jnp.zeros_like(x), jnp.nan),
+        # A NaN value that is squared and then masked out sends back NaN in place of zero.
+        lambda x: jnp.where(condition | (x == 0) | jnp.isnan(x), jnp.zeros_like(x), jnp.nan),
+        jnp.full(len(leaves), total),
+    )
+
+    def poisoned(leaf: Any, amount: Scalar) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        # Uneven weights, so that the entries of a cotangent do not cancel in their sum.
+        weights = 2 + jnp.cos(jnp.arange(leaf.size, dtype=amount.dtype)).reshape(leaf.shape)
+        phase = 1 + 0.7j if jnp.iscomplexobj(leaf) else 1
+        return leaf + (phase * weights * amount).astype(leaf.dtype)
+
+    return structure.unflatten(map(poisoned, leaves, poison))
+
+
+def flat_where_nonfinite(function: Callable[..., tuple[T, Any]], *args: Any) -> tuple[T, Any]:
+    """`function(*args)`, with a derivative of zero if the norm of its first output is not finite.
+
+    A solver discards such an evaluation, but zero times an infinite slope would still be NaN.
+    """
+
+    @eqx.filter_custom_jvp
+    def call(inputs: Any) -> Any:
+        return inputs[0](*inputs[1:])
+
+    @call.def_jvp
+    def call_jvp(primals: Any, tangents: Any) -> Any:
+        moving, fixed, tangent = varying(primals[0], tangents[0])
+
+        def split(moving: Any) -> Any:
+            inner, *rest = eqx.combine(moving, fixed)
+            return eqx.partition(inner(*rest), eqx.is_inexact_array)
+
+        smooth, linear, others = jax.linearize(split, moving, has_aux=True)
+        finite = jnp.isfinite(tree.norm(smooth[0]))
+
+        def masked(change: Any) -> Any:
+            return jax.tree.map(lambda x: jnp.where(finite, x, 0), change)
+
+        return eqx.combine(smooth, others), masked(linear(masked(tangent)))
+
+    return call((function, *args))

@@ -1,0 +1,62 @@
+"""Run a mixer's iteration in the shared loop, compiled or in Python."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from ..core.algebra import epsilon, tree
+from ..core.loop import Options, Run, StopFlag, iterate
+from ..core.outcome import RESULTS, Solution
+from .base import AbstractMixer
+from .iteration import Evaluate, Iteration, State, initial_state, next_state
+
+_QUIET = 30  # the least number of evaluations without progress that counts as a stall
+
+
+def solve(iteration: Iteration, options: Options, stop: StopFlag) -> Solution:
+    """The traced solve. With `Implicit` it has no derivatives yet."""
+    seen = options.adjoint.guard(iteration)
+    step = seen.step if options.implicit else seen.differentiable_step
+    run = iterate(step, seen.start(), options, stop)
+    return _solution(run, run.state.best.y, run.state.best.aux)
+
+
+def solve_on_host(
+    evaluate: Evaluate, mixer: AbstractMixer, y0: PyTree, options: Options, *, of_map: bool
+) -> Solution:
+    """The same solve as a Python loop. The auxiliary output may be any object."""
+    best = {"aux": None}
+
+    def step(state: State) -> State:
+        residual, aux = evaluate(state.y, None)
+        after = _compiled_step(mixer, state, residual, jax.tree.map(_numeric, aux))
+        if after.best.residual_norm < state.best.residual_norm:
+            best["aux"] = aux
+        return after
+
+    run = iterate(step, initial_state(mixer, y0, None, options.tol, of_map), options, on_host=True)
+    return _solution(run, run.state.best.y, best["aux"])
+
+
+_compiled_step = eqx.filter_jit(next_state)
+
+
+def _numeric(leaf: Any) -> Any:
+    return jnp.asarray(leaf) if eqx.is_inexact_array_like(leaf) else None
+
+
+def _solution(run: Run, y: PyTree, aux: Any) -> Solution:
+    """A run that used its steps, and made no progress in their later half, has stalled."""
+    state, norm = run.state, run.state.best.residual_norm
+    steps = state.status.counts["num_evals"]
+    stalled = state.status.running & (state.quiet >= jnp.maximum(steps // 2, _QUIET))
+    result = RESULTS.where(stalled, RESULTS.stalled, state.status.result)
+    start = jnp.nan_to_num(run.history["residual_norm"][0])
+    # An ill-conditioned residual carries far more rounding error than ε|y|.
+    rounding = epsilon(norm) * jnp.maximum(tree.norm(state.best.y), start)
+    limited = (norm < 1e4 * rounding) & (stalled | (state.tol < rounding)) & (norm < 0.01 * start)
+    ended = eqx.tree_at(lambda r: r.state.status.result, run, result)
+    return tree.replace(ended.solution(y, limited, aux=aux, residual_norm=norm), state=state)

@@ -1,0 +1,138 @@
+"""The finished solves of a study, and the checkpoint that keeps them."""
+
+import functools
+import hashlib
+import os
+import re
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal
+
+from ..core.devices import to_host
+from ..core.storage import CheckpointError, load, save
+
+Piece = dict[str, Any]  # the places "at", and the "data" and "history" of the solves there
+_KIND = "scfjax study"
+
+
+class Ledger:
+    """Results by group. A group is the solves that share one compiled program.
+
+    Args:
+        size: The number of solves.
+        path: The checkpoint, or None.
+        inputs: The problems and the grid. A file with others is refused.
+        program: Gives a group's traced solve. A file whose results came from another is refused.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        path: str | os.PathLike[str] | None,
+        inputs: dict[str, Any],
+        program: Callable[[int], Any],
+    ) -> None:
+        self.done = np.zeros(size, bool)
+        self._pieces: dict[int, list[Piece]] = {}
+        self._path, self._next_save, self._saved = path, 0.0, False
+        self._program = functools.cache(lambda group: _digest(program(group)))
+        if path is not None:
+            self._inputs = {name: _digest(value) for name, value in inputs.items()}
+            if Path(path).exists():
+                self._resume(load(path))
+            self.save()  # A path that cannot be written fails now, and not hours later.
+
+    @property
+    def pieces(self) -> list[Piece]:
+        return [piece for group in sorted(self._pieces) for piece in self._pieces[group]]
+
+    def add(self, group: int, piece: Piece) -> None:
+        self._pieces.setdefault(group, []).append(piece)
+        self.done[piece["at"]], self._saved = True, False
+        if time.monotonic() >= self._next_save:
+            self.save()
+
+    def save(self) -> None:
+        if self._path is None or self._saved:
+            return
+        for group, pieces in self._pieces.items():
+            self._pieces[group] = [jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)]
+        groups = {
+            group: (self._program(group), joined) for group, (joined,) in self._pieces.items()
+        }
+        start = time.monotonic()
+        save(self._path, {"kind": _KIND, "inputs": self._inputs, "code": _code(), "groups": groups})
+        # Saving takes at most a tenth of the time.
+        self._next_save, self._saved = start + 10 * (time.monotonic() - start), True
+
+    def _resume(self, stored: Any) -> None:
+        if not isinstance(stored, dict) or str(stored.get("kind")) != _KIND:
+            raise self._refusal("It holds no study")
+        for name, digest in self._inputs.items():
+            if stored["inputs"][name] != digest:
+                raise self._refusal(f"It is from a study with other {name}")
+        comparable = stored["code"] == _code()
+        if stored["groups"] and not comparable:
+            warnings.warn(
+                f"{self._path} was written with another version of scfjax or JAX, so a change of "
+                "`solve` cannot be noticed. Its problems and grid are this study's.",
+                stacklevel=4,
+            )
+        for group, (program, piece) in stored["groups"].items():
+            if comparable and program != self._program(group):
+                raise self._refusal("It is from a study whose `solve` computes something else")
+            self._pieces[group], self.done[piece["at"]] = [piece], True
+        self._saved = True
+
+    def _refusal(self, cause: str) -> CheckpointError:
+        return CheckpointError(f"{self._path}: {cause}. Give this study a checkpoint of its own.")
+
+
+@functools.cache
+def _code() -> str:
+    """All that a traced solve depends on, but for the user's own code."""
+    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
+    versions = jax.__version__, eqx.__version__, jax.default_backend()
+    return _digest((versions, [hashlib.sha256(p.read_bytes()).hexdigest() for p in sources]))
+
+
+def _digest(value: Any) -> str:
+    """The same in every process: for pytrees of arrays, plain values and traced programs."""
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(value):
+        if isinstance(leaf, ClosedJaxpr):
+            # Sorted, because the order of tracing can follow that of a set.
+            digest.update("\n".join(sorted(_operations(leaf))).encode())
+        else:
+            digest.update(_describe(leaf).encode())
+    return digest.hexdigest()
+
+
+def _describe(leaf: Any) -> str:
+    if not hasattr(leaf, "dtype"):
+        return re.sub(r"0x[0-9a-f]+", "", repr(leaf))
+    if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        leaf = jax.random.key_data(leaf)
+    array = to_host(leaf)
+    return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+
+
+def _operations(program: Any) -> Iterator[str]:
+    yield from map(_describe, getattr(program, "consts", ()))
+    for equation in program.eqns:
+        inputs = [
+            _describe(x.val) if isinstance(x, Literal) else str(x.aval) for x in equation.invars
+        ]
+        settings = jax.tree.leaves(equation.params)
+        yield f"{equation.primitive.name}{inputs}{[x for x in settings if type(x) in (int, float)]}"
+        for inner in settings:
+            if hasattr(inner, "eqns"):
+                yield from _operations(inner)

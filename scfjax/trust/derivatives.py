@@ -1,0 +1,101 @@
+"""What is reported of a minimum, and its implicit derivatives.
+
+The unknown x is the rotation away from the solution, scaled so that the Hessian is near 1.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from ..core.algebra import epsilon, matmul, tree
+from ..core.derivatives import (
+    Inverse,
+    LinearSolver,
+    NullSpace,
+    if_solved,
+    known_value,
+    stationary_point,
+)
+from ..core.scalars import Scalar
+from .energies import Matrices
+from .frame import Frame, Orbitals, Point, sandwich
+from .problem import Problem
+from .rotations import Angles, Rotations
+
+
+def describe(frame: Frame, orbitals: Orbitals, density: Matrices, fock: Matrices) -> dict[str, Any]:
+    matrices = fock.mean(0, keepdims=True) if frame.shared else fock
+    return {
+        "density": frame.outward(density),
+        "fock": sandwich(frame.dual.T, fock),
+        "orbitals": matmul(frame.basis, orbitals),
+        "orbital_energies": jnp.sum(orbitals * matmul(matrices, orbitals), axis=1),
+        "gap": frame.gap(orbitals, fock),
+    }
+
+
+class _Chart(NamedTuple):
+    """The origin and the units of x, and how well the origin is known."""
+
+    orbitals: Orbitals
+    scales: Angles
+    residual_norm: Scalar
+
+
+_Params = tuple[Problem, _Chart, LinearSolver]
+
+
+def with_derivatives(
+    energy: Scalar,
+    outputs: dict[str, Any],
+    problem: Problem | None,
+    frame: Frame,
+    orbitals: Orbitals,
+    point: Point,
+    solver: LinearSolver,
+) -> tuple[Scalar, dict[str, Any]]:
+    gaps = jnp.maximum(Rotations(frame, orbitals).fixed_fock_diagonal(point.fock), 0.4)
+    found = energy, outputs, _Chart(orbitals, gaps**-0.5, point.residual_norm)
+    return if_solved((energy, outputs), _differentiable, problem, found, solver)
+
+
+def _differentiable(problem: Problem, found: Any, solver: LinearSolver) -> Any:
+    energy, outputs, chart = found
+    x, params = jnp.zeros_like(chart.scales), (problem, chart, solver)
+    if x.size:
+        x = stationary_point(_energy, x, params, _hessian_inverse)
+    return (
+        known_value(energy, _energy, x, params, stationary=True),
+        known_value(outputs, _outputs, x, params, stationary=False),
+    )
+
+
+def _rotated(x: Angles, params: _Params) -> tuple[Frame, Orbitals, Matrices]:
+    problem, chart, _ = params
+    frame = problem.frame()
+    orbitals = Rotations(frame, chart.orbitals).cayley(chart.scales * x)
+    return frame, orbitals, frame.density(orbitals)
+
+
+def _energy(x: Angles, params: _Params) -> Scalar:
+    frame, _, density = _rotated(x, params)
+    return params[0].energy.evaluate(frame.outward(density))[0]
+
+
+def _outputs(x: Angles, params: _Params) -> dict[str, Any]:
+    frame, orbitals, density = _rotated(x, params)
+    fock = sandwich(frame.basis, params[0].energy.evaluate(frame.outward(density))[1])
+    return describe(frame, orbitals, density, fock)
+
+
+def _hessian_inverse(x: Angles, params: _Params) -> Inverse[Angles]:
+    """Not by conjugate gradients: a solver without a stability check may end at a saddle."""
+    _, chart, solver = params
+    # A minimum that breaks a continuous symmetry has a mode that is flat, but for the residual.
+    flat = jnp.minimum(30 * chart.residual_norm, 1e-4) + epsilon(x) ** (2 / 3)
+
+    def solve(matvec: Any, rhs: Angles) -> Angles:
+        null = NullSpace(flat, flat * jnp.maximum(10 * tree.norm(rhs), 1))
+        return solver.checked(*solver.general(matvec, lambda vector: vector, rhs, null))
+
+    return solve

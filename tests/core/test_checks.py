@@ -1,0 +1,144 @@
+"""Limits, and the messages for functions and parts that return the wrong thing."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import scfjax
+from scfjax import MemoryLimitError, ksdft, mixers, ofdft, trust
+from scfjax.planewave import System
+from tests.families import (
+    CELL,
+    FAMILIES,
+    H_EQUATION,
+    aluminium,
+    chain_energy,
+    mixing,
+    molecule,
+    orbital_free,
+)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: mixing(mixers.Auto(10**9)),
+        lambda: mixers.Anderson(history=10**7).init(jnp.zeros(1)),
+        lambda: mixing(mixers.MSBB(history=10**12)),
+        lambda: molecule(trust.Auto(history=10**8)),
+        lambda: molecule(trust.DIIS(10**8)),
+        lambda: orbital_free(ofdft.LBFGS(history=10**9)),
+        lambda: scfjax.Implicit(max_steps=10**12),
+        *(lambda solve=solve: solve(max_steps=10**12) for solve in FAMILIES.values()),
+    ],
+)
+def test_a_size_that_cannot_fit_is_refused(call):
+    with pytest.raises(MemoryLimitError, match="(history|max_steps|grid).* the limit is"):
+        call()
+
+
+def test_the_limit_is_the_machines(monkeypatch):
+    monkeypatch.setattr("scfjax.core.checks.limits.machine_memory", lambda: 1e9)
+    with pytest.raises(
+        MemoryLimitError, match="needs about 4.8 GB.* machine's 1 GB. Lower `max_steps`"
+    ):
+        mixing(max_steps=10**8)
+
+    def solve(problem, **setting):
+        return mixing(max_steps=10**4)
+
+    for grid, size in [
+        ({"n": range(10**12)}, "1 × 1000000000000"),
+        (dict.fromkeys("ab", np.ones(300)), "1 × 300 × 300"),
+    ]:
+        with pytest.raises(MemoryLimitError, match=f"A study of {size} solves.* limit"):
+            scfjax.study(solve, [None], grid)
+
+
+@pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])
+def test_half_precision_is_refused(dtype):
+    for call in (
+        lambda: scfjax.fixed_point(H_EQUATION.fn, None, jnp.ones(12, dtype)),
+        lambda: mixers.Auto().init(jnp.ones(2, dtype)),
+        lambda: trust.Problem(jnp.eye(6, dtype=dtype), 6, chain_energy),
+        lambda: System(jnp.array(CELL, dtype), np.zeros((1, 3)), ["Al"]),
+    ):
+        with pytest.raises(TypeError, match="half precision.* float32 or float64"):
+            call()
+
+
+class Careless(mixers.AbstractMixer):
+    fault: str
+
+    def start(self, y):
+        return {"last": y}, {}
+
+    def propose(self, y, residual, memory, precondition):
+        return {
+            "y": (y[:-1], memory, {}),
+            "memory": (y, {"last": y[:2]}, {}),
+            "type": (y, {"last": y.astype("float32")}, {}),
+            "count": (y, memory),
+        }[self.fault]
+
+
+class Unsummed(ofdft.AbstractTerm):
+    def energy(self, density, prepared):
+        return density.rho
+
+
+class OnTheGrid(ofdft.preconditioners.AbstractReciprocal):
+    def diagonal(self, problem):
+        return jnp.ones(problem.grid.shape)
+
+
+class Spinless(trust.AbstractAccelerator):
+    def init(self, frame, start):
+        return None
+
+    def step(self, frame, point, memory):
+        return point.density, point.fock[0], memory
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (
+            lambda: mixing(mixers.Auto(weight=lambda r: r[:3])),
+            r"weight's output has shape \(3,\), but y has \(12,\)",
+        ),
+        (
+            lambda: mixing(mixers.Auto(preconditioner=lambda r: [r])),
+            "preconditioner's output has the tree",
+        ),
+        (lambda: mixing(Careless("y")), r"y from `Careless.propose` has shape \(11,\)"),
+        (lambda: mixing(Careless("memory")), r"shape \(2,\) at .mixer.memory\['last'\]"),
+        (lambda: mixing(Careless("type")), "type float32 at .mixer.memory"),
+        (lambda: mixing(Careless("count")), "must return three things"),
+        (
+            lambda: molecule(trust.FixedPoint(accelerator=Spinless())),
+            r"`Spinless.step` has shape \(6, 6\)",
+        ),
+        (
+            lambda: trust.minimise(trust.Problem(np.eye(2), 2, lambda d: (d[0, 0], d))),
+            "scalar, but returned a tuple",
+        ),
+        (
+            lambda: ofdft.minimise(
+                aluminium(6), ofdft.Functional(ofdft.TF(), extra={"mine": Unsummed()})
+            ),
+            "term 'mine' must return a scalar",
+        ),
+        (
+            lambda: orbital_free(ofdft.LBFGS(OnTheGrid())),
+            r"`OnTheGrid.diagonal` must return shape \(6, 6, 4\)",
+        ),
+        (
+            lambda: ksdft.solve(ksdft.Problem(aluminium(10), xc=lambda d: d.rho)),
+            "`xc` must return a scalar",
+        ),
+    ],
+)
+def test_a_wrong_output_is_named_in_the_users_terms(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()

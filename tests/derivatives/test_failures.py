@@ -1,0 +1,123 @@
+"""A solve that fails raises under any transformation, or leaves its ensemble alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import scfjax
+from scfjax import ofdft
+from tests.families import OUTPUTS
+from tests.systems import small_crystal
+
+thorough = pytest.mark.thorough
+
+
+def no_root(a, **options):
+    return scfjax.root_find(lambda y, a: y**2 + a, None, jnp.ones(1), a, **options).value[0]
+
+
+def tangent(function):
+    return lambda a: jax.jvp(function, (a,), (1.0,))[1]
+
+
+def batched(function):
+    return lambda a: jax.vmap(function)(jnp.stack([a, -a])).sum()
+
+
+MIXES = {
+    "jit grad": lambda f: jax.jit(jax.grad(f)),
+    "grad": jax.grad,
+    "jvp": tangent,
+    "grad jit": lambda f: jax.grad(jax.jit(f)),
+    "jit jvp": lambda f: jax.jit(tangent(f)),
+    "vmap grad": lambda f: batched(jax.grad(f)),
+    "jit grad vmap": lambda f: jax.jit(jax.grad(batched(f))),
+    "jit vmap jvp": lambda f: jax.jit(batched(tangent(f))),
+    "jit hessian": lambda f: jax.jit(jax.hessian(f)),
+}
+
+
+@pytest.mark.parametrize(
+    "mix", [name if name == "jit grad" else pytest.param(name, marks=thorough) for name in MIXES]
+)
+def test_no_root_raises(mix):
+    with pytest.raises(Exception, match="The solver (stopped making progress|used all its steps)"):
+        jax.block_until_ready(MIXES[mix](no_root)(1.0))
+
+
+@thorough
+@pytest.mark.parametrize("mix", ["jit grad", "grad"])
+def test_so_does_an_unrolled_solve(mix):
+    with pytest.raises(Exception, match="used all its steps"):
+        MIXES[mix](lambda a: no_root(a, max_steps=5, adjoint=scfjax.Unrolled()))(1.0).item()
+
+
+@thorough
+@pytest.mark.parametrize("family", ["trust", "ofdft", "ksdft"])
+def test_so_does_every_family(family):
+    with pytest.raises(Exception, match="used all its steps"):
+        jax.jit(jax.grad(lambda a: OUTPUTS[family](a, max_steps=2)[0]))(0.3).item()
+
+
+def roots(a, **options):
+    def solve(c):
+        return scfjax.fixed_point(
+            lambda y, a: jnp.sqrt(y + c * a), None, 1.0, a, throw=False, **options
+        )
+
+    return jax.vmap(solve)(jnp.array([2.0, -5.0]))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"adjoint": scfjax.Unrolled(), "max_steps": 20}, marks=thorough)]
+)
+def test_a_masked_member_leaves_the_gradient_alone(options):
+    def total(a):
+        sol = roots(a, **options)
+        return jnp.where(sol.converged, sol.value, 0).sum()
+
+    assert jax.jit(jax.grad(total))(1.0) == pytest.approx(2 / 3, abs=1e-6)
+
+
+@thorough
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_the_failed_members_own_derivative_is_nan(mode):
+    np.testing.assert_allclose(jax.jit(mode(lambda a: roots(a).value))(1.0), [2 / 3, np.nan])
+
+
+@thorough
+def test_a_solve_that_missed_only_a_tolerance_of_zero_has_a_derivative():
+    slope = jax.grad(lambda a: no_root(a, tol=0.0, max_steps=30, throw=False))(-2.0)
+    assert slope == pytest.approx(-(8**-0.5))
+
+
+@thorough
+@pytest.mark.parametrize("family", ["trust", "ofdft", "ksdft"])
+def test_a_masked_member_of_any_family(family):
+    def shifted(a, shifts):
+        outputs = jax.vmap(lambda shift: OUTPUTS[family](a + shift, throw=False))(shifts)
+        return jnp.where(jnp.isfinite(shifts), sum(outputs) ** 2, 0).sum()
+
+    slope = jax.jit(jax.grad(shifted))
+    alone = float(slope(0.3, jnp.zeros(2))) / 2
+    assert slope(0.3, jnp.array([0.0, np.nan])) == pytest.approx(alone, rel=1e-6)
+
+
+@thorough
+def test_atoms_on_top_of_each_other_in_one_member():
+    crystal = small_crystal()
+
+    def total(share, reaches):
+        def energy(reach):
+            first, second = crystal.positions
+            positions = jnp.stack([first, first + reach * share * (second - first)])
+            sol = ofdft.minimise(
+                crystal.with_geometry(crystal.cell, positions), ofdft.WT(), throw=False
+            )
+            return jnp.where(sol.converged, sol.energy, 0)
+
+        return jax.vmap(energy)(reaches).sum()
+
+    slope = jax.jit(jax.grad(total))
+    assert slope(0.9, jnp.array([1.0, 0.0])) == pytest.approx(float(slope(0.9, jnp.ones(2))) / 2)

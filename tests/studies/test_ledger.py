@@ -1,0 +1,87 @@
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import scfjax
+from scfjax import CheckpointError, mixers
+from scfjax.problems import Chandrasekhar
+from scfjax.studies import batches, ledger
+
+PROBLEMS = [Chandrasekhar(6, albedo) for albedo in (0.3, 0.6, 1.5)]
+GRID = {"history": [2, 3], "beta": [0.2, 0.5, 1.0]}
+
+
+def solve(problem, beta, history, tol=1e-8):
+    mixer = mixers.Johnson(beta, history)
+    return scfjax.fixed_point(problem.fn, mixer, problem.y0, tol=tol, max_steps=30)
+
+
+def run(path, solve=solve, problems=PROBLEMS, grid=GRID):
+    return scfjax.study(solve, problems, grid, memory_limit=5e4, checkpoint=path, progress=False)
+
+
+def count_chunks(set_attribute, then=lambda count: None):
+    calls, chunk = [], batches._chunk
+
+    def counted(*args, **kwargs):
+        calls.append(None)
+        then(len(calls))
+        return chunk(*args, **kwargs)
+
+    set_attribute(batches, "_chunk", counted)
+    return calls
+
+
+def test_a_killed_study_goes_on_with_the_same_results(tmp_path, monkeypatch):
+    path = tmp_path / "study.npz"
+    code = (
+        "import os, sys, jax; jax.config.update('jax_enable_x64', True);"
+        "from tests.studies.test_ledger import count_chunks, run;"
+        "count_chunks(setattr, lambda count: count == 5 and os.kill(os.getpid(), 9));"
+        "run(sys.argv[1])"
+    )
+    environment = os.environ | {"PYTHONHASHSEED": "7", "PYTHONPATH": str(Path(__file__).parents[2])}
+    assert (
+        subprocess.run([sys.executable, "-c", code, path], env=environment).returncode
+        == -signal.SIGKILL
+    )
+
+    calls = count_chunks(monkeypatch.setattr)
+    whole = run(None)
+    unbroken, resumed = len(calls), run(path)
+    assert 0 < len(calls) - unbroken < unbroken
+    calls.clear()
+    for found in (resumed, run(path)):
+        np.testing.assert_equal(vars(found), vars(whole))
+    assert calls == [] and not whole["converged"].all()
+
+
+def test_the_file_of_another_study_is_refused_and_kept(tmp_path, monkeypatch):
+    path, grid = tmp_path / "study.npz", {"history": [2], "beta": [0.2, 0.5, 1.0]}
+    first = run(path, grid=grid)
+    content = path.read_bytes()
+    for other, cause in [
+        ({"problems": [*PROBLEMS[:2], Chandrasekhar(6, 1.4)]}, "other problems"),
+        ({"grid": grid | {"beta": [0.2, 0.5, 0.9]}}, "other settings"),
+        (
+            {"solve": lambda problem, **setting: solve(problem, tol=1e-7, **setting)},
+            "something else",
+        ),
+    ]:
+        with pytest.raises(CheckpointError, match=cause):
+            run(path, **{"grid": grid} | other)
+    assert path.read_bytes() == content
+
+    monkeypatch.setattr(ledger, "_code", lambda: "a later release")
+    with pytest.warns(UserWarning, match="another version"):
+        np.testing.assert_equal(run(path, grid=grid).data, first.data)
+    scfjax.save(path, {"y": np.ones(2)})
+    with pytest.raises(CheckpointError, match="holds no study"):
+        run(path, grid=grid)
+    with pytest.raises(FileNotFoundError, match="no folder"):
+        run(tmp_path / "missing" / "study.npz", grid=grid)
