@@ -59,6 +59,10 @@ CASES = {
 }
 
 
+def forward(function):
+    return lambda a: jax.jvp(function, (a,), (1.0,))[1]
+
+
 def measure(name, residual, y0, preconditioner):
     def output(a, wrap):
         mixer = mixers.Auto(preconditioner=preconditioner)
@@ -68,7 +72,7 @@ def measure(name, residual, y0, preconditioner):
     def compiled(mode, wrap):
         return jax.jit(mode(lambda a: output(a, wrap)))
 
-    modes, counts = {"solve": lambda f: f, "reverse": jax.grad, "forward": jax.jacfwd}, {}
+    modes, counts = {"solve": lambda f: f, "reverse": jax.grad, "forward": forward}, {}
     for label, mode in modes.items():
         calls.clear()
         compiled(mode, tick.bind)(1.0).block_until_ready()

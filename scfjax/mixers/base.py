@@ -133,7 +133,13 @@ def as_inexact(y: PyTree) -> PyTree:
     """Arrays of a definite floating type, from numbers and arrays of any type."""
     if not jax.tree.leaves(y):
         raise ValueError(f"There is nothing to mix in {y!r}.")
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, float)), y)
+
+    def convert(x: Any) -> Array:
+        dtype = jnp.result_type(x, float)
+        ready = isinstance(x, jax.Array) and x.dtype == dtype and not x.weak_type  # pyright: ignore[reportAttributeAccessIssue]
+        return x if ready else jnp.asarray(x, dtype)
+
+    return jax.tree.map(convert, y)
 
 
 def layout_of(y: PyTree) -> Any:

@@ -28,6 +28,8 @@ from .iteration import Iteration
 from .solve import solve, solve_on_host
 from .space import add
 
+_DEFAULT = Auto()
+
 
 @with_solve_options(max_steps=500)
 def fixed_point(
@@ -96,7 +98,7 @@ class _Residual(eqx.Module):
 
 
 def as_mixer(mixer: AbstractMixer | None) -> AbstractMixer:
-    mixer = Auto() if mixer is None else mixer
+    mixer = _DEFAULT if mixer is None else mixer
     require_instance("mixer", mixer, AbstractMixer, "scfjax.mixers.Auto()")
     return mixer
 

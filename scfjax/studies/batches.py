@@ -14,7 +14,7 @@ from ..core.algebra import tree
 from ..core.checks import num_bytes, require_memory
 from ..core.devices import AXIS, to_host
 from ..core.loop import StopFlag, blank_flag, interruptible, lending, solver_jit
-from ..core.outcome import Solution, never_throw
+from ..core.outcome import Solution, never_throw, result_code
 
 Found = tuple[dict[str, Any], dict[str, Any]]  # the scalars and the histories
 
@@ -123,7 +123,7 @@ def _summary(solution: Solution) -> Found:
         for name, value in (solution.stats | solution.properties).items()
         if eqx.is_array(value) and value.ndim == 0
     }
-    code = jax.tree.leaves(solution.result)[0]
+    code = result_code(solution.result)
     return {"converged": solution.converged, "result": code} | scalars, solution.history
 
 

@@ -81,7 +81,7 @@ def conjugate_residual(
         out, past, seed = carry
         direction = precondition(seed.image)
         new = _Direction(matvec(direction), direction, None if twice is None else seed.direction)
-        new = _orthogonal_to(past, _orthogonal_to(past, new))
+        new = _orthogonal_to(past, new)
         size, length = tree.norm(new.image), tree.norm(new.direction)
         softness = jnp.where(length == 0, 0, size / length)
         # The first product only carries the right-hand side into the range.
@@ -105,6 +105,10 @@ def conjugate_residual(
 
 
 def _orthogonal_to(past: Ring, new: _Direction) -> _Direction:
-    """Take the past images out of the new one. Unused slots hold zeros."""
-    overlaps = matmul(past.rows.image, new.image)
-    return jax.tree.map(lambda part, rows: part - matmul(overlaps, rows), new, past.rows)
+    """Take the past images out of the new one, twice for accuracy. Unused slots hold zeros."""
+    images = past.rows.image
+    first = matmul(images, new.image)
+    image = new.image - matmul(first, images)
+    second = matmul(images, image)
+    others = jax.tree.map(lambda x, rows: x - matmul(first + second, rows), new[1:], past.rows[1:])
+    return _Direction(image - matmul(second, images), *others)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 
@@ -51,6 +52,11 @@ class RESULTS(eqx.Enumeration):
         "The highest bands that were computed are occupied, so the density is wrong. Raise "
         "`num_bands`, or lower the temperature."
     )
+
+
+def result_code(result: RESULTS) -> Any:
+    """Its place in the list."""
+    return jax.tree.leaves(result)[0]
 
 
 def result_names(codes: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from ..algebra import tree
 from ..scalars import Flag, is_traced
-from .results import RESULTS, ConvergenceError
+from .results import RESULTS, ConvergenceError, result_code
 
 # On while a study traces a member. It is part of jit's cache key, so it reaches no other solve.
 never_throw = jax.make_user_context(False)
@@ -73,7 +73,7 @@ def finish(
         return solution
     if is_traced(solution.result):
         return _with_check(solution)
-    if not solution.converged:
+    if result_code(solution.result).item() != result_code(RESULTS.converged):
         solution = tree.stop_gradient(solution)
         raise ConvergenceError(
             f"{solution.message}{advice(solution) if advice else ''} "
