@@ -146,17 +146,19 @@ class Iteration(eqx.Module):
         return flat_where_nonfinite(Iteration._mix, self, state, *evaluated)[1]
 
     def _mix(self, state: State, residual: PyTree, aux: Any) -> tuple[PyTree, State]:
+        """The next y, whose finiteness `flat_where_nonfinite` looks at, and the next state."""
+        # Behind lambdas, the step cannot cast the traced functions' constants to another type.
         mixer = self.mixer
         if mixer.preconditioner is not None:
-            mixer = tree.replace(mixer, preconditioner=_Opaque(lambda *x: self.precondition(*x)))
+            mixer = tree.replace(mixer, preconditioner=_Function(lambda *x: self.precondition(*x)))
         if mixer.weight is not None:
             mixer = tree.replace(mixer, weight=lambda vector: self.weight(vector))
         state = next_state(mixer, state, residual, aux)
         return state.y, state
 
 
-class _Opaque(AbstractPreconditioner):
-    """A traced preconditioner, whose constants a mixer's step must not cast again."""
+class _Function(AbstractPreconditioner):
+    """Any function of the residual and the auxiliary output."""
 
     function: Callable[[PyTree, Any], PyTree]
 

@@ -52,7 +52,7 @@ class _Operator(lx.MatrixLinearOperator):
 
 
 def _compute(solver: lx.AbstractLinearSolver, matrix: Matrix, rhs: Sides) -> Sides:
-    state = solver.init(_Operator(matrix), {})
+    state = solver.init(_Operator(matrix, ()), {})
 
     def one(vector: Array) -> Array:
         return solver.compute(state, vector.astype(matrix.dtype), {})[0]
@@ -162,9 +162,9 @@ def _cut(rtol: Real | None, matrix: Matrix) -> Real:
 class RankRevealingQR(AbstractLeastSquares):
     """QR with column pivoting (Fang and Saad 2009, Eq. 45), as a Lineax solver.
 
-    If the rank is short, it gives the answer that is zero for the dropped columns, and not the
-    shortest one. Then use `solve` for a derivative by the matrix: that of `lineax.linear_solve`
-    assumes the shortest.
+    If the columns are dependent, as in any wide matrix, it gives the answer that is zero for the
+    dropped ones, and not the shortest. Then use `solve` for a derivative by the matrix: that of
+    `lineax.linear_solve` assumes the shortest.
 
     Attributes:
         rtol: Drop the columns whose pivot is below this share of the first. Default: 100 ε.

@@ -1,10 +1,11 @@
 """Implicit derivatives of a ground state."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..core.algebra import cast
 from ..core.derivatives import Inverse, LinearSolver, if_solved, known_value, stationary_point
@@ -16,46 +17,63 @@ from .auto import Auto
 from .functional import Problem
 
 
+class Outputs(NamedTuple):
+    """What is reported beside the energy. Unlike that, none of it is stationary."""
+
+    phi: Field
+    terms: dict[str, Scalar]
+    chemical_potential: Array
+
+
+class _Params(NamedTuple):
+    problem: Problem
+    squares: Array  # Σφ² for each spin, held fixed
+    solver: LinearSolver
+
+
 def with_derivatives(
-    outputs: Any, pose: Callable[[System], Problem], system: System, solver: LinearSolver
-) -> Any:
-    """`outputs` is the energy, and then φ, the terms and the chemical potential.
+    energy: Scalar,
+    outputs: Outputs,
+    pose: Callable[[System], Problem],
+    system: System,
+    solver: LinearSolver,
+) -> tuple[Scalar, Outputs]:
+    """The rule starts from the system, so that no NaN of a failed solve's kernels reaches it."""
+    return if_solved((energy, outputs), _differentiable, (pose, system), (energy, outputs), solver)
 
-    The rule starts from the system, so that no NaN of a failed solve's kernels reaches it.
-    """
-    return if_solved(outputs, _differentiable, (pose, system), outputs, solver)
 
-
-def _differentiable(inputs: Any, found: Any, solver: LinearSolver) -> Any:
-    (pose, system), (energy, others) = inputs, found
+def _differentiable(
+    inputs: Any, found: tuple[Scalar, Outputs], solver: LinearSolver
+) -> tuple[Scalar, Outputs]:
+    (pose, system), (energy, outputs) = inputs, found
     problem = pose(system)
-    norms = jax.lax.stop_gradient(problem.electrons / problem.grid.volume_element)
-    params = problem, (solver, norms)
-    u = stationary_point(_free_energy, others[0], params, _hessian_inverse)
+    squares = jax.lax.stop_gradient(problem.electrons / problem.grid.volume_element)
+    params = _Params(problem, squares, solver)
+    u = stationary_point(_free_energy, outputs.phi, params, _hessian_inverse)
     return (
         known_value(energy, _free_energy, u, params, stationary=True),
-        known_value(others, _outputs, u, params, stationary=False),
+        known_value(outputs, _outputs, u, params, stationary=False),
     )
 
 
-def _free_energy(u: Field, params: tuple[Problem, Any]) -> Scalar:
+def _free_energy(u: Field, params: _Params) -> Scalar:
     """The energy of u scaled onto the sphere, plus a spring that fixes the length of u.
 
     This has no constraint, and a positive definite Hessian at the ground state.
     """
-    problem, (_, norms) = params
-    stretch = jnp.sum(u * u, axis=(-3, -2, -1), keepdims=True) / norms - 1
+    problem, squares, _ = params
+    stretch = jnp.sum(u * u, axis=(-3, -2, -1), keepdims=True) / squares - 1
     spring = jnp.sum(problem.electrons * stretch**2) / 8
     return problem.energy(sphere.normalise(problem, u)) + spring
 
 
-def _outputs(u: Field, params: tuple[Problem, Any]) -> Any:
-    point = sphere.evaluate(params[0], sphere.normalise(params[0], u))
-    return point.phi, point.energies, point.chemical_potential
+def _outputs(u: Field, params: _Params) -> Outputs:
+    point = sphere.evaluate(params.problem, sphere.normalise(params.problem, u))
+    return Outputs(point.phi, point.energies, point.chemical_potential)
 
 
-def _hessian_inverse(u: Field, params: tuple[Problem, Any]) -> Inverse[Field]:
-    problem, (solver, _) = params
+def _hessian_inverse(u: Field, params: _Params) -> Inverse[Field]:
+    problem, _, solver = params
     preconditioner = cast(Auto().preconditioner, u.dtype)
     point = sphere.evaluate(problem, u)
     prepared, _ = preconditioner.update(problem, point, preconditioner.prepare(problem))
@@ -65,4 +83,4 @@ def _hessian_inverse(u: Field, params: tuple[Problem, Any]) -> Inverse[Field]:
         tangent = sphere.project(problem, u, vector)
         return sphere.project(problem, u, inverse(tangent)[0]) + (vector - tangent)
 
-    return lambda matvec, rhs: solver.checked(*solver.definite(matvec, precondition, rhs))
+    return lambda matvec, rhs: solver.checked(solver.definite(matvec, precondition, rhs))

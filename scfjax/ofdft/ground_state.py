@@ -24,7 +24,7 @@ from ..planewave import System
 from ..planewave.grid import Field
 from . import vacuum
 from .auto import Auto
-from .derivatives import with_derivatives
+from .derivatives import Outputs, with_derivatives
 from .functional import Functional, as_functional, prepare
 from .kinetic import AbstractKinetic
 from .minimiser import AbstractMinimiser, initial_state, next_state
@@ -110,10 +110,12 @@ def _minimise(
     meaningless = misled | (result == RESULTS.collapsed) | (result == RESULTS.invalid_problem)
     factor = jnp.where(meaningless, jnp.nan, 1)
     energy, terms = jax.tree.map(lambda x: factor * x, (point.energy, point.energies))
-    outputs = energy, (point.phi, terms, point.chemical_potential)
+    outputs = Outputs(point.phi, terms, point.chemical_potential)
     if options.implicit:
-        outputs = with_derivatives(outputs, pose, system, options.linear_solver(solution))
-    energy, (phi, terms, multiplier) = outputs
+        energy, outputs = with_derivatives(
+            energy, outputs, pose, system, options.linear_solver(solution)
+        )
+    phi, terms, multiplier = outputs
     found = {
         "energy": energy,
         "terms": terms,

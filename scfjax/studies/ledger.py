@@ -3,21 +3,18 @@
 import functools
 import hashlib
 import os
-import re
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal
 
-from ..core.devices import to_host
 from ..core.storage import CheckpointError, load, save
+from .fingerprint import fingerprint
 
 Piece = dict[str, Any]  # the places "at", and the "data" and "history" of the solves there
 _KIND = "scfjax study"
@@ -29,7 +26,7 @@ class Ledger:
     Args:
         size: The number of solves.
         path: The checkpoint, or None.
-        inputs: The problems and the grid. A file with others is refused.
+        inputs: The problems and the settings, by the names that a refusal is to use.
         program: Gives a group's traced solve. A file whose results came from another is refused.
     """
 
@@ -43,9 +40,9 @@ class Ledger:
         self.done = np.zeros(size, bool)
         self._pieces: dict[int, list[Piece]] = {}
         self._path, self._next_save, self._saved = path, 0.0, False
-        self._program = functools.cache(lambda group: _digest(program(group)))
+        self._program = functools.cache(lambda group: fingerprint(program(group)))
         if path is not None:
-            self._inputs = {name: _digest(value) for name, value in inputs.items()}
+            self._inputs = {name: fingerprint(value) for name, value in inputs.items()}
             if Path(path).exists():
                 self._resume(load(path))
             self.save()  # A path that cannot be written fails now, and not hours later.
@@ -101,38 +98,4 @@ def _code() -> str:
     """All that a traced solve depends on, but for the user's own code."""
     sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
     versions = jax.__version__, eqx.__version__, jax.default_backend()
-    return _digest((versions, [hashlib.sha256(p.read_bytes()).hexdigest() for p in sources]))
-
-
-def _digest(value: Any) -> str:
-    """The same in every process: for pytrees of arrays, plain values and traced programs."""
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(value):
-        if isinstance(leaf, ClosedJaxpr):
-            # Sorted, because the order of tracing can follow that of a set.
-            digest.update("\n".join(sorted(_operations(leaf))).encode())
-        else:
-            digest.update(_describe(leaf).encode())
-    return digest.hexdigest()
-
-
-def _describe(leaf: Any) -> str:
-    if not hasattr(leaf, "dtype"):
-        return re.sub(r"0x[0-9a-f]+", "", repr(leaf))
-    if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        leaf = jax.random.key_data(leaf)
-    array = to_host(leaf)
-    return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
-
-
-def _operations(program: Any) -> Iterator[str]:
-    yield from map(_describe, getattr(program, "consts", ()))
-    for equation in program.eqns:
-        inputs = [
-            _describe(x.val) if isinstance(x, Literal) else str(x.aval) for x in equation.invars
-        ]
-        settings = jax.tree.leaves(equation.params)
-        yield f"{equation.primitive.name}{inputs}{[x for x in settings if type(x) in (int, float)]}"
-        for inner in settings:
-            if hasattr(inner, "eqns"):
-                yield from _operations(inner)
+    return fingerprint((versions, [hashlib.sha256(p.read_bytes()).hexdigest() for p in sources]))

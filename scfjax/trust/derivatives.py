@@ -9,9 +9,9 @@ import jax.numpy as jnp
 
 from ..core.algebra import epsilon, matmul, tree
 from ..core.derivatives import (
+    Conditioning,
     Inverse,
     LinearSolver,
-    NullSpace,
     if_solved,
     known_value,
     stationary_point,
@@ -95,7 +95,7 @@ def _hessian_inverse(x: Angles, params: _Params) -> Inverse[Angles]:
     flat = jnp.minimum(30 * chart.residual_norm, 1e-4) + epsilon(x) ** (2 / 3)
 
     def solve(matvec: Any, rhs: Angles) -> Angles:
-        null = NullSpace(flat, flat * jnp.maximum(10 * tree.norm(rhs), 1))
-        return solver.checked(*solver.general(matvec, lambda vector: vector, rhs, null))
+        known = Conditioning(flat, flat * jnp.maximum(10 * tree.norm(rhs), 1))
+        return solver.checked(solver.general(matvec, lambda vector: vector, rhs, known))
 
     return solve

@@ -164,3 +164,15 @@ def test_a_gauge_that_the_path_decides():
 def test_a_solution_with_no_derivative_raises(fn, y0, a, mode):
     with pytest.raises(Exception, match="singular at the solution"):
         jax.jit(mode(lambda a: jnp.sum(solve(fn, y0, a, tol=None))))(a).block_until_ready()
+
+
+@thorough
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad])
+def test_a_slow_rate_beside_a_law(mode):
+    def last(a, rate):
+        matrix = jnp.array([[0.7, 0.4, 0], [0.3, 0.6 - a * rate, rate], [0, a * rate, 1 - rate]])
+        return solve(walk, jnp.array([1.0, 0, 0]), matrix, mixers.Anderson(1.0, 5), 1e-14)[2]
+
+    slope = jax.jit(mode(last))
+    for rate in (1e-2, 1e-4, 1e-6, 1e-8):
+        assert slope(1.0, rate) == pytest.approx(0.21, rel=1e-4)

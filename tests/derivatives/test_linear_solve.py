@@ -18,9 +18,15 @@ thorough = pytest.mark.thorough
 
 
 @jax.jit
-def krylov(matrix, rhs, twice):
-    options = {"atol": 1e-11, "max_steps": 40, "history": 12, "null_below": 1e-9, "twice": twice}
-    return conjugate_residual(lambda x: matrix @ x, lambda x: x, rhs, **options)
+def krylov(matrix, rhs, scales):
+    options = {
+        "atol": 1e-11,
+        "max_steps": 40,
+        "history": 12,
+        "null_below": 1e-9,
+        "with_source": True,
+    }
+    return conjugate_residual(lambda x: matrix @ x, lambda x: scales * x, rhs, **options)
 
 
 @given(st.integers(0, 1000))
@@ -29,13 +35,12 @@ def test_conjugate_residuals_match_a_dense_solve_and_find_a_null_vector(seed):
     basis, rhs = np.eye(9) + rng.normal(size=(9, 9)) / 6, rng.normal(size=9)
     levels = rng.uniform(0.5, 2, 9) * rng.choice([-1, 1], 9)
     regular, singular = (basis * x @ np.linalg.inv(basis) for x in (levels, [0, *levels[1:]]))
-    np.testing.assert_allclose(
-        krylov(regular, rhs, False).value, np.linalg.solve(regular, rhs), atol=1e-8
-    )
-    found = krylov(singular, rhs, False)
-    assert abs(found.softest @ basis[:, 0]) == pytest.approx(np.linalg.norm(basis[:, 0]))
-    x = krylov(singular, singular @ rhs, True).value
-    np.testing.assert_allclose(singular @ singular @ x, singular @ rhs, atol=1e-8)
+    scales = rng.uniform(0.5, 2, 9)
+    found = krylov(regular, rhs, scales)
+    np.testing.assert_allclose(found.value, np.linalg.solve(regular, rhs), atol=1e-8)
+    np.testing.assert_allclose(scales * found.source, found.value, atol=1e-8)
+    softest = krylov(singular, rhs, scales).softest
+    assert abs(softest @ basis[:, 0]) == pytest.approx(np.linalg.norm(basis[:, 0]))
 
 
 def test_a_stiff_root_with_no_preconditioner():
@@ -120,3 +125,21 @@ def test_a_failed_linear_solve_raises_or_is_nan(family, adjoint, cause):
     with pytest.raises(Exception, match=f"implicit derivative failed: .*{cause}"):
         slope(throw=True).block_until_ready()
     assert np.isnan(slope(throw=False))
+
+
+@thorough
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize(
+    ("dtype", "scales"), [("float32", [1e-4, 1e-5]), ("float64", [1e-9, 1e-11])]
+)
+def test_an_equation_in_tiny_units_is_neither_dropped_nor_taken_for_a_law(mode, dtype, scales):
+    def root(a, scale, start):
+        units = jnp.array([1, 0.5, scale], dtype)
+        return scfjax.root_find(
+            lambda y, a: units * (a - y), None, jnp.full(3, start, dtype), a
+        ).value
+
+    slope = jax.jit(mode(root))
+    for scale in scales:
+        for start in (0.0, 1.0):
+            np.testing.assert_allclose(slope(np.ones((), dtype), scale, start), 1, rtol=1e-2)

@@ -85,3 +85,10 @@ def test_the_file_of_another_study_is_refused_and_kept(tmp_path, monkeypatch):
         run(path, grid=grid)
     with pytest.raises(FileNotFoundError, match="no folder"):
         run(tmp_path / "missing" / "study.npz", grid=grid)
+
+
+def test_so_is_that_of_a_solve_with_its_operands_swapped(tmp_path):
+    options = {"path": tmp_path / "study.npz", "grid": {"a": [0.3, 0.6], "b": [0.9]}}
+    run(solve=lambda problem, a, b: solve(problem, a / b, 2), **options)
+    with pytest.raises(CheckpointError, match="something else"):
+        run(solve=lambda problem, a, b: solve(problem, b / a, 2), **options)

@@ -10,5 +10,5 @@ from .failures import flat_where_nonfinite, if_solved, without_derivative
 from .implicit import Inverse, known_value, stationary_point
 from .jacobian import Equation
 from .linear_maps import as_real_vector, symmetric_call
-from .linear_solver import LinearSolver, NullSpace
+from .linear_solver import Conditioning, LinearSolver
 from .tuning import convergence_cost

@@ -22,16 +22,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.errors import UnexpectedTracerError
 from jaxtyping import Array, Float
 
 from ..algebra import divide, epsilon, tree
 from ..control import only_if
 from ..krylov import Operator, Vector, conjugate_residual
-from ..scalars import Count, Flag, Scalar
+from ..scalars import Flag, Scalar
+from .diagnosis import Diagnosis, breaks_the_law, diagnose
 from .jacobian import Equation, Jacobian
 from .linear_maps import as_real_vector, can_trace, linear_call, tangent_of, varying
-from .linear_solver import PATH_DEPENDENT, SINGULAR, SOLVED, LinearSolver
-from .softness import Softness, breaks_the_law, find_softness
+from .linear_solver import PATH_DEPENDENT, SINGULAR, SOLVED, Answer, LinearSolver
 
 Pair: TypeAlias = Float[Array, "2 unknowns"]
 
@@ -60,12 +61,16 @@ def _change(
     jacobian = equation.linearised(root, params)
     if equation.isolated:
         return _at_isolated_root(jacobian, push, solver)
-    softness = find_softness(equation, y, fixed, solver)
-    conserved, by_law = _conserved_part(equation, jacobian, root, params, change, softness, solver)
-    wandering = softness.singular & ~conserved
-    z = by_law + _travelled_part(equation, fixed, change, wandering)
+    diagnosis = diagnose(equation, y, fixed, solver)
+    conserved, by_law = _conserved_part(equation, jacobian, root, params, change, diagnosis, solver)
+    path_decides = diagnosis.singular & ~conserved
+    z = by_law + _travelled_part(equation, fixed, change, path_decides)
     system = _System(
-        jacobian, softness, wandering, breaks_the_law(equation, y, fixed, change, softness), solver
+        jacobian,
+        diagnosis,
+        path_decides,
+        breaks_the_law(equation, y, fixed, change, diagnosis),
+        solver,
     )
     return lax.custom_linear_solve(
         system.times, jnp.stack([push, z]), system.solve, system.solve_transposed
@@ -77,7 +82,7 @@ def _at_isolated_root(jacobian: Jacobian, push: Vector, solver: LinearSolver) ->
 
     def inverse(side: Jacobian) -> Callable[[Any, Vector], Vector]:
         precondition = side.shifted_preconditioner(gain)
-        return lambda _, rhs: solver.checked(*solver.general(side.times, precondition, rhs))
+        return lambda _, rhs: solver.checked(solver.general(side.times, precondition, rhs))
 
     return lax.custom_linear_solve(jacobian.times, push, inverse(jacobian), inverse(jacobian.T))
 
@@ -88,11 +93,11 @@ def _conserved_part(
     root: Vector,
     params: Any,
     change: Any,
-    softness: Softness,
+    diagnosis: Diagnosis,
     solver: LinearSolver,
 ) -> tuple[Flag, Vector]:
     """Whether y - y0 = P J w has a solution, and if so dy0 + d(P J) w."""
-    candidate = softness.singular & ~softness.turning & equation.transposable
+    candidate = diagnosis.singular & ~diagnosis.gauge & equation.transposable
     along = _directional_derivative(equation.residual, root, params, change)
     travel, eps = root - equation.start(params), epsilon(root)
 
@@ -107,7 +112,7 @@ def _conserved_part(
             atol=solver.rtol(rhs) * tree.norm(rhs),
             max_steps=jnp.where(candidate, solver.max_steps, 0),
             history=solver.history,
-            null_below=softness.null_below * softness.sizes.gain,
+            null_below=diagnosis.null_below * diagnosis.sizes.gain,
         ).value
 
     w = lax.custom_linear_solve(
@@ -150,7 +155,7 @@ def _directional_derivative(
     return exact if smooth else by_differences
 
 
-def _travelled_part(equation: Equation, params: Any, change: Any, wandering: Flag) -> Vector:
+def _travelled_part(equation: Equation, params: Any, change: Any, path_decides: Flag) -> Vector:
     """The derivative of the steps, in forward mode. It has no part in reverse mode."""
     zeros = jnp.zeros_like(equation.start(params))
     # A linear call maps a vector to one like it, so z and the change of the parameters share one.
@@ -158,12 +163,12 @@ def _travelled_part(equation: Equation, params: Any, change: Any, wandering: Fla
 
     def forward(both: Vector) -> Vector:
         def follow() -> Vector:
-            return tangent_of(lambda p: equation.solve(p, wandering), params, unpack(both)[1])
+            return tangent_of(lambda p: equation.solve(p, path_decides), params, unpack(both)[1])
 
         try:
-            z = only_if(wandering, follow, zeros)
-        except Exception:  # A mixer with no derivative can raise any kind of error.
-            z = jnp.where(wandering, jnp.nan, zeros)
+            z = only_if(path_decides, follow, zeros)
+        except (ValueError, NotImplementedError, UnexpectedTracerError):  # It has no rule.
+            z = jnp.where(path_decides, jnp.nan, zeros)
         return both.at[: z.size].set(z)
 
     return unpack(linear_call(forward, jnp.zeros_like, both))[0]
@@ -173,14 +178,14 @@ class _System(NamedTuple):
     """J dy = -∂r and dy - P J x = z, as one linear system in dy and x.
 
     Attributes:
-        wandering: Whether the path decides the null part of dy.
-        leaking: Whether the first equation is known to have no answer.
+        path_decides: Whether the null part of dy depends on the steps that were taken.
+        law_broken: Whether the first equation is known to have no answer.
     """
 
     jacobian: Jacobian
-    softness: Softness
-    wandering: Flag
-    leaking: Flag
+    diagnosis: Diagnosis
+    path_decides: Flag
+    law_broken: Flag
     solver: LinearSolver
 
     def times(self, unknowns: Pair) -> Pair:
@@ -188,33 +193,70 @@ class _System(NamedTuple):
         return jnp.stack([self.jacobian.times(dy), dy - self._into_range(x)])
 
     def solve(self, _: Any, given: Pair) -> Pair:
-        (push, z), jacobian, norm = given, self.jacobian, self.softness.sizes.norm
-        rhs = only_if(self.softness.singular, lambda: push - jacobian.times(z), push)
-        x, cause = self._inverse(jacobian, rhs, tree.norm(push) + norm * tree.norm(z))
-        cause = jnp.where(self.wandering & ~jnp.isfinite(tree.norm(z)), PATH_DEPENDENT, cause)
-        return self.solver.checked(jnp.stack([z + self._into_range(x), x]), cause)
+        (push, z), jacobian, singular = given, self.jacobian, self.diagnosis.singular
+        rhs = only_if(singular, lambda: push - jacobian.times(z), push)
+        first = self._first_solve(
+            jacobian, rhs, tree.norm(push) + self.diagnosis.sizes.norm * tree.norm(z)
+        )
+        cause = jnp.where(
+            self.path_decides & ~jnp.isfinite(tree.norm(z)), PATH_DEPENDENT, first.cause
+        )
+        dy = self.solver.checked(Answer(z + first.value, cause))
+        # Only a higher derivative looks at x. Otherwise the compiler drops the second solve.
+        second = self._second_solve(jacobian, first)
+        return jnp.stack([dy, jnp.where(second.cause == SOLVED, second.value, jnp.nan)])
 
     def solve_transposed(self, _: Any, given: Pair) -> Pair:
-        (pull, other), back, singular = given, self.jacobian.T, self.softness.singular
+        (pull, other), back, singular = given, self.jacobian.T, self.diagnosis.singular
         rhs = other + only_if(singular, lambda: back.times(back.precondition(pull)), pull)
-        norm, gain = self.softness.sizes
-        weights, cause = self._inverse(back, rhs, tree.norm(other) + norm * gain * tree.norm(pull))
-        null_part = only_if(singular, lambda: pull - back.times(weights), -other)
-        felt = tree.norm(null_part) > self.softness.inexactness**0.5 * tree.norm(pull)
-        cause = jnp.where(self.wandering & felt & (cause == SOLVED), PATH_DEPENDENT, cause)
-        cause = jnp.where(self.leaking & jnp.any(given != 0), SINGULAR, cause)
-        return self.solver.checked(jnp.stack([weights, null_part]), cause)
+        norm, gain = self.diagnosis.sizes
+        first = self._first_solve(back, rhs, tree.norm(other) + norm * gain * tree.norm(pull))
+        weights, cause, _ = self._second_solve(back, first)
+        null_part = jnp.where(singular, pull - first.source, -other)
+        felt = tree.norm(null_part) > self.diagnosis.inexactness**0.5 * tree.norm(pull)
+        cause = jnp.where(self.path_decides & felt & (cause == SOLVED), PATH_DEPENDENT, cause)
+        cause = jnp.where(self.law_broken & jnp.any(given != 0), SINGULAR, cause)
+        return self.solver.checked(Answer(jnp.stack([weights, null_part]), cause))
 
     def _into_range(self, x: Vector) -> Vector:
         jacobian = self.jacobian
-        return only_if(self.softness.singular, lambda: jacobian.precondition(jacobian.times(x)), x)
+        return only_if(self.diagnosis.singular, lambda: jacobian.precondition(jacobian.times(x)), x)
 
-    def _inverse(self, side: Jacobian, rhs: Vector, scale: Scalar) -> tuple[Vector, Count]:
-        softness = self.softness
+    def _first_solve(self, side: Jacobian, rhs: Vector, scale: Scalar) -> Answer:
+        """J u = rhs, and the t with u = P t. Its steps keep t in the range of J."""
+        diagnosis, solver = self.diagnosis, self.solver
         # At a singular root P itself picks the answer, so it is not shifted.
         precondition = side.shifted_preconditioner(
-            jnp.where(softness.singular, 0, softness.sizes.gain)
+            jnp.where(diagnosis.singular, 0, diagnosis.sizes.gain)
         )
-        null = softness.null_space(scale)
-        x, cause = self.solver.general(side.times, precondition, rhs, null)
-        return x, jnp.where(softness.folding & jnp.any(rhs != 0), SINGULAR, cause)
+
+        def built_in() -> Answer:
+            return solver.built_in(
+                side.times, precondition, rhs, diagnosis.conditioning(scale), True
+            )
+
+        def given() -> Answer:
+            return solver.general(side.times, precondition, rhs)._replace(source=rhs)
+
+        # A solver from outside would pick its own point in the null space.
+        is_given = solver.adjoint.linear_solver is not None
+        found = lax.cond(diagnosis.singular, built_in, given) if is_given else built_in()
+        return found._replace(
+            cause=jnp.where(diagnosis.fold & jnp.any(rhs != 0), SINGULAR, found.cause)
+        )
+
+    def _second_solve(self, side: Jacobian, first: Answer) -> Answer:
+        """J x = t at a singular root. At an isolated one, x is u."""
+
+        def solve() -> Answer:
+            size = tree.norm(first.source)
+            t = jnp.where(self.diagnosis.singular & (first.cause == SOLVED), first.source, 0)
+            # Whatever the first solve has gathered of the null space is left over in this one.
+            known = self.diagnosis.conditioning(size)
+            known = tree.replace(
+                known, leftover=self.diagnosis.inexactness**0.5 * size, least=jnp.inf
+            )
+            found = self.solver.built_in(side.times, side.precondition, t, known)
+            return found._replace(cause=jnp.where(first.cause == SOLVED, found.cause, first.cause))
+
+        return only_if(self.diagnosis.singular, solve, first._replace(source=None))

@@ -1,7 +1,7 @@
 """The linear solve of an implicit derivative. If it fails, it raises or gives NaN."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,12 +10,9 @@ import lineax as lx
 from jaxtyping import Array
 
 from ..algebra import cast, divide, epsilon, tree
-from ..control import only_if
 from ..krylov import Operator, Vector, conjugate_gradient, conjugate_residual
 from ..scalars import Count, Flag, Real, Scalar
 from .adjoints import Implicit
-
-T = TypeVar("T")
 
 SOLVED, OUT_OF_STEPS, SINGULAR, NONFINITE, INACCURATE, NOT_MINIMUM, PATH_DEPENDENT = range(7)
 _CAUSES = (
@@ -26,35 +23,55 @@ _CAUSES = (
     "is at a fold or a bifurcation, the change breaks a conservation law, or the output depends "
     "on a broken symmetry's direction. If the Jacobian is only nearly singular, tighten `tol`.",
     "its linear solve met NaN or infinity. The function has no finite slope at the solution.",
-    "its linear solve did not reach its tolerance. Loosen `Implicit(rtol=...)`, use float64, or "
-    "check the `linear_solver` that you gave.",
+    "its linear solve did not reach its tolerance. The system is too stiff for this floating-"
+    "point type, or the `linear_solver` that you gave is wrong for it.",
     "its linear solve found that the Hessian is not positive. The solution is no minimum.",
     "the Jacobian is singular, so the solution is one of many, and this output depends on the "
     "path that the mixer took to it. Use forward mode or `adjoint=scfjax.Unrolled()`, or fix the "
     "gauge in the map. If the Jacobian is only nearly singular, tighten `tol`.",
 )
 _SLACK = 100  # a true residual within this factor of the tolerance will do
+_RETREAT = 10  # how far above the least possible residual a singular system is left
+_ERROR = 1e3  # the most that the error may exceed `rtol` by, where the stiffness is known
 
 
-class NullSpace(eqx.Module):
-    """What to do about a singular matrix A.
+class Conditioning(eqx.Module):
+    """What is known of the matrix A. A small residual alone does not make an answer right.
 
     Attributes:
-        below: A direction d with |Ad| at most this times |d| counts as null, and ends the solve.
-        leftover: The residual that will then do. A root is not exact, so neither is the system
-            exactly consistent.
-        rounding: A residual this small is not worth a step.
-        twice: As for `conjugate_residual`.
+        null_below: A direction d with |Ad| at most this times |d| counts as null.
+        leftover: The residual that will do if a null direction is met. A root is not exact, so
+            neither is the system exactly consistent.
+        negligible: A residual this small is not worth a step.
+        rounding: The error of a product, over the length of the vector.
+        least: The least singular value, which turns a residual into an error.
     """
 
-    below: Real = 0.0
+    null_below: Real = 0.0
     leftover: Real = 0.0
+    negligible: Real = 0.0
     rounding: Real = 0.0
-    twice: Flag | None = None
+    least: Real = float("inf")
+
+
+class Answer(NamedTuple):
+    value: Array
+    cause: Count  # of a failure, or `SOLVED`
+    source: Array | None = None  # P⁻¹ value, if asked for
+
+
+class _Refinement(NamedTuple):
+    value: Vector
+    source: Vector | None
+    residual: Vector  # the true one
+    floor: Scalar  # no residual below this is sought
+    steps: Count
+    blocked: Flag
+    gaining: Flag
 
 
 class LinearSolver(eqx.Module):
-    """Each method returns an answer and a cause of failure, for `checked` to act on.
+    """Each method returns an `Answer`, for `checked` to act on.
 
     Attributes:
         adjoint: The user's settings.
@@ -75,28 +92,28 @@ class LinearSolver(eqx.Module):
     def rtol(self, like: Array) -> Scalar:
         return jnp.asarray(self.adjoint.tolerance(like), like.dtype)
 
-    def checked(self, answer: T, cause: Count) -> T:
+    def checked(self, found: Answer) -> Array:
+        answer, cause, _ = found
         failed = self.wanted & (cause != SOLVED)
         if self.throw:
             messages = [f"The implicit derivative failed: {text}" for text in _CAUSES]
             return eqx.branched_error_if(answer, failed, jnp.where(failed, cause, 0), messages)
-        return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), answer)
+        return jnp.where(failed, jnp.nan, answer)
 
     def general(
-        self, matvec: Operator, precondition: Operator, rhs: Vector, null: NullSpace = NullSpace()
-    ) -> tuple[Vector, Count]:
+        self,
+        matvec: Operator,
+        precondition: Operator,
+        rhs: Vector,
+        known: Conditioning = Conditioning(),
+    ) -> Answer:
         if self.adjoint.linear_solver is None:
-            return self._by_krylov(matvec, precondition, rhs, null)
-        # A solver from outside would pick its own point in the null space.
-        return jax.lax.cond(
-            False if null.twice is None else null.twice,
-            lambda: self._by_krylov(matvec, precondition, rhs, null),
-            lambda: self._by_lineax(matvec, precondition, rhs),
-        )
+            return self.built_in(matvec, precondition, rhs, known)
+        return self._by_lineax(matvec, precondition, rhs)
 
     def definite(
         self, matvec: Callable[[Array], Array], precondition: Callable[[Array], Array], rhs: Array
-    ) -> tuple[Array, Count]:
+    ) -> Answer:
         if self.adjoint.linear_solver is not None:
             return self._by_lineax(matvec, precondition, rhs)
         rhs = jnp.where(self.wanted, rhs, 0)
@@ -108,59 +125,75 @@ class LinearSolver(eqx.Module):
             max_steps=self.adjoint.max_steps,
         )
         cases = [found.converged, ~jnp.isfinite(tree.norm(found.value)), ~found.definite]
-        return found.value, _first(cases, [SOLVED, NONFINITE, NOT_MINIMUM], OUT_OF_STEPS)
+        return Answer(found.value, _first(cases, [SOLVED, NONFINITE, NOT_MINIMUM], OUT_OF_STEPS))
 
-    def _by_krylov(
-        self, matvec: Operator, precondition: Operator, rhs: Vector, null: NullSpace
-    ) -> tuple[Vector, Count]:
+    def built_in(
+        self,
+        matvec: Operator,
+        precondition: Operator,
+        rhs: Vector,
+        known: Conditioning,
+        with_source: bool = False,
+    ) -> Answer:
         """Solve, measure the true residual, and solve for that again while it helps."""
-        atol = jnp.maximum(self.rtol(rhs) * tree.norm(rhs), null.rounding)
+        rtol = self.rtol(rhs)
+        atol = rtol * tree.norm(rhs)
 
-        def operator(x: Vector) -> Vector:
-            if null.twice is not None:
-                x = only_if(null.twice, lambda: precondition(matvec(x)), x)
-            return matvec(x)
+        def target(now: _Refinement) -> Scalar:
+            """The residual at which the error of a stiff system is small too."""
+            bound = jnp.minimum(_ERROR * rtol, 1e-3) * known.least * tree.norm(now.value)
+            return jnp.maximum(jnp.where(bound > 0, jnp.minimum(atol, bound), atol), now.floor)
 
-        def keep_going(carry: Any) -> Flag:
-            _, residual, steps, blocked, gaining = carry
-            return (tree.norm(residual) > 3 * atol) & (steps < self.max_steps) & gaining & ~blocked
+        def keep_going(now: _Refinement) -> Flag:
+            unsolved = tree.norm(now.residual) > jnp.where(now.steps == 0, 1, 3) * target(now)
+            return unsolved & (now.steps < self.max_steps) & now.gaining
 
-        def refine(carry: Any) -> Any:
-            x, residual, steps, _, _ = carry
+        def refine(now: _Refinement) -> _Refinement:
             found = conjugate_residual(
                 matvec,
                 precondition,
-                residual,
-                atol=atol,
-                max_steps=self.max_steps - steps,
+                now.residual,
+                atol=target(now),
+                max_steps=self.max_steps - now.steps,
                 history=self.history,
-                null_below=null.below,
-                twice=null.twice,
+                null_below=known.null_below,
+                with_source=with_source,
             )
-            left = rhs - operator(x + found.value)
-            left = jnp.where(jnp.isnan(found.softness), jnp.nan, left)
-            gaining = tree.norm(left) < tree.norm(residual) / 2
-            return (
-                x + found.value,
-                left,
-                steps + found.num_steps,
-                found.softness <= null.below,
-                gaining,
+            value, source = jax.tree.map(jnp.add, now[:2], (found.value, found.source))
+            residual = jnp.where(jnp.isnan(found.least), jnp.nan, rhs - matvec(value))
+            left, steps = tree.norm(residual), now.steps + found.num_steps
+            gaining = left < tree.norm(now.residual) / 2
+            solved = _Refinement(
+                value, source, residual, now.floor, steps, jnp.array(False), gaining
             )
+            # On its way to a null direction, the answer has gathered some of it. Stop sooner.
+            retry = (left <= known.leftover) & ~now.blocked
+            floor = jnp.where(retry, _RETREAT * left, now.floor)
+            undone = now._replace(floor=floor, steps=steps, blocked=jnp.array(True), gaining=retry)
+            return tree.where(found.least <= known.null_below, undone, solved)
 
-        start = jnp.zeros_like(rhs), rhs, jnp.int32(0), jnp.array(False), jnp.array(True)
-        x, residual, steps, blocked, _ = jax.lax.while_loop(keep_going, refine, start)
-        left = tree.norm(residual)
-        singular = (
-            blocked if null.twice is None else blocked | (null.twice & (steps < self.max_steps))
+        zeros, floor = jnp.zeros_like(rhs), jnp.asarray(known.negligible, rhs.dtype)
+        start = zeros, zeros if with_source else None, rhs, floor, jnp.int32(0)
+        end = jax.lax.while_loop(
+            keep_going, refine, _Refinement(*start, jnp.array(False), jnp.array(True))
         )
-        enough = jnp.maximum(_SLACK * atol, jnp.where(singular, null.leftover, 0))
-        cases = [~jnp.isfinite(left), left <= enough, blocked, steps >= self.max_steps]
-        return x, _first(cases, [NONFINITE, SOLVED, SINGULAR, OUT_OF_STEPS], INACCURATE)
+        left, spent = tree.norm(end.residual), end.steps >= self.max_steps
+        rounding = jnp.minimum(known.rounding * tree.norm(end.value), 1e-3 * tree.norm(rhs))
+        enough = jnp.where(
+            spent, _SLACK * target(end._replace(floor=0)), jnp.maximum(_SLACK * atol, rounding)
+        )
+        cases = [
+            ~jnp.isfinite(left),
+            left <= jnp.maximum(enough, 3 * end.floor),
+            spent,
+            end.blocked,
+        ]
+        cause = _first(cases, [NONFINITE, SOLVED, OUT_OF_STEPS, SINGULAR], INACCURATE)
+        return Answer(end.value, cause, end.source)
 
     def _by_lineax(
         self, matvec: Callable[[Array], Array], precondition: Callable[[Array], Array], rhs: Array
-    ) -> tuple[Array, Count]:
+    ) -> Answer:
         solver: Any = cast(self.adjoint.linear_solver, rhs.dtype)
         size = tree.norm(rhs)
         unit = divide(rhs, size)  # so that the solver's absolute tolerance has a meaning
@@ -182,7 +215,7 @@ class LinearSolver(eqx.Module):
         left = tree.norm(matvec(x) - unit)
         own = jnp.maximum(getattr(solver, "rtol", None) or 0.0, getattr(solver, "atol", 0.0))
         enough = _SLACK * jnp.maximum(self.rtol(rhs), jnp.minimum(own, epsilon(rhs) ** 0.4))
-        return size * x, _first([left <= enough], [SOLVED], INACCURATE)
+        return Answer(size * x, _first([left <= enough], [SOLVED], INACCURATE))
 
 
 def _first(conditions: list[Flag], causes: list[int], otherwise: int) -> Count:

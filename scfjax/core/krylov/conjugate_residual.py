@@ -25,23 +25,25 @@ class Descent(eqx.Module):
 
     Attributes:
         value: The answer so far.
+        source: If asked for, the vector that the preconditioner maps to `value`.
         residual: By recurrence, so it can be smaller than the true one.
         num_steps: Products with the matrix A.
         softest: Of all directions d, the unit one with the least |Ad|.
-        softness: That |Ad|.
+        least: That |Ad|.
     """
 
     value: Vector
+    source: Vector | None
     residual: Vector
     num_steps: Count
     softest: Vector
-    softness: Scalar
+    least: Scalar
 
 
 class _Direction(NamedTuple):
     image: Vector  # A direction
-    direction: Vector
-    preimage: Vector | None  # x with P A x = direction
+    direction: Vector  # P source
+    source: Vector | None
 
 
 def conjugate_residual(
@@ -53,7 +55,7 @@ def conjugate_residual(
     max_steps: Count | int,
     history: int,
     null_below: Real,
-    twice: Flag | None = None,
+    with_source: bool = False,
 ) -> Descent:
     """Solve A x = `rhs` from x = 0, preconditioned by P from the right.
 
@@ -65,43 +67,41 @@ def conjugate_residual(
         max_steps: The limit on products with A.
         history: Directions to keep.
         null_below: Stop short of a direction with |Ad| at most this times |d|.
-        twice: Solve A P A x = `rhs` instead, still at one product a step. All directions then lie
-            in the range of P A, so a singular A does no harm (Calvetti, Lewis and Reichel, 2000).
+        with_source: Also give P⁻¹ x, which takes a third history.
     """
     zeros = jnp.zeros_like(rhs)
-    blank = _Direction(zeros, zeros, None if twice is None else zeros)
-    in_range = jnp.array(False) if twice is None else twice
+    blank = _Direction(zeros, zeros, zeros if with_source else None)
 
-    def keep_going(carry: tuple[Descent, Ring, _Direction]) -> Flag:
+    def keep_going(carry: tuple[Descent, Ring, Vector]) -> Flag:
         out = carry[0]
         unsolved = tree.norm(out.residual) > atol
-        return unsolved & (out.softness > null_below) & (out.num_steps < max_steps)
+        return unsolved & (out.least > null_below) & (out.num_steps < max_steps)
 
-    def step(carry: tuple[Descent, Ring, _Direction]) -> tuple[Descent, Ring, _Direction]:
+    def step(carry: tuple[Descent, Ring, Vector]) -> tuple[Descent, Ring, Vector]:
         out, past, seed = carry
-        direction = precondition(seed.image)
-        new = _Direction(matvec(direction), direction, None if twice is None else seed.direction)
+        direction = precondition(seed)
+        new = _Direction(matvec(direction), direction, seed if with_source else None)
         new = _orthogonal_to(past, new)
         size, length = tree.norm(new.image), tree.norm(new.direction)
-        softness = jnp.where(length == 0, 0, size / length)
-        # The first product only carries the right-hand side into the range.
-        take = (softness > null_below) & ~(in_range & (out.num_steps == 0))
-        softest = jnp.where(softness < out.softness, divide(new.direction, length), out.softest)
+        least = jnp.where(length == 0, 0, size / length)
+        softest = jnp.where(least < out.least, divide(new.direction, length), out.softest)
 
         new = jax.tree.map(lambda part: divide(part, size), new)
-        share = jnp.where(take, tree.dot(new.image, out.residual), 0)
-        change = new.direction if twice is None else jnp.where(twice, new.preimage, new.direction)  # pyright: ignore[reportArgumentType]
+        share = jnp.where(least > null_below, tree.dot(new.image, out.residual), 0)
+        value, source = jax.tree.map(lambda x, d: x + share * d, (out.value, out.source), new[1:])
         residual = out.residual - share * new.image
         # A residual that has hardly changed would give the same direction again.
-        stuck = jnp.abs(share) < 0.1 * tree.norm(out.residual)
-        seed = new._replace(image=jnp.where(stuck | in_range, new.image, residual))
-        softness = jnp.minimum(softness, out.softness)
-        out = Descent(out.value + share * change, residual, out.num_steps + 1, softest, softness)
-        return out, past.push(new, take), seed
+        seed = jnp.where(jnp.abs(share) < 0.1 * tree.norm(out.residual), new.image, residual)
+        least = jnp.minimum(least, out.least)
+        return (
+            Descent(value, source, residual, out.num_steps + 1, softest, least),
+            past.push(new),
+            seed,
+        )
 
-    start = Descent(zeros, rhs, jnp.int32(0), zeros, jnp.full((), jnp.inf, rhs.dtype))
+    start = Descent(zeros, blank.source, rhs, jnp.int32(0), zeros, jnp.full((), jnp.inf, rhs.dtype))
     past = Ring.empty(blank, min(history, rhs.size))
-    return jax.lax.while_loop(keep_going, step, (start, past, blank._replace(image=rhs)))[0]
+    return jax.lax.while_loop(keep_going, step, (start, past, rhs))[0]
 
 
 def _orthogonal_to(past: Ring, new: _Direction) -> _Direction:

@@ -89,9 +89,12 @@ def finish(
 def _with_check(solution: Solution) -> Solution:
     """Under jit, a check runs only if something that is used depends on it.
 
-    A derivative does not depend on the values, so each is multiplied by a 1 that carries the check.
+    So each output is multiplied by a 1 that carries the check. Its derivative then does too.
     """
-    solution, one = solution.result.error_if((solution, jnp.int8(1)), ~solution.converged)
-    return jax.tree.map(
-        lambda x: x * one.astype(x.dtype) if eqx.is_inexact_array(x) else x, solution
-    )
+    one = solution.result.error_if(jnp.array(True), ~solution.converged)
+
+    def checked(leaf: Any) -> Any:
+        is_number = eqx.is_array(leaf) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return leaf * one.astype(leaf.dtype) if is_number else leaf
+
+    return jax.tree.map(checked, solution)

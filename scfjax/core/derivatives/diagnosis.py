@@ -1,0 +1,146 @@
+"""Whether a Jacobian J is singular at a root, and why.
+
+The root is not exact, so neither is a null vector. Take the unit vector ℓ with the least |Jᵀℓ|, and
+call that σ. There are four cases:
+
+- Isolated: σ is more than rounding and the residual explain, or is small only as a matter of units.
+- A law: the terms of Jᵀℓ cancel, here and elsewhere. The map conserves ℓ·y.
+- A gauge: Jᵀℓ vanishes only here, so ℓ turns with y.
+- A fold: σ would change much on the way to the exact root.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..algebra import divide, epsilon, tree
+from ..control import only_if
+from ..krylov import Vector, conjugate_residual
+from ..scalars import Flag, Scalar
+from .jacobian import Equation, Sizes, noise
+from .linear_maps import varying
+from .linear_solver import Conditioning, LinearSolver
+
+_MISS = 1e-3  # the chance that a random vector is too nearly in the range to show a null space
+_ROUNDING = 30  # the error of a product with J, in units of ε|J|
+_CURVATURE = 30  # along a gauge, σ is at most this times |r|/|y|
+_CANCELLED = 1e-6  # the share of its terms that Jᵀℓ keeps under a law
+_NUDGE = 1e-2  # how far from the start "elsewhere" is, as a share of each entry
+_FOLD = 0.25  # the change of σ, within the root's error bar, that leaves the derivative unknown
+_LEAK = 1e-3  # the share of ∂r outside the range of J that breaks a law
+
+
+class Diagnosis(eqx.Module):
+    """What `diagnose` has learned.
+
+    Attributes:
+        singular: Whether there is a law or a gauge.
+        gauge: Whether it is the latter.
+        fold: Whether J is regular, but too poorly known.
+        softest: ℓ.
+        least: σ, and no less than its own error.
+        sizes: Of J and P.
+        error: That of the residual itself.
+    """
+
+    singular: Flag
+    gauge: Flag
+    fold: Flag
+    softest: Vector
+    least: Scalar
+    sizes: Sizes
+    error: Scalar
+
+    @property
+    def inexactness(self) -> Scalar:
+        """At a singular root, the share by which a system that should be consistent may miss."""
+        return jnp.minimum(divide(self.least, self.sizes.norm, 1.0), 1e-3)
+
+    @property
+    def null_below(self) -> Scalar:
+        """Well above σ, if that stands for zero."""
+        return jnp.where(self.singular, 10 * self.least, epsilon(self.least) * self.sizes.norm)
+
+    def conditioning(self, scale: Scalar) -> Conditioning:
+        """For a right-hand side that was made of terms of this size."""
+        return Conditioning(
+            null_below=self.null_below,
+            leftover=jnp.minimum(1e3 * self.inexactness, 1e-3) * scale + 10 * self.error,
+            negligible=jnp.where(self.singular, self.inexactness * scale, 0),
+            rounding=_ROUNDING * epsilon(scale) * self.sizes.norm,
+            # Beside a null space the next singular value is not known, so assume a small one.
+            least=jnp.where(self.singular, _CANCELLED * self.sizes.norm, self.least),
+        )
+
+
+def diagnose(equation: Equation, y: Vector, params: Any, solver: LinearSolver) -> Diagnosis:
+    """Solve roughly with Jᵀ for a random vector. If J is singular, that runs into a null vector."""
+    jacobian, start, eps = equation.linearised(y, params), equation.start(params), epsilon(y)
+    back, sizes, probe = jacobian.T, jacobian.sizes(), noise(y)
+    rounding = _ROUNDING * eps * (sizes.norm + equation.is_map)
+    found = conjugate_residual(
+        back.times,
+        back.shifted_preconditioner(sizes.gain),
+        probe,
+        atol=_MISS,
+        max_steps=solver.max_steps,
+        history=solver.history,
+        null_below=rounding,
+    )
+    softest, sigma, missed = found.softest, found.least, tree.norm(jacobian.residual)
+    extent = jnp.maximum(tree.norm(y), tree.norm(y - start))
+    # A matrix that was formed by subtraction carries more than its own rounding.
+    explained = rounding + eps ** (2 / 3) * sizes.norm + _CURVATURE * divide(missed, extent)
+    small = sigma <= explained
+    error_bar = jnp.where(small, 0, divide(tree.dot(softest, jacobian.residual), sigma))
+
+    def look_closer() -> Vector:
+        nudged = start + _NUDGE * jnp.abs(probe) * jnp.where(start == 0, extent == 0, start)
+        points = jnp.stack([nudged, nudged, y, y, y + error_bar * softest])
+        vectors = jnp.stack([softest, probe / y.size**0.5, softest * probe, softest, softest])
+        images = jax.lax.map(
+            lambda x: equation.linearised(x[0], params).T.times(x[1]), (points, vectors)
+        )
+        change = jnp.abs(tree.dot(softest, images[4] - images[3]))
+        return jnp.append(jax.vmap(tree.norm)(images[:3]), change)
+
+    doubtful = small | (jnp.abs(error_bar) > 10 * eps**0.5 * extent)
+    # |Jᵀℓ| and |J| elsewhere, the size of the terms of Jᵀℓ, and its change within the error bar.
+    elsewhere, norm_there, terms, change = only_if(doubtful, look_closer, jnp.zeros(4, y.dtype))
+    least = jnp.maximum(sigma, rounding)
+    gauge = small & (elsewhere > jnp.maximum(10 * least, _CANCELLED * norm_there))
+    law = small & (sigma <= jnp.maximum(rounding, max(_CANCELLED, eps ** (2 / 3)) * terms))
+    least = jnp.where(gauge, jnp.maximum(least, divide(missed, extent)), least)
+    # The answer to a random vector is about 1/σ long, even if no single direction was that soft.
+    least = jnp.where(gauge | law, least, jnp.minimum(least, 1 / tree.norm(found.value)))
+    error = missed + eps * (sizes.norm + equation.is_map) * extent
+    return Diagnosis(gauge | law, gauge, change > _FOLD * sigma, softest, least, sizes, error)
+
+
+def breaks_the_law(
+    equation: Equation, y: Vector, params: Any, change: Any, diagnosis: Diagnosis
+) -> Flag:
+    """Whether every change of the parameters takes r out of the range of J.
+
+    Reverse mode does not see the change, and the parts of several numbers may cancel, as do those
+    of a stochastic matrix. So this can tell only where a single number is to blame.
+    """
+    moving, fixed, _ = varying(params, change)
+    single = jnp.array([leaf.size == 1 for leaf in jax.tree.leaves(moving)])
+    if not any(leaf.size == 1 for leaf in jax.tree.leaves(moving)):
+        return jnp.array(False)
+
+    def check() -> Flag:
+        _, pull = jax.vjp(lambda m: equation.residual(y, eqx.combine(m, fixed)), moving)
+
+        def by_leaf(vector: Vector) -> Vector:
+            return jnp.stack([tree.norm(leaf) for leaf in jax.tree.leaves(pull(vector))])
+
+        outside, whole = jax.lax.map(by_leaf, jnp.stack([diagnosis.softest, noise(y)]))
+        share = jnp.maximum(_LEAK, 100 * diagnosis.inexactness)
+        leaks = outside > share * whole + 100 * diagnosis.error
+        return (jnp.sum(leaks) == 1) & jnp.any(leaks & single)
+
+    return only_if(diagnosis.singular, check, jnp.array(False))
