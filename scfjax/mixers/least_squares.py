@@ -52,7 +52,7 @@ class _Operator(lx.MatrixLinearOperator):
 
 
 def _compute(solver: lx.AbstractLinearSolver, matrix: Matrix, rhs: Sides) -> Sides:
-    state = solver.init(_Operator(matrix, ()), {})
+    state = solver.init(_Operator(matrix, frozenset()), {})
 
     def one(vector: Array) -> Array:
         return solver.compute(state, vector.astype(matrix.dtype), {})[0]

@@ -57,7 +57,7 @@ class Conditioning(eqx.Module):
 class Answer(NamedTuple):
     value: Array
     cause: Count  # of a failure, or `SOLVED`
-    source: Array | None = None  # P⁻¹ value, if asked for
+    source: Any = None  # P⁻¹ value, if asked for
 
 
 class _Refinement(NamedTuple):
