@@ -18,12 +18,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..core.algebra import divide, epsilon, matmul, real_dtype, sqrt, tree
+from ..core.algebra import divide, epsilon, inverse_lengths, matmul, real_dtype, sqrt, tree
 from ..core.checks import require_count
 from ..core.scalars import Scalar
 from .anchor import Anchor
 from .base import AbstractMixer
-from .factor import inverse_lengths
 from .least_squares import solve_regular
 from .secants import Secants
 from .space import add

@@ -8,6 +8,8 @@ where Z holds the test vectors: ΔF for type II, ΔX for type I, both for a hybr
 for column updating. So only C changes, and -G f = β (f - ΔF γ) - ΔX γ with γ = C Zᵀf.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
@@ -26,11 +28,6 @@ class TestVectors(eqx.Module):
 
     names: str = eqx.field(static=True)
 
-    def grams(self, type_one: bool) -> set[str]:
-        """The inner products that updates with these tests need."""
-        pairs = {name + "f" for name in self.names}
-        return pairs | {self.names[-1] + "x"} if type_one else pairs
-
     def of_changes(self, secants: Secants) -> Float[Array, "tests size"]:
         """ZᵀΔF."""
         return jnp.concatenate([secants.gram(name + "f") for name in self.names])
@@ -39,28 +36,36 @@ class TestVectors(eqx.Module):
         """Zᵀf."""
         return jnp.concatenate([secants.against(space, name, dual) for name in self.names])
 
-    def pick(self, secants: Secants, part: int, slots: Slots) -> Float[Array, "group tests"]:
-        """The test vectors at `slots` of one ring, in the coordinates of Z."""
-        ring = secants.ring
-        columns = jnp.arange(len(self.names) * ring.size)
+
+class InverseJacobian(NamedTuple):
+    """G, by its coefficients C. Rows and columns come in the coordinates of Z."""
+
+    secants: Secants
+    tests: TestVectors
+    coefficients: Coefficients
+    beta: Real
+
+    def tested_changes(self, slots: Slots) -> Float[Array, "tests group"]:
+        """Zᵀ ΔF_i, for the pairs at `slots`."""
+        return self.tests.of_changes(self.secants)[:, slots]
+
+    def pick(self, part: int, slots: Slots) -> Float[Array, "group tests"]:
+        """The test vectors at `slots` of the ring `tests.names[part]`."""
+        ring = self.secants.ring
+        columns = jnp.arange(len(self.tests.names) * ring.size)
         chosen = (part * ring.size + slots[:, None] == columns) & ring.used[slots, None]
-        return chosen.astype(secants.grams[self.names[0] + "f"].dtype)
+        return chosen.astype(self.coefficients.dtype)
 
-    def through_inverse(
-        self, secants: Secants, slots: Slots, coefficients: Coefficients, beta: Real
-    ) -> Float[Array, "group tests"]:
-        """ΔX_iᵀ G (Table I), or the same for whichever test vectors come last, likewise."""
-        name = self.names[-1]
-        images = secants.gram(name + "x")[slots] + beta * secants.gram(name + "f")[slots]
-        return matmul(images, coefficients) - beta * self.pick(secants, len(self.names) - 1, slots)
+    def tested_from_left(self, slots: Slots) -> Float[Array, "group tests"]:
+        """ΔX_iᵀ G, or the same with whichever test vectors come last."""
+        last = len(self.tests.names) - 1
+        steps, changes = (self.secants.gram(self.tests.names[last] + x)[slots] for x in "xf")
+        return matmul(steps + self.beta * changes, self.coefficients) - self.beta * self.pick(
+            last, slots
+        )
 
-
-def absorb(
-    coefficients: Coefficients,
-    slots: Slots,
-    tested_changes: Float[Array, "tests group"],
-    duals: Float[Array, "group tests"],
-) -> Coefficients:
-    """C after the update with the pairs at `slots`, given Vᵀ = `duals` Zᵀ."""
-    own = jnp.arange(coefficients.shape[0])[:, None] == slots
-    return coefficients + matmul(own - matmul(coefficients, tested_changes), duals)
+    def updated(self, slots: Slots, duals: Float[Array, "group tests"]) -> Coefficients:
+        """C after Eq. 31 with the pairs at `slots`, given V_iᵀ = `duals` Zᵀ."""
+        own = jnp.arange(self.coefficients.shape[0])[:, None] == slots
+        missed = own - matmul(self.coefficients, self.tested_changes(slots))
+        return self.coefficients + matmul(missed, duals)

@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from ..core.algebra import divide, epsilon, matmul, real_dtype, tree
+from ..core.algebra import divide, epsilon, matmul, real_dtype, sqrt, tree
 from ..core.checks import require_range
 from ..core.scalars import Real, number
 
@@ -39,6 +39,20 @@ def solve_least_squares(solver: lx.AbstractLinearSolver, matrix: Matrix, rhs: Si
     pinned = matrix + jnp.diag(~(rows & columns)).astype(matrix.dtype)
     found = _with_any_solver(tree.stop_gradient(solver), pinned, (rows * rhs.T).T)
     return jnp.where(jnp.all(jnp.isfinite(found)), (columns * found.T).T, 0)
+
+
+def solve_balanced(solver: lx.AbstractLinearSolver, matrix: Matrix, rhs: Sides) -> Sides:
+    """The same with rows and columns scaled alike first, since secants shrink by many decades."""
+    rows = columns = jnp.ones_like(matrix[0])
+    size = jax.lax.stop_gradient(jnp.abs(matrix))
+    for _ in range(4 if matrix.size > 1 else 1):
+        balanced = rows[:, None] * size * columns
+        rows, columns = (
+            rows * divide(1, sqrt(balanced.max(1))),
+            columns * divide(1, sqrt(balanced.max(0))),
+        )
+    solution = solve_least_squares(solver, rows[:, None] * matrix * columns, (rows * rhs.T).T)
+    return (columns * solution.T).T
 
 
 class _Operator(lx.MatrixLinearOperator):

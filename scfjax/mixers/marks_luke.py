@@ -16,13 +16,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..core.algebra import divide, matmul, real_dtype, sqrt
+from ..core.algebra import divide, inverse_lengths, matmul, real_dtype, sqrt
 from ..core.algebra.tree import replace
 from ..core.checks import require_count, require_range
 from ..core.scalars import Real, Scalar, number
 from .anchor import Anchor
 from .base import AbstractMixer
-from .factor import inverse_lengths
 from .least_squares import solve_regular
 from .secants import Secants
 from .space import Space, add, spread

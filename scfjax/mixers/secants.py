@@ -6,7 +6,7 @@ O(n history), and the methods differ only in what they do with the small matrice
 """
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from ..core.checks import num_bytes, require_machine_memory
 from ..core.scalars import Flag, Real
 from .space import Space, add, combine, unflatten
 
+Gamma: TypeAlias = Float[Array, " size"]  # a coefficient for each slot
 _SMALL_MATRICES = 4  # the least that a step works with, beside the inner products
 
 

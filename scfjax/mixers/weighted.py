@@ -15,13 +15,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..core.algebra import matmul, real_dtype
+from ..core.algebra import inverse_lengths, matmul, real_dtype
 from ..core.checks import require_count, require_range
 from ..core.scalars import Real, number
 from .anchor import Anchor
 from .base import AbstractMixer, require_beta
-from .factor import inverse_lengths
-from .inverse_jacobian import Coefficients, TestVectors, absorb
+from .inverse_jacobian import Coefficients, InverseJacobian, TestVectors
 from .least_squares import solve_regular
 from .secants import Secants
 
@@ -57,7 +56,7 @@ class AbstractWeighted(AbstractMixer):
             raise ValueError(f"`secant_weights` must be one number or {self.history} of them.")
 
     def start(self, y: PyTree) -> tuple[_Memory, dict[str, Array]]:
-        secants = Secants.empty(y, self.history, TestVectors(self.tests).grams(self.tests == "x"))
+        secants = Secants.empty(y, self.history, ("xf", "xx") if self.tests == "x" else ("ff",))
         coefficients = jnp.zeros((self.history, self.history), real_dtype(y))
         return _Memory(secants, Anchor.empty(y), coefficients), {}
 
@@ -72,17 +71,15 @@ class AbstractWeighted(AbstractMixer):
         coefficients = jnp.where(older[:, None] & older, memory.coefficients, 0)
 
         slots, changes = jnp.arange(self.history), tests.of_changes(secants)
-        if self.tests == "f":
-            rows = tests.pick(secants, 0, slots)
-        else:
-            # Woodbury's identity turns the update of the Jacobian into one of its inverse.
-            rows = tests.through_inverse(secants, slots, coefficients, self.beta)
+        inverse = InverseJacobian(secants, tests, coefficients, self.beta)
+        # Woodbury's identity turns the update of the Jacobian into one of its inverse.
+        rows = inverse.pick(0, slots) if self.tests == "f" else inverse.tested_from_left(slots)
         weights = jnp.broadcast_to(self.secant_weights, self.history)[secants.ring.ages]
         scales = (weights * inverse_lengths(secants.gram(2 * self.tests)))[:, None]
         ridge = self.prior_weight**2 * jnp.eye(self.history, dtype=scales.dtype)
         matrix = scales * matmul(rows, changes) * scales.T + ridge
         duals = scales * solve_regular(matrix, scales * rows)
-        coefficients = absorb(coefficients, slots, changes, duals)
+        coefficients = inverse.updated(slots, duals)
         gamma = matmul(coefficients, tests.of_vector(secants, space, space.dual(residual)))
         return secants.mix(y, residual, gamma, self.beta), _Memory(secants, new, coefficients), {}
 

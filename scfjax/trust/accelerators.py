@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.algebra import Ring, divide, epsilon, matmul, tree
+from ..core.algebra import Ring, divide, epsilon, inverse_lengths, matmul, tree
 from ..core.checks import num_bytes, require_count, require_like, require_machine_memory
-from ..mixers.factor import inverse_lengths
 from .energies import Matrices
 from .frame import Frame, Point
 

@@ -21,3 +21,8 @@ def sqrt(x: Any) -> Array:
     """The square root of max(x, 0), with a zero derivative at zero. NaN stays NaN."""
     empty = x <= 0
     return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, x)))
+
+
+def inverse_lengths(gram: Array) -> Array:
+    """1/|column| from a matrix of inner products, and zero for an empty column."""
+    return divide(1, sqrt(jnp.diag(gram)))

@@ -5,25 +5,21 @@ Otherwise two more passes over ΔF restore the accuracy of a Householder factori
 CholeskyQR3: Fukaya and others, 2020). They need only inner products, so any weight works.
 """
 
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PyTree
 
-from ..core.algebra import divide, epsilon, sqrt
-from ..core.control import while_loop
-from .least_squares import Matrix
-from .secants import Secants
-from .space import Space, combine, unflatten
+from ...core.algebra import epsilon, inverse_lengths, matmul
+from ...core.control import while_loop
+from ...core.scalars import Flag
+from ..least_squares import Matrix
+from ..secants import Secants
+from ..space import Space, combine, unflatten
 
 Vector = Float[Array, " size"]
-
-
-def inverse_lengths(gram: Matrix) -> Vector:
-    """1/|column|, and zero for an empty one."""
-    return divide(1, sqrt(jnp.diag(gram)))
 
 
 def _shift(gram: Matrix) -> float:
@@ -35,7 +31,7 @@ def _cholesky(gram: Matrix) -> Matrix:
     return jnp.linalg.cholesky(gram + _shift(gram) * jnp.eye(gram.shape[0], dtype=gram.dtype))
 
 
-def gram_factor(gram: Matrix, products: Array) -> tuple[Matrix, Array]:
+def factor_gram(gram: Matrix, products: Array) -> tuple[Matrix, Array]:
     """R and Qᵀf from AᵀA and Aᵀf, for unit columns. Rows lost in rounding are zero."""
     if gram.shape == (1, 1):
         return gram, products
@@ -45,36 +41,44 @@ def gram_factor(gram: Matrix, products: Array) -> tuple[Matrix, Array]:
     return jnp.where(resolved[:, None], lower.T, 0), jnp.where(resolved, projected.T, 0).T
 
 
-def accurate_factor(secants: Secants, space: Space, dual: PyTree) -> tuple[Matrix, Vector, Vector]:
+def factor_changes(secants: Secants, space: Space, dual: PyTree) -> tuple[Matrix, Vector, Vector]:
     """R and Qᵀf for the columns of ΔF scaled to unit length, and the scales."""
     gram = secants.gram("ff")
     scales = inverse_lengths(gram)
-    present = scales > 0
-    gram = scales[:, None] * gram * scales + jnp.diag(jnp.where(present, 0, 1)).astype(gram.dtype)
-    lower = _cholesky(gram)
+    pins = jnp.diag(scales == 0).astype(gram.dtype)  # so that empty slots have a factor too
+    lower = _cholesky(scales[:, None] * gram * scales + pins)
     projected = solve_triangular(lower, scales * secants.against(space, "f", dual), lower=True)
-    eye = jnp.eye(secants.ring.size, dtype=gram.dtype)
-    # The normal equations lose ε times the squared norm of the inverse factor.
-    loss = epsilon(gram) * jnp.sum(solve_triangular(lower, eye, lower=True) ** 2)
 
-    def refine(carry: Any) -> Any:
+    def refine(carry: tuple[Flag, Matrix, Vector]) -> tuple[Flag, Matrix, Vector]:
         # All of this must depend on the carry, or XLA lifts it out of the loop and always runs it.
-        whole = part = carry[1]
-        ring = secants.ring.rows["f"]
-        ring = jax.tree.map(lambda r: (carry[0] * scales).astype(r.dtype)[:, None] * r, ring)
-        for _ in range(2):
-            ring = jax.tree.map(lambda r, part=part: _solve_slots(part, r), ring)
-            part = _cholesky(
-                _gram(space, ring, dual) + jnp.diag(jnp.where(present, 0, 1)).astype(eye.dtype)
-            )
-            whole = jnp.matmul(whole, part, precision="highest")
-        products = space.products(ring, dual).sum(0)
-        return jnp.array(False), whole, solve_triangular(part, products, lower=True)
+        factors = (carry[0] * scales)[:, None]
+        columns = jax.tree.map(
+            lambda rows: factors.astype(rows.dtype) * rows, secants.ring.rows["f"]
+        )
+        return jnp.array(False), *_two_more_passes(space, columns, carry[1], pins, dual)
 
     # A loop of at most one turn: under vmap, a branch would always run.
-    start = (~(loss < epsilon(gram) ** 0.5), lower, projected)
+    start = _is_inaccurate(lower), lower, projected
     _, lower, projected = while_loop(lambda carry: carry[0], refine, start, 1)
-    return jnp.where(present, lower.T, 0), projected, scales
+    return jnp.where(scales > 0, lower.T, 0), projected, scales
+
+
+def _is_inaccurate(lower: Matrix) -> Flag:
+    """The normal equations lose ε times the squared norm of the inverse factor."""
+    inverse = solve_triangular(lower, jnp.eye(lower.shape[0], dtype=lower.dtype), lower=True)
+    return ~(epsilon(lower) * jnp.sum(inverse**2) < epsilon(lower) ** 0.5)
+
+
+def _two_more_passes(
+    space: Space, columns: PyTree, lower: Matrix, pins: Matrix, dual: PyTree
+) -> tuple[Matrix, Vector]:
+    """Divide the columns by the factor so far, and factor what is left. Gives Rᵀ and Qᵀf."""
+    latest = lower
+    for _ in range(2):
+        columns = jax.tree.map(functools.partial(_solve_slots, latest), columns)
+        latest = _cholesky(_gram(space, columns, dual) + pins)
+        lower = matmul(lower, latest)
+    return lower, solve_triangular(latest, space.products(columns, dual).sum(0), lower=True)
 
 
 def _solve_slots(lower: Matrix, ring: Array) -> Array:
