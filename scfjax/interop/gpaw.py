@@ -25,6 +25,8 @@ try:
     from gpaw.mixer.base import BaseMixer as _Backend  # isort: skip
     from gpaw.dft import Mixer as _Parameter
     from gpaw.mixer.metric import BaseMetric
+
+    from ._gpaw_restarts import Described, keep_through_restarts
 except ImportError as error:
     raise ImportError(
         f"scfjax needs GPAW 26.11 or later, and this is GPAW {gpaw.__version__}, whose mixers "
@@ -60,7 +62,7 @@ class Mixer(_Parameter):
         self.mixer, self.precondition = as_mixer(mixer), precondition
 
     def todict(self) -> dict[str, Any]:
-        return {"name": "msr1"}
+        return Described(self)
 
     def __repr__(self) -> str:
         return f"Mixer(scfjax.mixers.{type(self.mixer).__name__})"
@@ -82,6 +84,9 @@ class Mixer(_Parameter):
                 raise NotImplementedError(f"scfjax's Mixer does not support {what}.")
         metric = BaseMetric(None, context["ncomponents"], context["desc"])
         return _Driver(self, metric=metric, **context)
+
+
+keep_through_restarts(Mixer)
 
 
 class _Metric(eqx.Module):

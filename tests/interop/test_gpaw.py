@@ -38,6 +38,25 @@ def test_a_solid_with_two_mixers_and_a_restart_file(tmp_path):
     assert gpaw.GPAW(tmp_path / "si.gpw").get_potential_energy() == pytest.approx(energies[2])
 
 
+def test_a_new_calculator_and_a_restart_keep_the_mixer(tmp_path):
+    def used(calc):
+        atoms = bulk("Si", a=5.45)
+        atoms.calc = calc
+        atoms.get_potential_energy()
+        return str(calc.dft.scf_loop.mixer)
+
+    first = calculator(plug_in(mixers.Broyden2()))
+    assert "scfjax.mixers.Multisecant" in used(first.new(txt=None))
+    assert "MSR1" in used(first.new(txt=None, mixer={}))
+    first.get_potential_energy(bulk("Si"))
+    first.write(tmp_path / "si.gpw")
+    assert "MSR1" in used(gpaw.GPAW(tmp_path / "si.gpw"))
+    restarted = gpaw.GPAW(tmp_path / "si.gpw", mixer=plug_in())
+    assert "scfjax.mixers.Auto" in str(restarted.dft.scf_loop.mixer)
+    assert "scfjax.mixers.Auto" in used(restarted)
+    assert "scfjax.mixers.Auto" in used(restarted.new(txt=None))
+
+
 def test_spin_through_the_steps_of_a_relaxation():
     found = []
     for mixer in ({}, plug_in()):
