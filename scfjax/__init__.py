@@ -9,12 +9,14 @@ from .core.outcome import RESULTS, ConvergenceError, Solution
 from .core.storage import CheckpointError, load, save
 from .mixers.fixed_point import fixed_point, root_find
 from .mixers.optimistix import Mixing
+from .mixers.stability import Eigenpair, rightmost_eigenvalue
 from .studies import Study, study
 
 __all__ = [
     "RESULTS",
     "CheckpointError",
     "ConvergenceError",
+    "Eigenpair",
     "Implicit",
     "MemoryLimitError",
     "Mixing",
@@ -30,6 +32,7 @@ __all__ = [
     "ofdft",
     "planewave",
     "problems",
+    "rightmost_eigenvalue",
     "root_find",
     "save",
     "stack",

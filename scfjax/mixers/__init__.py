@@ -5,11 +5,13 @@ from .base import AbstractMixer, AbstractPreconditioner, Linear, MixerState
 from .least_squares import RankRevealingQR, Tikhonov, TruncatedSVD
 from .marks_luke import MSBB, MSGB
 from .multisecant import Anderson, Broyden1, Broyden2, EirolaNevanlinna, Multisecant, PeriodicPulay
+from .squarem import SQUAREM
 from .weighted import Johnson, VanderbiltLouie
 
 __all__ = [
     "MSBB",
     "MSGB",
+    "SQUAREM",
     "AbstractMixer",
     "AbstractPreconditioner",
     "Anderson",

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.algebra import cast, divide, fermi, matmul
+from ..core.algebra import cast, fermi
 from ..core.checks import require_range
 from ..core.scalars import Real, Scalar, as_leaf
-from .energies import Matrices, transpose
+from .energies import Matrices
 from .frame import sandwich
 from .problem import Problem
 
@@ -43,7 +43,7 @@ class ThermalMap(eqx.Module):
         frame = problem.frame()
         fock = sandwich(frame.basis, problem.energy.evaluate(_stack(problem, density))[1])
         counts = jnp.array(frame.occupied, fock.dtype)
-        filled = jax.vmap(_fermi_matrix, (0, 0, None))(fock, counts, temperature)
+        filled = jax.vmap(fermi.density_matrix, (0, 0, None))(fock, counts, temperature)
         return problem.unstacked(frame.outward(filled))
 
     def free_energy(self, density: Array) -> Scalar:
@@ -61,26 +61,3 @@ class ThermalMap(eqx.Module):
 
 def _stack(problem: Problem, density: Array) -> Matrices:
     return jnp.asarray(density, problem.dtype).reshape(problem.guess.shape)
-
-
-def _diagonalise(fock: Array, count: Scalar, temperature: Scalar) -> tuple[Array, Array, Scalar]:
-    levels, vectors = jnp.linalg.eigh(fock)
-    return levels, vectors, fermi.find_fermi_level(levels, 1.0, count, temperature)
-
-
-@jax.custom_jvp
-def _fermi_matrix(fock: Array, count: Scalar, temperature: Scalar) -> Array:
-    levels, vectors, mu = _diagonalise(fock, count, temperature)
-    return matmul(vectors * fermi.occupations(levels, mu, temperature), vectors.T)
-
-
-@_fermi_matrix.defjvp
-def _fermi_matrix_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (_, _, temperature), (d_fock, _, d_temperature) = primals, tangents
-    levels, vectors, mu = _diagonalise(*primals)
-    # Heating acts like stretching the levels towards μ.
-    push = sandwich(vectors, d_fock) - jnp.diag(levels - mu) * d_temperature / temperature
-    slopes = fermi.divided_differences(levels, mu, temperature)
-    change, delta = slopes * push, jnp.diag(slopes)
-    change -= jnp.diag(divide(delta, delta.sum())) * jnp.trace(change)
-    return _fermi_matrix(*primals), sandwich(transpose(vectors), change)

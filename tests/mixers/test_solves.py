@@ -23,6 +23,7 @@ KINDS = {
     "Anderson": lambda **k: mixers.Anderson(history=6, **k),
     "EN": lambda **k: mixers.EirolaNevanlinna(history=6, group_size=2, update="hybrid-I", **k),
     "MSBB": mixers.MSBB,
+    "SQUAREM": mixers.SQUAREM,
     "VanderbiltLouie": lambda **k: mixers.VanderbiltLouie(history=6, **k),
 }
 every_kind = pytest.mark.parametrize("make", KINDS.values(), ids=KINDS)

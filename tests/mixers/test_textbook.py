@@ -1,6 +1,7 @@
 """Each limited-memory method against its dense textbook form."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse.linalg
@@ -199,3 +200,23 @@ def test_a_singular_fit_has_the_derivative_of_finite_differences(method):
 
     expected = (fit(1e-6, method) - fit(-1e-6, method)) / 2e-6
     np.testing.assert_allclose(jax.jit(jax.jacrev(fit))(0.0, method), expected, atol=1e-6)
+
+
+def test_squarem_is_varadhan_and_rolands_cycle_and_speeds_em_up():
+    em = scfjax.problems.PoissonMixture()
+    fn, mixer = jax.jit(lambda y: em.fn(y)), mixers.SQUAREM()
+    expected = y = jnp.array([0.3, 1.0, 2.5])
+    state, longest = mixer.init(y), 1
+    for _ in range(4):
+        r, v = fn(expected) - expected, fn(fn(expected)) - 2 * fn(expected) + expected
+        alpha = np.clip(np.linalg.norm(r) / np.linalg.norm(v), 1, longest)
+        longest *= 4 if alpha == longest else 1
+        expected = fn(expected + 2 * alpha * r + alpha**2 * v)
+        for _ in range(3):
+            y, state = mixer.step(y, fn(y) - y, state)
+        np.testing.assert_allclose(y, expected, atol=1e-10)
+    plain, fast = (
+        scfjax.fixed_point(em.fn, m, y, max_steps=5000) for m in (mixers.Linear(1.0), mixer)
+    )
+    np.testing.assert_allclose(fast.value, plain.value, atol=1e-5)
+    assert 10 * fast.stats["num_evals"] < plain.stats["num_evals"]

@@ -7,8 +7,17 @@ import sys
 
 import equinox as eqx
 
-_PACKAGES = ("", ".mixers", ".trust", ".ofdft", ".ofdft.preconditioners", ".ksdft", ".planewave")
-_MODULES = (".problems", ".plot", ".interop.ase", ".interop.gpaw")
+_PACKAGES = (
+    "",
+    ".mixers",
+    ".trust",
+    ".ofdft",
+    ".ofdft.preconditioners",
+    ".ksdft",
+    ".planewave",
+    ".problems",
+)
+_MODULES = (".plot", ".interop.ase", ".interop.gpaw")
 _SINGLE = (
     "scfjax.mixers.multisecant.AbstractMultisecant",
     "scfjax.mixers.marks_luke.AbstractMarksLuke",
@@ -22,13 +31,20 @@ def public_names():
     """Every name that docs/api.md shows."""
     for suffix in _PACKAGES:
         package = importlib.import_module("scfjax" + suffix)
-        yield from (f"{package.__name__}.{name}" for name in package.__all__)
+        yield from (
+            f"{package.__name__}.{name}"
+            for name in getattr(package, "__all__", None) or _defined_in(package)
+        )
     for suffix in _MODULES:
         module = importlib.import_module("scfjax" + suffix)
-        for name, value in vars(module).items():
-            if not name.startswith("_") and getattr(value, "__module__", None) == module.__name__:
-                yield f"{module.__name__}.{name}"
+        yield from (f"{module.__name__}.{name}" for name in _defined_in(module))
     yield from _SINGLE
+
+
+def _defined_in(module):
+    for name, value in vars(module).items():
+        if not name.startswith("_") and getattr(value, "__module__", None) == module.__name__:
+            yield name
 
 
 def find(name):

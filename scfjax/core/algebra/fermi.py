@@ -1,12 +1,14 @@
 """Fermi-Dirac occupations, with derivatives that stay finite at degenerate levels."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..scalars import Real, Scalar
 from . import tree
-from .arithmetic import divide
+from .arithmetic import divide, matmul
 
 
 def occupations(levels: Array, fermi_level: Scalar, temperature: Real) -> Array:
@@ -56,3 +58,30 @@ def divided_differences(levels: Array, fermi_level: Scalar, temperature: Real) -
     filled = occupations(low, fermi_level, temperature)
     empty = occupations(-high, -fermi_level, temperature)
     return filled * empty * divide(jnp.expm1(-x), x, -1.0) / temperature
+
+
+def _diagonalise(fock: Array, count: Scalar, temperature: Scalar) -> tuple[Array, Array, Scalar]:
+    levels, vectors = jnp.linalg.eigh(fock)
+    return levels, vectors, find_fermi_level(levels, 1.0, count, temperature)
+
+
+@jax.custom_jvp
+def density_matrix(fock: Array, count: Scalar, temperature: Scalar) -> Array:
+    """The Fermi function of a symmetric matrix, with the trace `count`."""
+    levels, vectors, mu = _diagonalise(fock, count, temperature)
+    return matmul(vectors * occupations(levels, mu, temperature), vectors.T)
+
+
+@density_matrix.defjvp
+def _density_matrix_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (_, _, temperature), (d_fock, _, d_temperature) = primals, tangents
+    levels, vectors, mu = _diagonalise(*primals)
+    # Heating acts like stretching the levels towards μ.
+    push = (
+        matmul(vectors.T, matmul(d_fock, vectors))
+        - jnp.diag(levels - mu) * d_temperature / temperature
+    )
+    slopes = divided_differences(levels, mu, temperature)
+    change, delta = slopes * push, jnp.diag(slopes)
+    change -= jnp.diag(divide(delta, delta.sum())) * jnp.trace(change)
+    return density_matrix(*primals), matmul(vectors, matmul(change, vectors.T))

@@ -1,6 +1,6 @@
 """The one solver loop, its options, and what goes on around it."""
 
-from .compiling import is_staged, solver_jit
+from .compiling import is_staged, is_transformed, solver_jit
 from .interrupt import StopFlag, blank_flag, interruptible, lending
 from .iterate import Run, iterate
 from .options import Options, SolveOptions, with_solve_options

@@ -1,41 +1,12 @@
-"""Test problems for mixers. Each has `residual(y, args)`, the map `fn(y, args)`, and `y0`."""
-
-import abc
-from typing import Any
+"""Discretised equations with one solution near their start."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .core.algebra import cast
-from .core.checks import require_count
-from .core.scalars import Real, number
-
-
-class AbstractTestProblem(eqx.Module):
-    """Its parameters are leaves, so `vmap` and `grad` reach them."""
-
-    size: eqx.AbstractVar[int]
-
-    def __check_init__(self) -> None:
-        require_count("size", self.size)
-
-    @property
-    @abc.abstractmethod
-    def y0(self) -> Array:
-        """The usual start."""
-
-    @abc.abstractmethod
-    def _residual(self, y: Array) -> Array: ...
-
-    def residual(self, y: Array, args: Any = None) -> Array:
-        """For `root_find`."""
-        return cast(self, y.dtype)._residual(y)
-
-    def fn(self, y: Array, args: Any = None) -> Array:
-        """For `fixed_point`."""
-        return y + self.residual(y)
+from ..core.scalars import Real, number
+from .base import AbstractTestProblem
 
 
 class Bratu(AbstractTestProblem):
