@@ -1,11 +1,14 @@
 """The systems of the GPAW benchmarks: the five models of Marks and Luke, and harder ones."""
 
+import functools
+import json
 import time
 
 import numpy as np
 from ase import Atoms
 from ase.build import bulk, fcc100, fcc111
 from ase.units import Bohr
+from common import DATA
 from gpaw import GPAW, PW, FermiDirac, KohnShamConvergenceError
 
 
@@ -50,6 +53,41 @@ def interface():
     return Atoms("Al5O4Mg4", metal + oxide, cell=[side, side, 19.05], pbc=True)
 
 
+def on_fcc_diagonal(symbols, fractions, moments, a):
+    """Heusler, zinc-blende and rock-salt cells, whose atoms all lie on the cube's diagonal."""
+    cell = a * (1 - np.eye(3)) / 2
+    atoms = Atoms(symbols, a * np.outer(fractions, [1, 1, 1]), cell=cell, pbc=True)
+    return magnetised(atoms, moments)
+
+
+def heusler(symbols, a, moments=(3, 3, 3, 0)):
+    build = functools.partial(on_fcc_diagonal, symbols, [0.25, 0.75, 0.5, 0], moments, a)
+    return build, 350, (4, 4, 4), 0.1
+
+
+def perovskite(symbols, a, moment):
+    sites = [(0, 0, 0), (0.5, 0.5, 0.5), *((1 - np.eye(3)) / 2)]
+    atoms = Atoms(symbols, scaled_positions=sites, cell=[a, a, a], pbc=True)
+    return functools.partial(magnetised, atoms, [0, moment, 0, 0, 0]), 400, (3, 3, 3), 0.1
+
+
+def rutile(symbols, a, c, u, moments):
+    anions = [(u, u, 0), (-u, -u, 0), (0.5 + u, 0.5 - u, 0.5), (0.5 - u, 0.5 + u, 0.5)]
+    sites = [(0, 0, 0), (0.5, 0.5, 0.5), *anions]
+    atoms = Atoms(symbols, scaled_positions=sites, cell=[a, a, c], pbc=True)
+    return functools.partial(magnetised, atoms, [*moments, 0, 0, 0, 0]), 400, (2, 2, 3), 0.1
+
+
+def atom(symbol, moment):
+    return functools.partial(boxed, symbol, [(0, 0, 0)], moment, 7.0), 300, (1, 1, 1), 0.05
+
+
+def stored(case):
+    atoms = Atoms(case["symbols"], case["positions"], cell=case["cell"], pbc=True)
+    atoms.set_initial_magnetic_moments(case["initial_moments"])
+    return atoms.copy, case["cutoff_eV"], tuple(case["kpoints"]), case["smearing_eV"]
+
+
 # Atoms, cutoff in eV, k-mesh, Fermi-Dirac width in eV.
 MODELS = {
     "MgO": (lambda: bulk("MgO", "rocksalt", a=4.212), 400, (5, 5, 5), 0.0068),
@@ -66,7 +104,6 @@ HARDER = {
         (1, 1, 1),
         0.1,
     ),
-    "Ti atom": (lambda: boxed("Ti", [(0, 0, 0)], 2.0, 7.0), 300, (1, 1, 1), 0.05),
     "Al(100), 20 layers": (
         lambda: fcc100("Al", (1, 1, 20), vacuum=6, periodic=True),
         200,
@@ -75,26 +112,44 @@ HARDER = {
     ),
     "Al/MgO interface": (interface, 300, (2, 2, 1), 0.1),
 }
+# From the test sets of Herbst and Levitt (2022) and of Woods, Payne and Hasnip (2019).
+REFERENCE = json.loads((DATA / "hard_solids.json").read_text())
+PUBLISHED = {name: stored(case) for name, case in REFERENCE.items()}
+# Of the same kinds. No rule or constant of `Auto` was chosen with these in view.
+UNSEEN = {
+    "Co2MnSi": heusler("Co2MnSi", 5.65),
+    "Fe2MnGa": heusler("Fe2MnGa", 5.80),
+    "CrFeMnGa": heusler("CrFeMnGa", 5.85),
+    "Mn2VAl": heusler("Mn2VAl", 5.88),
+    "CrO2": rutile("Cr2O4", 4.42, 2.92, 0.303, [2, 2]),
+    "FeF2": rutile("Fe2F4", 4.70, 3.31, 0.301, [4, -4]),
+    "KCoF3": perovskite("KCoF3", 4.07, 3),
+    "SrFeO3": perovskite("SrFeO3", 3.85, 4),
+    "V atom": atom("V", 3),
+    "Zr atom": atom("Zr", 2),
+    "Ru atom": atom("Ru", 4),
+    "S atom": atom("S", 2),
+}
+SYSTEMS = MODELS | HARDER | PUBLISHED | UNSEEN
 
 
-def run(name, mixer, limit=100):
-    """The energy in eV (None if not converged), each iteration's density error, and seconds."""
-    build, cutoff, kpts, width = (MODELS | HARDER)[name]
-    atoms, errors, start = build(), [], time.perf_counter()
+def converge(atoms, mixer, limit, **settings):
+    """The free energy in eV (None if not converged), each iteration's density error, seconds."""
+    errors, start = [], time.perf_counter()
     atoms.calc = GPAW(
-        mode=PW(cutoff),
-        xc="PBE",
-        kpts=kpts,
-        occupations=FermiDirac(width),
-        convergence={"density": 1e-5},
-        maxiter=limit,
-        mixer=mixer,
-        txt=None,
+        convergence={"density": 1e-5}, maxiter=limit, mixer=mixer, txt=None, **settings
     )
     try:
         for context in atoms.calc.icalculate(atoms):
             errors.append(context.dens.error / context.wfs.nvalence)
-        energy = atoms.get_potential_energy()
+        energy = atoms.get_potential_energy(force_consistent=True)
     except (KohnShamConvergenceError, np.linalg.LinAlgError):
         energy = None
     return energy, errors, time.perf_counter() - start
+
+
+def run(name, mixer, limit=100):
+    """`converge` for a system by name, with plane waves and PBE."""
+    build, cutoff, kpts, width = SYSTEMS[name]
+    settings = {"mode": PW(cutoff), "kpts": kpts, "occupations": FermiDirac(width)}
+    return converge(build(), mixer, limit, xc="PBE", **settings)
