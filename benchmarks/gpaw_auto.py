@@ -1,31 +1,47 @@
-"""SCF iterations in GPAW: `mixers.Auto()` beside GPAW's own mixers, all with default settings.
+"""SCF iterations in GPAW: `Mixer()` beside GPAW's default mixer, `msr1`, both with no settings.
 
-python benchmarks/gpaw_auto.py [models] [harder]
+python benchmarks/gpaw_auto.py [models] [harder] [published] [unseen]
+
+A run that does not converge counts as 80. For the published cases, the count and the energy of
+`msr1` are the stored ones.
 """
 
 import sys
 
 from common import table
-from gpaw_systems import HARDER, MODELS, run
+from gpaw_systems import HARDER, MODELS, PUBLISHED, REFERENCE, UNSEEN, run
 
-from scfjax import mixers
 from scfjax.interop.gpaw import Mixer
 
-SETS = {"models": (MODELS, ["msr1"]), "harder": (HARDER, ["msr1", "pulay"])}
+LIMIT = 80
+MIXERS = {"Auto": Mixer(), "Auto, no preconditioner": Mixer(precondition=False), "msr1": "msr1"}
+SETS = {
+    "models": (MODELS, list(MIXERS)),
+    "harder": (HARDER, list(MIXERS)),
+    "published": (PUBLISHED, ["Auto", "msr1"]),
+    "unseen": (UNSEEN, ["Auto", "msr1"]),
+}
 
 
-def row(name, peers, totals):
-    results = [run(name, mixer, limit=60) for mixer in (Mixer(mixers.Auto()), *peers)]
-    totals.append([len(errors) for _, errors, _ in results])
-    counts = [len(errors) if energy is not None else "over 60" for energy, errors, _ in results]
-    ours, *theirs = (energy for energy, _, _ in results)
-    gaps = [f"{ours - e:.0e}" if None not in (ours, e) else "" for e in theirs]
-    return [name, *counts, "" if ours is None else f"{ours:.6f}", *gaps]
+def outcome(name, mixer):
+    """The iterations (None if not converged) and the free energy."""
+    if mixer == "msr1" and name in REFERENCE:
+        return REFERENCE[name]["msr1_iterations"], REFERENCE[name]["free_energy_eV"]
+    energy, errors, _ = run(name, MIXERS[mixer], LIMIT)
+    return None if energy is None else len(errors), energy
+
+
+def rows(systems, contenders):
+    everything = []
+    for name in systems:
+        counts, energies = zip(*(outcome(name, mixer) for mixer in contenders), strict=True)
+        ours, theirs = energies[0], energies[-1]
+        gap = "" if None in (ours, theirs) else f"{ours - theirs:+.4f}"
+        everything.append([count or LIMIT for count in counts])
+        yield [name, *(count or "no" for count in counts), gap]
+    yield ["All", *map(sum, zip(*everything, strict=True)), ""]
 
 
 for chosen in sys.argv[1:] or SETS:
-    systems, peers = SETS[chosen]
-    header = ["System", "Auto", *peers, "Energy (eV)", *(f"Less {peer}'s" for peer in peers)]
-    totals = []
-    table(header, (row(name, peers, totals) for name in systems))
-    print("In all:", *map(sum, zip(*totals, strict=True)), "\n")
+    systems, contenders = SETS[chosen]
+    table([chosen.title(), *contenders, "Energy over msr1's (eV)"], rows(systems, contenders))

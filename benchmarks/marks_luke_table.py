@@ -21,8 +21,8 @@ from scfjax.interop.gpaw import Mixer
 METHODS = {
     "MSBB": mixers.MSBB,
     "MSGB": mixers.MSGB,
-    "BB": lambda beta: mixers.Broyden2(beta, history=40, restart=0),
-    "GB": lambda beta: mixers.Broyden1(beta, history=40, restart=0),
+    "Broyden's second": lambda beta: mixers.Broyden2(beta, history=40, restart=0),
+    "Broyden's first": lambda beta: mixers.Broyden1(beta, history=40, restart=0),
 }
 PRINTED = {
     "MgO": (16.2, 14.6, 18.7, 22.4),

@@ -1,88 +1,75 @@
 """Mixers beside jaxopt, SciPy and optimistix: to a solution, and the cost of one large step."""
 
-import warnings
+import itertools
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optimistix as optx
-import scipy.optimize
 from common import describe_machine, race, table, timed
+from peers import PEERS, jaxopt
 
 import scfjax
 from scfjax import mixers
 from scfjax.problems import Bratu, Chandrasekhar, Noisy
 
-warnings.simplefilter("ignore")
-import jaxopt  # noqa: E402
-
 jax.config.update("jax_enable_x64", True)
 describe_machine()
-TOL, LIMIT, HISTORY = 1e-8, 3000, 20
+TOL, LIMIT = 1e-8, 3000
 
 
-def solvers(problem, beta):
-    """Each returns the solution and its evaluations. All but Auto are given a good β."""
+def ours(make):
+    """A mixer as one of the `PEERS`."""
 
-    def ours(mixer):
-        sol = scfjax.root_find(problem.residual, mixer, problem.y0, max_steps=LIMIT, throw=False)
-        return sol.value, sol.stats["num_evals"]
+    def prepare(residual, y0, history, tol, limit):
+        def function(y, _):
+            return residual(y)
 
+        def solve(beta):
+            options = {"tol": tol, "max_steps": limit, "throw": False}
+            sol = scfjax.root_find(function, make(beta, history), y0, **options)
+            return sol.value, sol.stats["num_evals"]
+
+        return solve
+
+    return prepare
+
+
+def optimistix_plain(residual, y0, history, tol, limit):
     @jax.jit
-    def with_jaxopt(y0):
-        solver = jaxopt.AndersonAcceleration(
-            lambda y: y + beta * problem.residual(y), HISTORY, tol=TOL * beta, maxiter=LIMIT
-        )
-        y, state = solver.run(y0)
-        return y, state.num_fun_eval
-
-    @jax.jit
-    def with_optimistix(y0):
-        solver = optx.FixedPointIteration(0.0, TOL * damping, optx.two_norm)
-        sol = optx.fixed_point(
-            lambda y, _: y + damping * problem.residual(y), solver, y0, max_steps=LIMIT, throw=False
-        )
+    def solve(beta):
+        solver = optx.FixedPointIteration(0.0, tol * beta, optx.two_norm)
+        options = {"max_steps": limit, "throw": False}
+        sol = optx.fixed_point(lambda y, _: y + beta * residual(y), solver, y0, **options)
         return sol.value, sol.stats["num_steps"]
 
-    damping, residual = beta, jax.jit(lambda y: problem.residual(y))
-
-    def with_scipy(method, **options):
-        calls = []
-
-        def counted(y):
-            calls.append(None)
-            return np.asarray(residual(y))
-
-        options |= {"f_tol": TOL, "tol_norm": np.linalg.norm, "maxiter": LIMIT, "line_search": None}
-        try:
-            return method(counted, np.asarray(problem.y0), alpha=beta, **options), len(calls)
-        except (scipy.optimize.NoConvergence, ValueError):
-            return np.nan * problem.y0, len(calls)
-
-    return {
-        "scfjax Auto": lambda: ours(mixers.Auto()),
-        "scfjax Anderson": lambda: ours(mixers.Anderson(beta, HISTORY)),
-        "scfjax Broyden2": lambda: ours(mixers.Broyden2(beta, HISTORY)),
-        "jaxopt Anderson": lambda: with_jaxopt(problem.y0),
-        "SciPy anderson": lambda: with_scipy(scipy.optimize.anderson, M=HISTORY),
-        "SciPy broyden2": lambda: with_scipy(scipy.optimize.broyden2, max_rank=HISTORY),
-        "optimistix plain": lambda: with_optimistix(problem.y0),
-    }
+    return solve
 
 
-def to_solution(problem, beta):
-    for name, solve in solvers(problem, beta).items():
-        (y, count), first = timed(solve)
-        later = min(timed(solve)[1] for _ in range(3))
-        solved = jnp.linalg.norm(problem.residual(y)) < 10 * TOL
-        yield name, f"{count}, {later * 1e3:.1f} ms ({first:.1f} s)" if solved else "no convergence"
+SOLVERS = {
+    "scfjax Auto": ours(lambda beta, history: mixers.Auto()),
+    "scfjax Anderson": ours(mixers.Anderson),
+    "scfjax Broyden2": ours(mixers.Broyden2),
+    **PEERS,
+    "optimistix plain": optimistix_plain,
+}
+
+
+def at_its_best(prepare, problem, good_beta):
+    """The evaluations and the later time, at the β and the history that need the fewest."""
+    solves = [prepare(problem.residual, problem.y0, history, TOL, LIMIT) for history in (5, 20)]
+    found = []
+    for solve, factor in itertools.product(solves, (0.5, 1, 2)):
+        y, count = solve(factor * good_beta)
+        if jnp.linalg.norm(problem.residual(y)) < 10 * TOL:
+            found.append((int(count), min(timed(solve, factor * good_beta)[1] for _ in range(3))))
+    return f"{min(found)[0]}, {min(found)[1] * 1e3:.1f} ms" if found else "no convergence"
 
 
 cases = {"Bratu": (Bratu(), 5e-4), "H-equation": (Chandrasekhar(), 1.0), "Noisy": (Noisy(), 0.5)}
-columns = [dict(to_solution(*case)) for case in cases.values()]
-print(f"Evaluations and time to a residual of {TOL:g}, history {HISTORY} (first call)\n")
-table(["Solver", *cases], ([name, *(column[name] for column in columns)] for name in columns[0]))
+print(f"Evaluations and time to a residual of {TOL:g}\n")
+rows = ([name, *(at_its_best(s, *case) for case in cases.values())] for name, s in SOLVERS.items())
+table(["Solver", *cases], rows)
 
 
 def slow_map(y, rates):
@@ -94,7 +81,7 @@ def step_costs(n):
     """The time of a step with a full history: a run of 36 steps less a run of 12."""
     rates, y0 = jnp.geomspace(1e-3, 1, n), jnp.zeros(n)
 
-    def ours(mixer):
+    def looped(mixer):
         @eqx.filter_jit
         def run(y, rates, steps):
             def step(_, carry):
@@ -113,9 +100,9 @@ def step_costs(n):
 
     runs = {
         "jaxopt": theirs,
-        "MSBB": ours(mixers.MSBB()),
-        "Anderson (QR)": ours(mixers.Anderson(1.0, 8, restart=0)),
-        "Auto": ours(mixers.Auto(8)),
+        "MSBB": looped(mixers.MSBB()),
+        "Anderson (QR)": looped(mixers.Anderson(1.0, 8, restart=0)),
+        "Auto": looped(mixers.Auto(8)),
     }
     contest = {
         (name, steps): lambda run=run, steps=steps: run(y0, rates, jnp.array(steps))

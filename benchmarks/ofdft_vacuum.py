@@ -62,8 +62,8 @@ def rows(name):
         budget = 5 * counts["num_ffts"]
         cost = counts["num_evals"], f"{counts['num_ffts']:.0f}"
         reached = f"{metrics['residual_norm']:.1e}", f"{metrics['energy']:.6f}"
-        yield [name, len(atoms), problem.shape, label, *cost, *reached]
+        yield [f"{name.title()}, {label}", len(atoms), problem.shape, *cost, *reached]
 
 
-header = ["Cell", "Atoms", "Grid", "Solver", "Evaluations", "FFTs", "Potential norm", "Energy (Ha)"]
+header = ["Cell", "Atoms", "Grid", "Evaluations", "FFTs", "Potential norm", "Energy (Ha)"]
 table(header, (row for name in sys.argv[1:] or ("wire", "crack") for row in rows(name)))

@@ -1,5 +1,7 @@
 """One small solve from each family, as a function of the options that all of them share."""
 
+import copy
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -22,7 +24,9 @@ def aluminium(grid):
 
 
 def mixing(mixer=None, **options):
-    return scfjax.fixed_point(H_EQUATION.fn, mixer, H_EQUATION.y0, **options)
+    # A copy, because JAX cannot close over one NumPy array both with and without x64.
+    problem = copy.deepcopy(H_EQUATION)
+    return scfjax.fixed_point(problem.fn, mixer, problem.y0, **options)
 
 
 def molecule(solver=None, **options):

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.published import hold
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("examples/*.py"))]
 
@@ -29,4 +31,9 @@ def test_runs(path, tmp_path):
     (tmp_path / "page.py").write_text(code_of(path), encoding="utf-8")
     # As a user's shell has it: without the compiler flags that the other tests set.
     environment = os.environ | {"MPLBACKEND": "agg", "PYTHONPATH": str(ROOT), "XLA_FLAGS": ""}
-    subprocess.run([sys.executable, "page.py"], cwd=tmp_path, env=environment, check=True)
+    command = [sys.executable, "page.py"]
+    output = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+    if path.name.startswith("tune_"):
+        [found] = re.findall(r"Held out: (\d+) .* and (\d+) tuned", output)
+        for count, heading in zip(found, ("Paper's settings", "Tuned"), strict=True):
+            hold(count, "Script in examples/", path.name, heading)

@@ -40,6 +40,7 @@ Vector = dict[str, Array]
 _ATOMS_WEIGHT = 1e-3  # their multipoles count already, through the compensation charges
 _LONG_WAVE_WEIGHT, _LONGEST_WAVE = 10.0, 0.03  # 1/bohr²
 _STATES = 0.5  # of the uniform gas's: too much screening slows an insulator down
+_SPIN_STEP = 1.5  # over the charge's: no Coulomb force holds a magnetisation back
 _MIN_STEP_SIZE = 0.025  # without a floor, MSBB's σ falls to 1e-4 on a magnetic slab and it stalls
 
 
@@ -52,8 +53,9 @@ class Mixer(_Parameter):
 
     Args:
         mixer: The mixer. Default: `mixers.Auto()`.
-        precondition: Screen the residual as a Thomas-Fermi gas of the local density would, and
-            give long waves more weight. A mixer's own `preconditioner` and `weight` come first.
+        precondition: Screen the residual as a Thomas-Fermi gas of the local density would, take
+            longer steps in the magnetisation, and give long waves more weight. A mixer's own
+            `preconditioner` and `weight` come first.
     """
 
     def __init__(
@@ -108,14 +110,16 @@ class _LocalScreening(mixers.AbstractPreconditioner):
         rho, density = jnp.maximum(aux, 1e-12), residual["density"]
         # The gas's states, k_F/π², fall too slowly in a tail, which does not conduct.
         states = _STATES * jnp.cbrt(3 * rho / jnp.pi**4) * rho / (rho + 1e-3)
-        return residual | {"density": density.at[0].set(self.screening.screen(states, density[0]))}
+        charge = self.screening.screen(states, density[0])
+        screened = residual | {"density": density.at[0].set(charge)}
+        return {name: part.at[1:].multiply(_SPIN_STEP) for name, part in screened.items()}
 
 
 @solver_jit
 def _equip(
     mixer: mixers.AbstractMixer, cell: Array, shape: tuple[int, int, int], precondition: bool
 ) -> mixers.AbstractMixer:
-    grid = Grid(cell, shape)
+    mixer, grid = mixer.for_map(), Grid(cell, shape)
     if isinstance(mixer, AbstractMarksLuke) and mixer.blocks is None:
         mixer = mixer.with_blocks({"density": "smooth", "atoms": "atomic"})
     if isinstance(mixer, AbstractMarksLuke) and mixer.min_step_size is None:

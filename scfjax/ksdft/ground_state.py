@@ -69,7 +69,8 @@ def _solve(
     if mixer is None:
         mixer = mixers.Auto(preconditioner=LDOS(prepared.problem.system))
     y0 = prepared.start() if y0 is None else jnp.asarray(y0, problem.system.dtype)
-    iteration = Iteration(prepared, mixer, y0, prepared.blank(1.0), options.tol, of_map=False)
+    blank = prepared.blank(1.0)
+    iteration = Iteration(prepared, mixer.for_map(), y0, blank, options.tol, of_map=False)
     solution = mix(iteration, options, stop)
     density, bands = solution.value, solution.aux
     result = first_result(

@@ -26,6 +26,9 @@ class Anchor(eqx.Module):
     def exists(self) -> Flag:
         return self.square != -1
 
+    def forget(self, when: Flag) -> "Anchor":
+        return tree.replace(self, square=jnp.where(when, -1, self.square))
+
     def pair(self, other: "Anchor") -> dict[str, PyTree]:
         """Δx and Δf from here to `other`."""
         return {"x": add(other.y, -1, self.y), "f": add(other.residual, -1, self.residual)}

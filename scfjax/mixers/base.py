@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -67,6 +67,10 @@ class AbstractMixer(eqx.Module):
 
     def space(self, y: PyTree) -> Space:
         return Space(self.weight)
+
+    def for_map(self) -> Self:
+        """This mixer, told that the residual is F(y) - y for a map F. `fixed_point` calls it."""
+        return self
 
     def init(self, y: PyTree) -> MixerState:
         """The state before the first step, for inputs shaped like `y`."""

@@ -42,7 +42,7 @@ def fixed_point(
     jit: bool = True,
     **options: Unpack[SolveOptions],
 ) -> Solution:
-    """Find y with `fn(y, args) = y`.
+    """Find y with `fn(y, args) = y`. Of several, `mixers.Auto()` seeks the one that attracts y0.
 
     Args:
         fn: The map, on any pytree of real or complex arrays.
@@ -74,7 +74,8 @@ def root_find(
 ) -> Solution:
     """Find y with `residual(y, args) = 0`. The rest is as in `fixed_point`.
 
-    The sign is such that y + beta * residual is simple mixing. `mixers.Auto()` takes either.
+    The sign is such that y + beta * residual is simple mixing. `mixers.Auto()` takes either
+    sign, and any root.
     """
     return _front_door(_Residual(residual, has_aux, of_map=False), mixer, y0, args, jit, options)
 
@@ -107,6 +108,7 @@ def _front_door(
     residual: _Residual, mixer: AbstractMixer | None, y0: PyTree, args: Any, jit: bool, given: Any
 ) -> Solution:
     mixer, y0 = as_mixer(mixer), as_inexact(y0)
+    mixer = mixer.for_map() if residual.of_map else mixer
     require_automatic_sharding("y0", y0)
     options = Options.checked(given, y0, (1e-8, 1e-4))
     if not jit:

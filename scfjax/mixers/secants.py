@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..core.algebra import Ring, matmul, real_dtype
-from ..core.checks import num_bytes, require_machine_memory
 from ..core.scalars import Flag, Real
 from .space import Space, add, combine, unflatten
 
@@ -38,9 +37,7 @@ class Secants(eqx.Module):
     def empty(cls, y: PyTree, size: int, grams: Collection[str], blocks: int = 1) -> "Secants":
         names, dtype = {"x", "f", *"".join(grams)}, real_dtype(y)
         matrices = (len(grams) * blocks + _SMALL_MATRICES) * size**2 * dtype.itemsize
-        needed = matrices + len(names) * size * num_bytes(y)
-        require_machine_memory(f"A history of {size}", needed, "Lower `history`")
-        ring = Ring.empty(dict.fromkeys(names, jax.tree.map(jnp.ravel, y)), size)
+        ring = Ring.empty(dict.fromkeys(names, jax.tree.map(jnp.ravel, y)), size, matrices)
         return cls(ring, {name: jnp.zeros((blocks, size, size), dtype) for name in grams})
 
     def push(self, space: Space, new: dict[str, PyTree], take: Flag) -> "Secants":
@@ -57,6 +54,9 @@ class Secants(eqx.Module):
             gram = jnp.where(slot[:, None], row[:, None, :], gram)
             grams[a + b] = jnp.where(slot, column[:, :, None], gram)
         return Secants(ring, grams)
+
+    def forget(self, when: Flag) -> "Secants":
+        return Secants(self.ring.forget(when), self.grams)
 
     def gram(self, name: str, weights: Float[Array, " blocks"] | None = None) -> Array:
         """One matrix of inner products, summed over blocks, and zero for unused slots."""

@@ -16,7 +16,8 @@ from ..core.outcome import ConvergenceError
 from .base import as_inexact, matching
 
 _DENSE_UP_TO = 40  # unknowns. Arnoldi's method would take as many products.
-_SHIFT = 0.37  # ARPACK works in the range of its matrix, and so would miss an eigenvalue of zero.
+_BASES = (40, 160)  # Arnoldi vectors; a crowded edge of the spectrum needs the second
+_OFFSET = 0.37  # ARPACK works in the range of its matrix, and so would miss an eigenvalue of zero.
 
 
 class Eigenpair(NamedTuple):
@@ -26,7 +27,8 @@ class Eigenpair(NamedTuple):
         value: The eigenvalue. The fixed point attracts if its real part is below 1. It is 1 if the
             map conserves something or has a gauge, and nothing repels.
         direction: The real part of the eigenvector, like y and of unit norm. To leave a point that
-            repels, add a little of it, with either sign, and solve again.
+            repels, add a little of it and solve again. Either sign will do, unless one of them
+            leaves the map's domain.
     """
 
     value: complex
@@ -47,13 +49,13 @@ def rightmost_eigenvalue(
 
     Args:
         fn: The map, as for `fixed_point`.
-        y: A fixed point, such as a solution's `value`.
+        y: A fixed point, such as a solution's `value`. That it is one is not checked.
         args: Passed on to `fn`.
         has_aux: Whether `fn` returns a pair.
         jit: With False, call `fn` with NumPy arrays and take central differences.
 
     Raises:
-        ConvergenceError: If the eigenvalue was not found.
+        ConvergenceError: If the eigenvalue was not found, as when very many crowd around it.
     """
     if is_transformed():
         raise ValueError("`rightmost_eigenvalue` cannot run under jit, vmap or grad.")
@@ -67,7 +69,9 @@ def rightmost_eigenvalue(
             matching("The function's output", output[0] if has_aux else output, y)
         )[0]
 
-    times = _by_derivative(image, flat) if jit else _by_differences(image, flat)
+    # Differences are taken in units of each entry, which leaves the eigenvalues as they are.
+    units = 1.0 if jit else np.maximum(np.abs(flat), epsilon(flat) ** (1 / 6))
+    times = _by_derivative(image, flat) if jit else _by_differences(image, flat, units)
 
     def product(vector: np.ndarray) -> np.ndarray:
         found = np.asarray(times(jnp.asarray(vector.ravel(), flat.dtype)), float)
@@ -76,6 +80,7 @@ def rightmost_eigenvalue(
         return found
 
     value, vector = _rightmost(product, flat.size, epsilon(flat) ** (0.5 if jit else 0.4))
+    vector = vector * units
     real = (vector / vector[np.argmax(np.abs(vector))]).real
     return Eigenpair(
         complex(value), unflatten(jnp.asarray(real / np.linalg.norm(real), flat.dtype))
@@ -87,12 +92,11 @@ def _by_derivative(image: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
     return lambda vector: apply(linear, vector)
 
 
-def _by_differences(image: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
-    reach = epsilon(x) ** (1 / 3) * (float(jnp.linalg.norm(x)) or 1.0)
-
+def _by_differences(image: Callable[[Any], Any], x: Any, units: Any) -> Callable[[Any], Any]:
     def times(vector: Any) -> Any:
-        step = reach / jnp.linalg.norm(vector)
-        return (image(x + step * vector) - image(x - step * vector)) / (2 * step)
+        step = epsilon(x) ** (1 / 3) / jnp.max(jnp.abs(vector))
+        change = step * units * vector
+        return (image(x + change) - image(x - change)) / (2 * step * units)
 
     return times
 
@@ -100,22 +104,28 @@ def _by_differences(image: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]
 def _rightmost(
     product: Callable[[np.ndarray], np.ndarray], size: int, tol: float
 ) -> tuple[Any, np.ndarray]:
-    linalg: Any = importlib.import_module("scipy.sparse.linalg")  # slow to import
-
     if size <= _DENSE_UP_TO:
         values, vectors = np.linalg.eig(np.stack([product(x) for x in np.eye(size)], axis=1))
     else:
-        shifted = linalg.LinearOperator(
-            (size, size), lambda x: product(x) + _SHIFT * x, dtype=float
-        )
-        start = np.random.default_rng(0).normal(size=size)
+        values, vectors = _by_arnoldi(product, size, tol)
+    best = np.argmax(np.real(values))
+    return values[best], vectors[:, best]
+
+
+def _by_arnoldi(
+    product: Callable[[np.ndarray], np.ndarray], size: int, tol: float
+) -> tuple[np.ndarray, np.ndarray]:
+    linalg: Any = importlib.import_module("scipy.sparse.linalg")  # slow to import
+    matrix = linalg.LinearOperator((size, size), lambda x: product(x) + _OFFSET * x, dtype=float)
+    start, failure = np.random.default_rng(0).normal(size=size), None
+    for basis in _BASES:
         try:
             # More than one, because a single Ritz value can settle on the second from the right.
             values, vectors = linalg.eigs(
-                shifted, 3, which="LR", v0=start, ncv=_DENSE_UP_TO, tol=tol, maxiter=300
+                matrix, 3, which="LR", v0=start, ncv=min(basis, size), tol=tol, maxiter=300
             )
         except linalg.ArpackError as error:
-            raise ConvergenceError(f"The rightmost eigenvalue was not found ({error}).") from None
-        values = values - _SHIFT
-    best = np.argmax(np.real(values))
-    return values[best], vectors[:, best]
+            failure = error
+        else:
+            return values - _OFFSET, vectors
+    raise ConvergenceError(f"The rightmost eigenvalue was not found ({failure}).")

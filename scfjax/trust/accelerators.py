@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.algebra import Ring, divide, epsilon, inverse_lengths, matmul, tree
-from ..core.checks import num_bytes, require_count, require_like, require_machine_memory
+from ..core.checks import require_count, require_like
 from .energies import Matrices
 from .frame import Frame, Point
 
@@ -74,9 +74,7 @@ class AbstractSubspace(AbstractAccelerator):
 
     def init(self, frame: Frame, start: Point) -> Ring:
         entry = {"densities": start.density, "focks": start.fock, "errors": start.orbitals}
-        needed = self.history * num_bytes(entry) + 4 * self.history**2 * start.fock.dtype.itemsize
-        require_machine_memory(f"A history of {self.history}", needed, "Lower `history`")
-        return Ring.empty(entry, self.history)
+        return Ring.empty(entry, self.history, 4 * self.history**2 * start.fock.dtype.itemsize)
 
     def step(self, frame: Frame, point: Point, memory: Ring) -> tuple[Matrices, Matrices, Ring]:
         error = frame.commutator(point.density, point.fock)

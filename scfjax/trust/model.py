@@ -13,7 +13,6 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from ..core.algebra import Ring, divide, epsilon, matmul, sqrt, tree
-from ..core.checks import num_bytes, require_machine_memory
 from ..core.scalars import Flag, Scalar
 from .energies import Matrices
 from .frame import Frame, Point
@@ -35,10 +34,9 @@ class Pairs(eqx.Module):
     @classmethod
     def empty(cls, history: int, like: Matrices) -> "Pairs":
         # The model works with several matrices of twice the history's size.
-        needed = 2 * history * num_bytes(like) + 16 * history**2 * like.dtype.itemsize
-        require_machine_memory(f"A history of {history}", needed, "Lower `history`")
+        workspace = 16 * history**2 * like.dtype.itemsize
         entry = {"changes": like, "responses": like, "distances": jnp.zeros((), like.dtype)}
-        return cls(Ring.empty(entry, history))
+        return cls(Ring.empty(entry, history, workspace))
 
     def push(self, change: Matrices, response: Matrices, span: Scalar, moved: Flag) -> "Pairs":
         """Add a pair that was measured over the distance `span`; drop it if it is unusable."""

@@ -12,19 +12,20 @@ from scfjax.core.algebra import tree
 from scfjax.interop.ase import system
 from scfjax.ksdft import basis, eigensolver
 from scfjax.planewave import HARTREE
+from tests.published import hold
 from tests.reference import pseudo_file, structure
 from tests.systems import difference
 
 
 @pytest.mark.parametrize(
-    ("name", "kpoints", "rydberg", "iterations"),
+    ("name", "kpoints", "rydberg"),
     [
-        ("primitive", (4, 4, 4), -4.23679331, 6),
-        ("al4-slab", (2, 2, 1), -16.96531090, 15),
-        pytest.param("al16-slab", (2, 2, 1), -68.22476209, 25, marks=pytest.mark.slow),
+        ("primitive", (4, 4, 4), -4.23679331),
+        ("al4-slab", (2, 2, 1), -16.96531090),
+        pytest.param("al16-slab", (2, 2, 1), -68.22476209, marks=pytest.mark.slow),
     ],
 )
-def test_against_quantum_espresso(name, kpoints, rydberg, iterations):
+def test_against_quantum_espresso(name, kpoints, rydberg):
     atoms = bulk("Al", a=3.97) if name == "primitive" else structure(name)
     solid = system(atoms, {"Al": pseudo_file("al.lda.upf")}, cutoff=24 * HARTREE)
     # Quantum ESPRESSO's default of 29 bands cuts off occupied states of the long slab, and the
@@ -35,7 +36,7 @@ def test_against_quantum_espresso(name, kpoints, rydberg, iterations):
     assert sol.result == (scfjax.RESULTS.too_few_bands if bands else scfjax.RESULTS.converged)
     assert sol.energy == pytest.approx(rydberg / 2, abs=1e-3 / HARTREE * len(atoms))
     errors = 2 * np.abs(sol.history["energy"][: sol.stats["num_steps"]] - sol.energy)
-    assert np.flatnonzero(errors > 1e-9)[-1] + 2 <= iterations
+    hold(np.flatnonzero(errors > 1e-9)[-1] + 2, "ksdft", name, "Iterations")
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Slow mixing takes each test problem to its wanted solution, which is known some other way."""
+"""Slow mixing and `Auto` take each test problem to its wanted solution, known some other way."""
 
 import jax
 import numpy as np
@@ -188,8 +188,14 @@ WANTED = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", [name for name in problems.__all__ if "Abstract" not in name])
-def test_slow_mixing_ends_at_the_wanted_solution(name):
+def test_slow_mixing_and_auto_end_at_the_wanted_solution(name):
     problem, (check, beta) = getattr(problems, name)(), WANTED[name]
-    sol = scfjax.fixed_point(problem.fn, mixers.Linear(beta), problem.y0, max_steps=50_000)
-    check(problem, jax.device_get(sol.value))
+    slow, fast = (
+        scfjax.fixed_point(problem.fn, mixer, problem.y0, max_steps=50_000)
+        for mixer in (mixers.Linear(beta), mixers.Auto())
+    )
+    for sol in (slow, fast):
+        check(problem, jax.device_get(sol.value))
+    assert fast.stats["num_evals"] < 0.6 * slow.stats["num_evals"]

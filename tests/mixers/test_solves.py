@@ -15,6 +15,7 @@ import scfjax
 from scfjax import RESULTS, mixers
 from scfjax.mixers.least_squares import _lapack_pivots, _portable_pivots
 from scfjax.problems import Bratu, Chandrasekhar, Noisy
+from tests.published import hold
 from tests.systems import difference
 
 KINDS = {
@@ -90,11 +91,14 @@ def test_a_weight_is_a_change_of_variables():
 
 
 @pytest.mark.parametrize(
-    ("problem", "betas"),
-    [(Bratu(), (2e-4, 1.2e-3)), (Chandrasekhar(100), (0.1, 3)), (Noisy(), (0.05, 2))],
-    ids=["Bratu", "Chandrasekhar", "Noisy"],
+    ("name", "problem", "betas"),
+    [
+        ("Bratu", Bratu(), (2e-4, 1.2e-3)),
+        ("H-equation", Chandrasekhar(), (0.1, 3)),
+        ("Noisy", Noisy(), (0.05, 2)),
+    ],
 )
-def test_auto_is_near_the_best_tuned_mixer_at_any_scale(problem, betas):
+def test_auto_is_near_the_best_tuned_mixer_at_any_scale(name, problem, betas):
     def scaled(y, scales):
         return scales[1] * problem.residual(y / scales[0])
 
@@ -108,6 +112,7 @@ def test_auto_is_near_the_best_tuned_mixer_at_any_scale(problem, betas):
     best = min(count(kind(beta)) for kind in kinds for beta in np.geomspace(*betas, 12))
     plain = count(mixers.Auto())
     assert plain <= 1.5 * best
+    hold(plain, "Solver", "scfjax Auto", name)
     for scales in ((1e6, 1e6), (1e-6, 1.0), (1.0, 1e-8), (1e3, 1e9), (1.0, -1.0)):
         assert count(mixers.Auto(), *scales) <= 1.3 * plain + 6
 

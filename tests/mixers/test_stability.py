@@ -36,3 +36,17 @@ def test_an_eigenvalue_of_zero_in_a_complex_tree_with_aux():
     assert abs(found.value) < 1e-6 and abs(found.direction["z"][0]) == pytest.approx(1)
     with pytest.raises(ValueError, match="no finite slope"):
         scfjax.rightmost_eigenvalue(lambda y, _: jnp.sqrt(y), 0.0)
+
+
+@pytest.mark.parametrize("size", [2, 50])
+def test_differences_at_a_tiny_entry_beside_huge_ones(size):
+    def fn(y, _):
+        return np.append(1e6 + (y[:-1] - 1e6) / 2, 2 / (1 + np.exp(-4 * y[-1])) - 1)
+
+    found = scfjax.rightmost_eigenvalue(fn, np.append(np.full(size - 1, 1e6), 4e-13), jit=False)
+    assert found.value == pytest.approx(2, abs=1e-5)
+
+
+def test_a_spectrum_on_a_circle():
+    found = scfjax.rightmost_eigenvalue(lambda y, _: 1.02 * jnp.roll(y, 1), jnp.zeros(300))
+    assert found.value == pytest.approx(1.02, abs=1e-6)

@@ -169,9 +169,10 @@ def test_a_restart_goes_back_to_the_older_iterate():
 def table_three():
     """Class, group size, type, and the printed count."""
     yield from (("B", 1, kind, 71) for kind in ("II", "hybrid-I", "hybrid-II"))
-    yield from [("B", 25, "II", 65), ("B", None, "II", 65), ("B", 1, "I", 91), ("B", 25, "I", 65)]
+    yield from (("B", 25, kind, 65) for kind in ("I", "II", "hybrid-I", "hybrid-II"))
+    yield from (("E", 17, kind, 69) for kind in ("I", "II", "hybrid-I", "hybrid-II"))
+    yield from [("B", None, "II", 65), ("B", 1, "I", 91), ("E", None, "II", 69), ("E", 1, "I", 115)]
     yield from [("E", 1, "II", 78), ("E", 1, "hybrid-I", 77), ("E", 1, "hybrid-II", 78)]
-    yield from [("E", 17, "hybrid-II", 69), ("E", None, "II", 69), ("E", 1, "I", 115)]
 
 
 @pytest.mark.parametrize(("family", "group", "update", "printed"), list(table_three()))
@@ -186,9 +187,28 @@ def test_table_three(family, group, update, printed):
     if (update, group) != ("I", 1):
         assert count(problem.y0) == pytest.approx(printed, rel=0.03)
         return
-    # Rounding alone moves these counts by a tenth or more.
-    starts = 1e-15 * np.random.default_rng(0).normal(size=(8, 20, 20))
-    assert min(abs(count(y0) / printed - 1) for y0 in starts) <= 0.1
+    # Rounding alone moves a single count by a tenth or more.
+    starts = 1e-15 * np.random.default_rng(0).normal(size=(9, 20, 20))
+    assert np.median([count(y0) for y0 in starts]) == pytest.approx(printed, rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "group", "update", "printed"),
+    [
+        *(("B", 1, *x) for x in (("II", 300), ("hybrid-I", 306), ("hybrid-II", 307))),
+        *(("E", 1, *x) for x in (("II", 325), ("hybrid-I", 332), ("hybrid-II", 332))),
+        *(("B", 100, kind, 273) for kind in ("II", "hybrid-I", "hybrid-II")),
+        ("B", None, "II", 273),
+        ("E", None, "II", 285),
+    ],
+)
+def test_table_four(family, group, update, printed):
+    problem = scfjax.problems.Bratu(100)
+    kind, history = (mixers.Multisecant, 350) if family == "B" else (mixers.EirolaNevanlinna, 175)
+    mixer = kind(2e-5, history, group, update, restart=0.3)
+    sol = scfjax.root_find(problem.residual, mixer, problem.y0, tol=1e-6)
+    assert int(sol.stats["num_evals"]) == pytest.approx(printed, rel=0.03)
 
 
 @pytest.mark.parametrize("method", [mixers.TruncatedSVD(1e-8), mixers.RankRevealingQR(1e-8)])

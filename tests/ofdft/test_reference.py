@@ -4,9 +4,16 @@ import numpy as np
 import pytest
 from ase.units import GPa
 
+from tests.published import hold
 from tests.reference import CASES, atoms_of
 
 SLOW = ("al1848", "al48", "al256-rattled/WT", "al4/HC", "al4-wire", "al4/TFvW")
+PUBLISHED = {
+    "al256-rattled/WGC99": "256 rattled Al atoms",
+    "al1848-rattled/WGC99": "1848 rattled Al atoms",
+    "al4-wire/WGC99-vac": "Wire of 4 atoms",
+    **{f"al{n}-slab/WGC99-vac": f"Slab of {n} atoms" for n in (4, 16, 48)},
+}
 
 
 @pytest.mark.parametrize(
@@ -21,13 +28,9 @@ def test_energy(name):
     for term, expected in case["terms_eV"].items():
         assert terms[term] == pytest.approx(expected, rel=1e-5, abs=25 * tolerance)
 
-    stats = atoms.calc.solution.stats
-    if name == "al256-rattled/WGC99":
-        assert stats["num_evals"] <= 12 and stats["num_ffts"] <= 220
-    if name == "al1848-rattled/WGC99":
-        assert stats["num_ffts"] <= 260
-    if "slab" in name:
-        assert stats["num_evals"] <= 45 and stats["num_ffts"] <= 1200
+    if name in PUBLISHED:
+        for count, heading in {"num_evals": "Evaluations", "num_ffts": "FFTs"}.items():
+            hold(atoms.calc.solution.stats[count], "Cell", PUBLISHED[name], heading)
 
 
 @pytest.mark.parametrize(

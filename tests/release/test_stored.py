@@ -34,8 +34,12 @@ def test_a_stored_solution_resumes(folder, name):
 
     rest = states.SOLVES[name](max_steps=states.MAX_STEPS, resume=stored)
     chex.assert_trees_all_close(rest.value, answer["value"], atol=1e-6, rtol=0)
-    # With a history that was lost or out of order, the count would differ.
-    np.testing.assert_array_equal(rest.stats["num_evals"], answer["num_evals"])
+    # With a history that was lost or out of order, the count would differ. The rules of
+    # `mixers.Auto` are free to improve, so it need only be about as quick.
+    if name.startswith(("mixers-auto", "ksdft-auto")):
+        assert np.all(rest.stats["num_evals"] <= 1.1 * answer["num_evals"] + 1)
+    else:
+        np.testing.assert_array_equal(rest.stats["num_evals"], answer["num_evals"])
     np.testing.assert_array_equal(
         rest.stats["num_evals"], stored.stats["num_evals"] + rest.stats["num_steps"]
     )

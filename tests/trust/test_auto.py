@@ -9,6 +9,7 @@ import scfjax
 from scfjax import mixers, trust
 from scfjax.interop import pyscf as scfjax_pyscf
 from tests.molecules import CASES, EVERYDAY, ORDINARY, PAPER, mean_field, ordinary
+from tests.published import hold
 
 
 def solved(name):
@@ -31,7 +32,8 @@ def test_a_true_minimum_where_diis_ends_at_a_saddle(name):
 @pytest.mark.slow
 def test_all_ten_molecules_of_the_paper():
     builds, excess = np.transpose([solved(name) for name in PAPER])
-    assert builds.sum() <= 2500 and np.sum(excess < 1e-6) >= 9
+    hold(builds.sum(), "Code", "trust.Auto()", "Builds")
+    assert np.sum(excess < 1e-6) >= 9
 
 
 @pytest.mark.parametrize(
@@ -55,6 +57,7 @@ def test_no_more_builds_than_diis_on_ordinary_molecules():
         assert sol.energy == pytest.approx(peer.e_tot, abs=1e-8) and sol.stable is None
         ours, theirs = ours + sol.stats["num_evals"], theirs + peer.cycles + 1
     assert ours <= theirs
+    hold(ours, "Molecules", "Twelve ordinary ones", "trust.Auto")
 
 
 def hydrogen(length):

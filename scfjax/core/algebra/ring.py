@@ -26,8 +26,10 @@ class Ring(eqx.Module):
     count: Count
 
     @classmethod
-    def empty(cls, entry: PyTree, size: int) -> "Ring":
-        require_machine_memory(f"A history of {size}", size * num_bytes(entry), "Lower `history`")
+    def empty(cls, entry: PyTree, size: int, workspace: int = 0) -> "Ring":
+        """`workspace` is the bytes that its user needs as well, to refuse a size too large."""
+        needed = size * num_bytes(entry) + workspace
+        require_machine_memory(f"A history of {size}", needed, "Lower `history`")
         # From zeros like the entry, so that each slot is sharded as it is.
         rows = jax.tree.map(lambda x: jnp.broadcast_to(jnp.zeros_like(x), (size, *x.shape)), entry)
         return cls(rows, jnp.int32(0), jnp.int32(0))

@@ -114,10 +114,7 @@ def flat_where_nonfinite(function: Callable[..., tuple[T, Any]], *args: Any) -> 
 
         smooth, linear, others = jax.linearize(split, moving, has_aux=True)
         finite = jnp.isfinite(tree.norm(smooth[0]))
-
-        def masked(change: Any) -> Any:
-            return jax.tree.map(lambda x: jnp.where(finite, x, 0), change)
-
-        return eqx.combine(smooth, others), masked(linear(masked(tangent)))
+        change = linear(_zero_unless(finite, tangent))
+        return eqx.combine(smooth, others), _zero_unless(finite, change)
 
     return call((function, *args))

@@ -33,7 +33,10 @@ class Status(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """A solver's class and static settings. A state carries them, to tell whose it is."""
+    """A solver's class and static settings. A state carries them, to tell whose it is.
+
+    A field with `may_change` in its metadata is left out: any value of it can resume the state.
+    """
 
     settings: tuple[tuple[str, str], ...]
 
@@ -49,7 +52,7 @@ def _settings(module: eqx.Module, place: str) -> Iterator[tuple[str, str]]:
         if not field.metadata.get("static"):
             if isinstance(value, eqx.Module) and not type(value).__name__.startswith("_"):
                 yield from _settings(value, name)
-        elif isinstance(value, str | int | None):
+        elif isinstance(value, str | int | None) and not field.metadata.get("may_change"):
             yield name, str(value)
 
 

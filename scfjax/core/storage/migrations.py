@@ -31,8 +31,22 @@ def _ring(rows: Fields, head: Any, count: Any) -> Fields:
     return {"rows": rows, "head": np.asarray(head, np.int32), "count": np.asarray(count, np.int32)}
 
 
+def _new_parts_of_auto(old: Fields) -> Fields:
+    zero = np.zeros_like(old["beta"])
+    pursuit = {
+        "best": old["anchor"]["y"],
+        "least": zero,
+        "first": zero,
+        "setbacks": zero.astype(np.int32),
+        "abandoned": zero.astype(bool),
+    }
+    retries = {"retreat": old["retreat"], "wildness": zero}
+    return {"shift": zero, "retries": retries, "pursuit": pursuit}
+
+
 def _to_format_2(old: Fields) -> Fields:
-    """The four kinds of history became one `Ring`, and ofdft's `watch` became `stopping`."""
+    """The four kinds of history became one `Ring`, ofdft's `watch` became `stopping`, and
+    `mixers.Auto` remembers more."""
 
     def pick(*names: str) -> Fields:
         return {name: old[name] for name in names}
@@ -40,6 +54,8 @@ def _to_format_2(old: Fields) -> Fields:
     fields = old.keys()
     if fields == {"rings", "grams", "head", "count"}:  # a mixer's secants
         return {"ring": _ring(old["rings"], old["head"], old["count"]), "grams": old["grams"]}
+    if fields == {"secants", "anchor", "beta", "retreat", "extent"}:  # mixers.Auto
+        return pick("secants", "anchor", "beta", "extent") | _new_parts_of_auto(old)
     if fields == {"changes", "responses", "distances", "head"}:  # trust.Auto
         count = np.any(old["changes"], axis=(-3, -2, -1)).sum(-1)
         return {"ring": _ring(pick("changes", "responses", "distances"), old["head"], count)}

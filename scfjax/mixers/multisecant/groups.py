@@ -23,7 +23,7 @@ class GroupByGroup(eqx.Module):
     size: int = eqx.field(static=True)
 
     def empty(self, secants: Secants, dtype: Any) -> Coefficients:
-        """G_1 = -β."""
+        """No correction yet, so that G is G_1 = -β."""
         slots = secants.ring.size
         return jnp.zeros((slots, len(self.update.tests.names) * slots), dtype)
 

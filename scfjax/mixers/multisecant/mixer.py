@@ -25,7 +25,7 @@ from .updates import UPDATES, AbstractUpdate, TypeTwo
 class _Memory(eqx.Module):
     secants: Secants
     anchor: Anchor
-    coefficients: Coefficients | None  # C, from the oldest `absorbed` groups
+    coefficients: Coefficients | None  # of the inverse Jacobian from the oldest `absorbed` groups
     absorbed: Count
     steps: Count
     probing: Flag  # whether the input now being evaluated is a probe, not an iterate
@@ -41,7 +41,8 @@ class AbstractMultisecant(AbstractMixer):
         beta: The mixing parameter: the inverse Jacobian starts as -β.
         history: Secant pairs to keep, rounded up to whole groups. Each takes two copies of y.
         group_size: Secant equations imposed at once: 1 for Broyden's family, or None for all of
-            them, which is Anderson's. The group that is still filling takes part too.
+            them, which is Anderson's. The group that is still filling takes part too. A size
+            above `history` counts as `history`.
         update: `"I"` changes the Jacobian least and `"II"` its inverse. `"hybrid-I"` and
             `"hybrid-II"` choose for each group by Eq. 40, and take the named type for the first.
             `"column-I"` and `"column-II"` change one column for each pair (Martínez, 1984 and

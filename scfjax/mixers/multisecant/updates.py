@@ -96,7 +96,7 @@ class Hybrid(AbstractUpdate):
         return jnp.where(two, _least_change_of_inverse(self.solver, group), one)
 
 
-class ColumnOne(AbstractUpdate):
+class ColumnOne(TypeOne):
     """Change the Jacobian's column at the largest entry of each Δx (Martínez, 1984)."""
 
     tests: ClassVar[TestVectors] = TestVectors("u")
@@ -104,9 +104,6 @@ class ColumnOne(AbstractUpdate):
 
     def own_tests(self, pair: dict[str, PyTree]) -> dict[str, PyTree]:
         return {"u": _largest_entry(pair["x"])}
-
-    def duals(self, group: Group) -> Duals:
-        return solve_balanced(self.solver, *_least_change_of_jacobian(group))
 
 
 class ColumnTwo(AbstractUpdate):

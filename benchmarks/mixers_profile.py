@@ -1,0 +1,87 @@
+"""A performance profile (Dolan and Moré, 2002) of `Auto` and its peers on `scfjax.problems`.
+
+A solver has solved a problem if it reaches a residual of 1e-8 within 1000 evaluations, at a point
+that passes the tests' independent check of the wanted solution. `Auto` and SQUAREM run once, with
+no settings. Each peer gets, problem by problem, the best of three values of β and two histories.
+"""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+from common import table
+from peers import PEERS
+
+import scfjax
+from scfjax import mixers, problems
+from tests.mixers.test_problems import WANTED
+
+jax.config.update("jax_enable_x64", True)
+TOL, LIMIT = 1e-8, 1000
+
+
+def as_real(problem):
+    """The residual and the start as flat real arrays, and the way back."""
+    y0 = problem.y0
+
+    def unpack(x):
+        return (x[: y0.size] + 1j * x[y0.size :] if jnp.iscomplexobj(y0) else x).reshape(y0.shape)
+
+    def pack(y):
+        return jnp.append(y.real, y.imag) if jnp.iscomplexobj(y0) else y.ravel()
+
+    return lambda x: pack(problem.residual(unpack(x))), pack(y0), unpack
+
+
+def attempts(problem, safe_beta):
+    """For each solver, the last point and the evaluations of each of its runs."""
+    for mixer in (mixers.Auto(), mixers.SQUAREM()):
+        sol = scfjax.fixed_point(problem.fn, mixer, problem.y0, max_steps=LIMIT, throw=False)
+        yield type(mixer).__name__, [(sol.value, sol.stats["num_evals"])]
+    residual, x0, unpack = as_real(problem)
+    for name, peer in PEERS.items():
+        solves = [peer(residual, x0, history, TOL, LIMIT) for history in (5, 20)]
+        betas = (safe_beta / 3, safe_beta, 1.0)
+        runs = (solve(beta) for solve, beta in itertools.product(solves, betas))
+        yield name, [(unpack(x), count) for x, count in runs]
+
+
+def best(problem, check, runs):
+    """The fewest evaluations to the wanted solution, and whether any run converged at all."""
+    converged = [run for run in runs if jnp.linalg.norm(problem.residual(run[0])) < 10 * TOL]
+    for y, count in sorted(converged, key=lambda run: int(run[1])):
+        try:
+            check(problem, np.asarray(y))
+        except AssertionError:
+            continue
+        return int(count), True
+    return np.inf, bool(converged)
+
+
+def cell(count, converged):
+    return count if count < np.inf else "wrong" if converged else "no"
+
+
+results = {}
+for name, (check, beta) in WANTED.items():
+    problem = getattr(problems, name)()
+    results[name] = {solver: best(problem, check, runs) for solver, runs in attempts(problem, beta)}
+solvers = list(results["Bratu"])
+table(["Problem", *solvers], ([n, *(cell(*x) for x in row.values())] for n, row in results.items()))
+
+counts, converged = np.moveaxis([list(row.values()) for row in results.values()], -1, 0)
+ratios, solved = counts / counts.min(1, keepdims=True), counts < np.inf
+summary = []
+for i, solver in enumerate(solvers):
+    both = solved[:, i] & solved[:, 0]
+    mean = np.exp(np.mean(np.log(counts[both, i] / counts[both, 0])))
+    wrong = np.sum((converged[:, i] > 0) & ~solved[:, i])
+    summary.append([solver, solved[:, i].sum(), wrong, np.sum(ratios[:, i] <= 2), f"{mean:.2f}"])
+    factors = np.geomspace(1, 16, 200)
+    plt.semilogx(factors, np.mean(ratios[:, i, None] <= factors, 0), label=solver, base=2)
+table(["Solver", "Right", "Wrong", "Within twice the best", "Evaluations over Auto's"], summary)
+plt.gca().set(xlabel="Evaluations over the best solver's", ylabel="Share of the problems solved")
+plt.legend()
+plt.savefig("mixers_profile.png", dpi=80)

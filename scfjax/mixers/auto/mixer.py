@@ -1,0 +1,134 @@
+"""`Auto`, as a sequence of rules.
+
+1. A trial point that teaches nothing is taken back (`trial.py`).
+2. β follows the response to the last step, and a damped fit gives the next one (`fit.py`).
+3. To reach an attracting point, the fit is shifted until its step follows the residual (`flow.py`).
+4. After an overshoot, the next step is at most half as long.
+
+Every rule compares like with like, so units matter only to the first step, and to the test for a
+runaway, which takes the residual to be F(y) - y.
+"""
+
+import copy
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ...core.algebra import divide, real_dtype, sqrt, tree
+from ...core.checks import require_count
+from ...core.scalars import Flag, Scalar
+from ..anchor import Anchor
+from ..base import AbstractMixer
+from ..secants import Secants
+from ..space import Space, add
+from .fit import Fit
+from .flow import Pursuit, least_shift
+from .trial import Retries, judge
+
+_FIRST_BETA = 0.6
+_FIRST_STEP = 0.02  # the longest first step, relative to y; a longer one can ionise an atom
+_PROGRESS = 0.8  # a step that leaves more of the residual than this has not helped
+
+
+class _Memory(eqx.Module):
+    secants: Secants
+    anchor: Anchor
+    beta: Scalar
+    shift: Scalar
+    extent: Scalar  # the longest distance that the history has ever spanned
+    retries: Retries
+    pursuit: Pursuit
+
+    def forget(self, when: Flag) -> "_Memory":
+        """The next point is then treated as the first."""
+        return tree.replace(
+            self,
+            secants=self.secants.forget(when),
+            anchor=self.anchor.forget(when),
+            shift=jnp.where(when, 0, self.shift),
+            extent=jnp.where(when, 0, self.extent),
+        )
+
+
+class Auto(AbstractMixer):
+    """A mixer with nothing to tune. The history of a solve shows its β as `step_size`.
+
+    Attributes:
+        history: Past points to keep. Each takes two copies of y.
+        attracting: Whether to end where slow simple mixing would. Otherwise any root will do, and
+            the residual may have either sign. By default this is True in `fixed_point`, `ksdft`
+            and GPAW, and False in `root_find`, `Mixing` and a loop of your own. If simple mixing
+            leads nowhere, `Auto` goes back to its best point and takes any root.
+    """
+
+    history: int = eqx.field(default=20, static=True)
+    attracting: bool | None = eqx.field(
+        default=None, static=True, kw_only=True, metadata={"may_change": True}
+    )
+
+    def __check_init__(self) -> None:
+        require_count("history", self.history)
+        if self.attracting not in (None, True, False):
+            raise TypeError(f"`attracting` must be True, False or None, not {self.attracting!r}.")
+
+    def for_map(self) -> "Auto":
+        mixer = copy.copy(self)
+        object.__setattr__(mixer, "attracting", self.attracting is None or self.attracting)
+        return mixer
+
+    def start(self, y: PyTree) -> tuple[_Memory, dict[str, Array]]:
+        zero = jnp.zeros((), real_dtype(y))
+        secants = Secants.empty(y, self.history, ("ff", "xf", "xx"))
+        parts = Retries.none(zero.dtype), Pursuit.start(y)
+        return _Memory(secants, Anchor.empty(y), zero, zero, zero, *parts), {"step_size": zero}
+
+    def propose(
+        self, y: PyTree, residual: PyTree, memory: _Memory, precondition: Callable[[PyTree], PyTree]
+    ) -> tuple[PyTree, _Memory, dict[str, Array]]:
+        space, residual = self.space(y), precondition(residual)
+        new = Anchor(y, residual, space.square(residual).sum())
+        trial = judge(space, memory.anchor, new, memory.retries, memory.secants.ring.count == 0)
+        memory = memory.forget(trial.stale)
+        old, anchor = memory.anchor, new.unless(trial.rejected, memory.anchor)
+        secants = memory.secants.push(space, trial.pair, old.exists & ~trial.rejected)
+
+        fit = Fit.of(secants, space, anchor, memory.extent)
+        attracting = bool(self.attracting) & ~memory.pursuit.abandoned
+        beta = jnp.where(old.exists, fit.next_beta(memory.beta), _first_beta(space, anchor))
+        beta = jnp.where(fit.residual_grows & ~attracting, -beta, beta)
+        shift = least_shift(fit, memory.shift, attracting) if self.attracting else 0 * memory.shift
+        step = fit.step(shift, beta).at_most(_bracket(fit, old, beta))
+
+        y = tree.where(
+            trial.rejected, add(old.y, trial.share, trial.pair["x"]), step.taken(secants, anchor)
+        )
+        beta = jnp.where(trial.rejected, trial.share * memory.beta, beta)
+        shift = jnp.where(trial.rejected, memory.shift, shift)
+        memory = _Memory(secants, anchor, beta, shift, fit.extent, trial.retries, memory.pursuit)
+        if self.attracting:
+            y, memory = _turn_back_if_lost(y, memory, trial.rejected)
+        return y, memory, {"step_size": beta}
+
+
+def _first_beta(space: Space, anchor: Anchor) -> Scalar:
+    relative = sqrt(divide(space.square(anchor.y).sum(), anchor.square))
+    return jnp.minimum(_FIRST_BETA, jnp.where(relative > 0, _FIRST_STEP * relative, 1))
+
+
+def _bracket(fit: Fit, old: Anchor, beta: Scalar) -> Scalar:
+    """The longest next step. If the last one went past the solution, that lies within it.
+
+    Where the map saturates, as occupations do, a linear fit would swing from side to side.
+    """
+    points_back = beta * fit.xr[fit.newest] < 0
+    overshot = old.exists & points_back & (fit.rr > _PROGRESS**2 * old.square)
+    return jnp.where(overshot, fit.distances[fit.newest] / 2, jnp.inf)
+
+
+def _turn_back_if_lost(y: PyTree, memory: _Memory, rejected: Flag) -> tuple[PyTree, _Memory]:
+    """Start afresh from the best point, at the moment when the pursuit is abandoned."""
+    pursuit = memory.pursuit.after(memory.anchor, memory.extent, memory.shift > 0, rejected)
+    lost = pursuit.abandoned & ~memory.pursuit.abandoned
+    return tree.where(lost, pursuit.best, y), tree.replace(memory, pursuit=pursuit).forget(lost)

@@ -1,0 +1,147 @@
+"""`Auto` ends where slow mixing would, and still finds a fixed point that only repels."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import scfjax
+from scfjax import mixers, problems
+from tests.systems import difference
+
+MAGNET = problems.CurieWeiss()
+ORDERED = 0.957504
+
+
+def drive(mixer, residual, y, steps=200):
+    """The last point, and the evaluations that it took to a residual of 1e-8."""
+    state = mixer.init(y)
+    for count in range(1, steps + 1):
+        found = residual(y)
+        if np.linalg.norm(found) < 1e-8:
+            return y, count
+        y, state = mixer.step(y, found, state)
+    raise AssertionError(f"no convergence in {steps} evaluations")
+
+
+def test_each_way_in_has_its_default_and_can_ask_for_the_other():
+    def ends(front_door, function, **settings):
+        return front_door(function, mixers.Auto(**settings), MAGNET.y0).value[0]
+
+    assert ends(scfjax.fixed_point, MAGNET.fn) == pytest.approx(ORDERED)
+    assert ends(scfjax.fixed_point, MAGNET.fn, attracting=False) == pytest.approx(0, abs=1e-8)
+    assert ends(scfjax.root_find, MAGNET.residual) == pytest.approx(0, abs=1e-8)
+    assert ends(scfjax.root_find, MAGNET.residual, attracting=True) == pytest.approx(ORDERED)
+    with pytest.raises(TypeError, match="attracting"):
+        mixers.Auto(attracting="yes")
+
+
+def test_a_loop_of_ones_own_takes_either_sign_or_the_steps_of_fixed_point():
+    for sign in (1, -1):
+        y, count = drive(mixers.Auto(), lambda y, s=sign: s * (np.cos(y) - y), np.ones(1))
+        assert y[0] == pytest.approx(0.73908513) and count < 12
+    looped = scfjax.fixed_point(MAGNET.fn, None, MAGNET.y0)
+    y, count = drive(mixers.Auto(attracting=True), MAGNET.residual, MAGNET.y0)
+    assert count == looped.stats["num_evals"]
+    np.testing.assert_allclose(y, looped.value, rtol=1e-13)
+
+
+@given(seed=st.integers(0, 10_000))
+def test_each_magnet_orders_on_the_side_where_it_started(seed):
+    rng = np.random.default_rng(seed)
+    y0 = rng.choice([-1, 1], 3) * 10 ** rng.uniform(-4, 0, 3)
+    sol = scfjax.fixed_point(MAGNET.fn, None, y0)
+    np.testing.assert_allclose(sol.value, ORDERED * np.sign(y0), atol=1e-6)
+
+
+def from_each(problem, starts):
+    solve = jax.jit(lambda y: jax.lax.map(lambda x: scfjax.fixed_point(problem.fn, None, x), y))
+    sol = solve(starts)
+    return np.asarray(sol.value), np.asarray(sol.stats["num_evals"])
+
+
+def test_em_from_random_starts():
+    starts = np.random.default_rng(7).uniform([0.05, 0.2, 0.2], [0.95, 5, 5], (100, 3))
+    values, counts = from_each(problems.PoissonMixture(), starts)
+    np.testing.assert_allclose(np.sort(values[:, 1:]), [[1.2561, 2.6634]] * 100, atol=1e-4)
+    assert counts.mean() < 40  # plain EM takes about 2000
+
+
+def test_a_small_moment_grows_under_a_large_charge_wave():
+    ring, rng = problems.HubbardRing(), np.random.default_rng(0)
+    moments = np.geomspace(1e-4, 1, 9)[:, None, None] * (ring.y0 - 0.5)
+    values, _ = from_each(ring, 0.5 + moments + rng.normal(0, 0.1, (9, 1, 14)))
+    np.testing.assert_allclose(abs(values[:, 0] - values[:, 1]), 0.619618, atol=1e-6)
+
+
+def van_der_pol(y):
+    return jnp.stack([y[1], (1 - y[0] ** 2) * y[1] - y[0]])
+
+
+@pytest.mark.parametrize(
+    ("residual", "root"),
+    [
+        (lambda y: jnp.array([1, -2], y.dtype) * (y + 1), -1),
+        (lambda y: y / 100 + 0.01, -1),
+        (lambda y: jnp.exp(y) - 1, 0),
+        (lambda y: jnp.tanh(y - 1), 1),
+        (jnp.log, 1),
+        (van_der_pol, 0),
+    ],
+    ids=["saddle", "slow", "blows up", "levels off", "leaves its domain", "circles"],
+)
+def test_the_only_fixed_point_repels(residual, root):
+    for dtype in (np.float64, np.float32):
+        y0 = np.array([0.5, 0.7], dtype)
+        sol = scfjax.fixed_point(lambda y, _: y + residual(y), None, y0, max_steps=250)
+        np.testing.assert_allclose(sol.value, root, atol=1e-6 if dtype is np.float64 else 2e-2)
+
+
+def test_a_plateau_is_crossed_in_growing_steps():
+    def fn(y, _):
+        return y + jnp.clip(1e4 - y, -1, 1) + jnp.maximum(1 - y, 0)
+
+    sol = scfjax.fixed_point(fn, None, 0.0)
+    assert sol.value == pytest.approx(1e4) and sol.stats["num_evals"] < 60
+
+
+@pytest.mark.parametrize("jump", [10, 1e3, 1e6])
+def test_a_map_that_changes_under_way_does_not_trap_it(jump):
+    """As when an eigensolver finds a lower state, just before convergence."""
+    rates, target = np.geomspace(0.3, 5, 8), np.arange(8.0)
+    jumped = []
+
+    def residual(y):
+        if not jumped and np.linalg.norm(rates * (target - y)) < 1e-5:
+            jumped.append(np.linalg.norm(rates * (target - y)) * jump * np.cos(target))
+        return rates * (target - y) + sum(jumped)
+
+    y, count = drive(mixers.Auto(attracting=True), residual, np.ones(8))
+    np.testing.assert_allclose(y, target + jumped[0] / rates, atol=1e-7)
+    assert count < 50
+
+
+def test_a_saturating_map_does_not_swing_from_side_to_side():
+    """The occupations of levels that repel one another strongly, at a low temperature."""
+    levels = np.linspace(-1, 1, 6)
+
+    def fn(y, _):
+        return jax.nn.sigmoid(-(levels + 4 * (y - 0.5) + 2 * (y.sum() - 2)) / 0.02)
+
+    sol = scfjax.fixed_point(fn, None, np.ones(6))
+    assert sol.stats["num_evals"] < 80
+
+
+def test_the_unrolled_derivative_goes_through_shifted_steps():
+    @jax.jit
+    def progress(coupling):
+        problem = problems.CurieWeiss(2, coupling)
+        options = {"max_steps": 5, "throw": False, "adjoint": scfjax.Unrolled()}
+        sol = scfjax.fixed_point(problem.fn, mixers.Auto(4), jnp.array([0.1, 0.03]), **options)
+        return sol.state.y.sum(), sol.state.mixer.memory.shift
+
+    assert progress(2.0)[1] > 0
+    expected = difference(lambda c: progress(c)[0], 2.0, 1e-6)
+    assert jax.jit(jax.grad(lambda c: progress(c)[0]))(2.0) == pytest.approx(expected, rel=1e-5)

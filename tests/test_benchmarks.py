@@ -1,0 +1,44 @@
+"""The benchmark scripts still print the counts that the manual gives. They need `bench`."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.published import PAGE, cells, counts, hold
+
+FOLDER = PAGE.parent.parent / "benchmarks"
+SCRIPTS = {
+    "derivative_cost": "scfjax",
+    "fang_saad_atoms": "gpaw",
+    "gpaw_auto": "gpaw",
+    "marks_luke_table": "gpaw",
+    "mixers_profile": "jaxopt",
+    "mixers_speed": "jaxopt",
+    "ofdft_scaling": "ase",
+    "ofdft_vacuum": "ase",
+}
+
+
+def hold_all(output):
+    printed, manual = cells(output), cells(PAGE.read_text(encoding="utf-8"))
+    shared = [
+        (first, row, heading)
+        for first, row, heading in printed.keys() & manual.keys()
+        if counts(manual[first, row, heading]) and first != "n" and "(s)" not in heading  # times
+    ]
+    assert shared
+    for place in shared:
+        hold(counts(printed[place]), *place)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("script", "package"), SCRIPTS.items())
+def test_the_counts_are_within_a_tenth(script, package, tmp_path):
+    pytest.importorskip(package)
+    if script == "ofdft_vacuum" and "SCFJAX_PSEUDO_DIR" not in os.environ:
+        pytest.skip("SCFJAX_PSEUDO_DIR is not set")
+    environment = os.environ | {"MPLBACKEND": "agg", "XLA_FLAGS": ""}
+    command = [sys.executable, FOLDER / f"{script}.py"]
+    hold_all(subprocess.check_output(command, cwd=tmp_path, env=environment, text=True))
