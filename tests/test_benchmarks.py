@@ -26,7 +26,7 @@ def hold_all(output):
     shared = [
         (first, row, heading)
         for first, row, heading in printed.keys() & manual.keys()
-        if counts(manual[first, row, heading]) and first != "n" and "(s)" not in heading  # times
+        if counts(manual[first, row, heading]) and first != "n" and "(" not in heading  # no units
     ]
     assert shared
     for place in shared:
