@@ -1,6 +1,7 @@
 """The counts in docs/benchmarks.md, which the tests hold within a tenth."""
 
 import itertools
+import math
 import re
 from pathlib import Path
 
@@ -22,9 +23,10 @@ def cells(text):
 
 
 def counts(cell):
-    """Its whole numbers, with None for a run that failed. Times and remarks are left out."""
+    """Its whole numbers, with infinity for a run that failed. Times and remarks are left out."""
     parts = re.sub(r" \(.*?\)", "", cell).split(", ")
-    return [int(x) if x.isdigit() else None for x in parts if x.isdigit() or x in ("no", "-")]
+    failed = ("no", "-", "–")
+    return [math.inf if x in failed else int(x) for x in parts if x.isdigit() or x in failed]
 
 
 def hold(measured, *place):
