@@ -1,6 +1,7 @@
 """The benchmark scripts still print the counts that the manual gives. They need `bench`."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -31,6 +32,15 @@ def hold_all(output):
     assert shared
     for place in shared:
         hold(counts(printed[place]), *place)
+
+
+@pytest.mark.slow
+def test_the_study_makes_the_published_evaluations():
+    published = int(re.search(r"the same (\d+) evaluations", PAGE.read_text(encoding="utf-8"))[1])
+    command = [sys.executable, FOLDER / "study_speed.py"]
+    printed = cells(subprocess.check_output(command, env=os.environ | {"XLA_FLAGS": ""}, text=True))
+    for code in ("scfjax", "SciPy"):
+        assert counts(printed["Code", code, "Evaluations"]) == pytest.approx([published], rel=0.1)
 
 
 @pytest.mark.slow

@@ -42,6 +42,11 @@ class State(AbstractState):
     milestone: Scalar  # the residual norm when it last fell by a tenth
     quiet: Count  # evaluations since then
 
+    @property
+    def remark(self) -> str:
+        """What the mixer adds to `Solution.message`."""
+        return getattr(self.mixer.memory, "remark", "")
+
 
 def _metrics(norm: Scalar, memory: MixerState, aux: Any) -> dict[str, Any]:
     """An auxiliary output with a dictionary `metrics` has those recorded too."""

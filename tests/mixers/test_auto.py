@@ -99,6 +99,52 @@ def test_the_only_fixed_point_repels(residual, root):
         np.testing.assert_allclose(sol.value, root, atol=1e-6 if dtype is np.float64 else 2e-2)
 
 
+def test_the_message_says_when_any_root_was_taken():
+    assert "may repel" in scfjax.fixed_point(lambda y, _: 2 * y + 1, None, 0.0).message
+    assert scfjax.root_find(lambda y, _: y + 1, None, 0.0).message == "Converged."
+
+
+def slow_mixing(fn, y):
+    return jax.lax.fori_loop(0, 100_000, lambda _, y: (y + fn(y, None)) / 2, jnp.asarray(y))
+
+
+def deconvolution(u, _):
+    """Richardson-Lucy, with zeros in the answer."""
+    x = np.arange(12.0)
+    blur = np.exp(-((x[:, None] - x) ** 2) / 2)
+    blur /= blur.sum(0)
+    return u * (blur.T @ (np.array([1, 0, 2, 9, 20, 8, 1, 0, 3, 7, 2, 1]) / (blur @ u)))
+
+
+def test_a_multiplicative_update_ends_on_the_right_side_of_zero():
+    starts = np.vstack([np.ones(12), np.random.default_rng(14).random((19, 12)) + 0.1])
+    wanted = slow_mixing(deconvolution, starts[0])
+    for y0 in starts:
+        sol = scfjax.fixed_point(deconvolution, None, y0)
+        np.testing.assert_allclose(sol.value, wanted, atol=1e-5)
+        assert sol.message == "Converged." and sol.stats["num_evals"] < 120
+
+
+def test_the_way_back_across_zero_conserves_what_the_map_does():
+    def replicator(y, args):
+        fitness = args[0] - args[1] @ y
+        return y + 0.2 * y * (fitness - y @ fitness / y.sum())
+
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        root, y0 = rng.normal(size=(12, 12)), rng.uniform(0.05, 0.5, 12)
+        args = rng.normal(size=12), root @ root.T / 12
+        y = scfjax.fixed_point(replicator, None, y0, args).value
+        fitness = args[0] - args[1] @ y
+        assert y.sum() == pytest.approx(y0.sum()) and y.min() > -1e-5
+        assert np.max(fitness - y @ fitness / y.sum()) < 1e-3  # nobody could invade
+
+
+def test_a_slow_map_may_still_cross_zero():
+    sol = scfjax.fixed_point(lambda y, _: y - 0.01 * (y + 3 + 0.1 * y**3), None, np.ones(3))
+    assert np.all(sol.value < -2) and sol.stats["num_evals"] < 25
+
+
 def test_a_plateau_is_crossed_in_growing_steps():
     def fn(y, _):
         return y + jnp.clip(1e4 - y, -1, 1) + jnp.maximum(1 - y, 0)

@@ -45,7 +45,7 @@ class Solution(eqx.Module):
     @property
     def message(self) -> str:
         """The result in words, with what to try if it is a failure."""
-        return str(RESULTS[self.result])
+        return str(RESULTS[self.result]) + getattr(self.state, "remark", "")
 
     def __getattr__(self, name: str) -> Any:
         properties = vars(self).get("properties", {})

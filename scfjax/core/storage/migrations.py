@@ -41,7 +41,9 @@ def _new_parts_of_auto(old: Fields) -> Fields:
         "abandoned": zero.astype(bool),
     }
     retries = {"retreat": old["retreat"], "wildness": zero}
-    return {"shift": zero, "retries": retries, "pursuit": pursuit}
+    no = zero.astype(bool)
+    orthant = {"start": old["anchor"]["y"], "holds": no, "returned": no}
+    return {"shift": zero, "retries": retries, "pursuit": pursuit, "orthant": orthant}
 
 
 def _to_format_2(old: Fields) -> Fields:

@@ -4,6 +4,7 @@
 2. β follows the response to the last step, and a damped fit gives the next one (`fit.py`).
 3. To reach an attracting point, the fit is shifted until its step follows the residual (`flow.py`).
 4. After an overshoot, the next step is at most half as long.
+5. A step across a zero that the flow cannot cross is undone once it matters (`orthant.py`).
 
 Every rule compares like with like, so units matter only to the first step, and to the test for a
 runaway, which takes the residual to be F(y) - y.
@@ -13,6 +14,7 @@ import copy
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -25,6 +27,7 @@ from ..secants import Secants
 from ..space import Space, add
 from .fit import Fit
 from .flow import Pursuit, least_shift
+from .orthant import Orthant
 from .trial import Retries, judge
 
 _FIRST_BETA = 0.6
@@ -40,6 +43,16 @@ class _Memory(eqx.Module):
     extent: Scalar  # the longest distance that the history has ever spanned
     retries: Retries
     pursuit: Pursuit
+    orthant: Orthant
+
+    @property
+    def remark(self) -> str:
+        if not self.pursuit.abandoned:
+            return ""
+        return (
+            " Slow mixing seemed to lead nowhere, so the search went on for any fixed point, and "
+            "one that it finds may repel: see `scfjax.rightmost_eigenvalue`."
+        )
 
     def forget(self, when: Flag) -> "_Memory":
         """The next point is then treated as the first."""
@@ -81,7 +94,7 @@ class Auto(AbstractMixer):
     def start(self, y: PyTree) -> tuple[_Memory, dict[str, Array]]:
         zero = jnp.zeros((), real_dtype(y))
         secants = Secants.empty(y, self.history, ("ff", "xf", "xx"))
-        parts = Retries.none(zero.dtype), Pursuit.start(y)
+        parts = Retries.none(zero.dtype), Pursuit.start(y), Orthant.around(y)
         return _Memory(secants, Anchor.empty(y), zero, zero, zero, *parts), {"step_size": zero}
 
     def propose(
@@ -96,7 +109,9 @@ class Auto(AbstractMixer):
 
         fit = Fit.of(secants, space, anchor, memory.extent)
         attracting = bool(self.attracting) & ~memory.pursuit.abandoned
-        beta = jnp.where(old.exists, fit.next_beta(memory.beta), _first_beta(space, anchor))
+        beta = jax.lax.cond(
+            old.exists, lambda: fit.next_beta(memory.beta), lambda: _first_beta(space, anchor)
+        )
         beta = jnp.where(fit.residual_grows & ~attracting, -beta, beta)
         shift = least_shift(fit, memory.shift, attracting) if self.attracting else 0 * memory.shift
         step = fit.step(shift, beta).at_most(_bracket(fit, old, beta))
@@ -106,9 +121,12 @@ class Auto(AbstractMixer):
         )
         beta = jnp.where(trial.rejected, trial.share * memory.beta, beta)
         shift = jnp.where(trial.rejected, memory.shift, shift)
-        memory = _Memory(secants, anchor, beta, shift, fit.extent, trial.retries, memory.pursuit)
+        learned = {"secants": secants, "anchor": anchor, "extent": fit.extent}
+        memory = tree.replace(memory, beta=beta, shift=shift, retries=trial.retries, **learned)
         if self.attracting:
             y, memory = _turn_back_if_lost(y, memory, trial.rejected)
+            wanted = ~memory.pursuit.abandoned & ~trial.rejected
+            y, memory = _come_back_if_strayed(y, memory, old, wanted)
         return y, memory, {"step_size": beta}
 
 
@@ -125,6 +143,15 @@ def _bracket(fit: Fit, old: Anchor, beta: Scalar) -> Scalar:
     points_back = beta * fit.xr[fit.newest] < 0
     overshot = old.exists & points_back & (fit.rr > _PROGRESS**2 * old.square)
     return jnp.where(overshot, fit.distances[fit.newest] / 2, jnp.inf)
+
+
+def _come_back_if_strayed(
+    y: PyTree, memory: _Memory, old: Anchor, wanted: Flag
+) -> tuple[PyTree, _Memory]:
+    """Start afresh from positive entries, if negative ones are running off."""
+    orthant = memory.orthant.after(old, memory.anchor, wanted)
+    y = tree.where(orthant.returned, orthant.way_back(memory.anchor.y), y)
+    return y, tree.replace(memory, orthant=orthant).forget(orthant.returned)
 
 
 def _turn_back_if_lost(y: PyTree, memory: _Memory, rejected: Flag) -> tuple[PyTree, _Memory]:
