@@ -6,6 +6,7 @@ run from the mean-field object to the energy, integrals included.
 
 import numpy as np
 from common import describe_machine, table, timed
+from trust_peer import counting, newton_with_restarts
 
 from scfjax import trust
 from scfjax.interop import pyscf as scfjax_pyscf
@@ -14,34 +15,13 @@ from tests import molecules
 describe_machine()
 
 
-def counting(mf):
-    """Count every J/K build of `mf`."""
-    calls, original = [], mf.get_jk
-
-    def get_jk(*args, **kwargs):
-        calls.append(None)
-        return original(*args, **kwargs)
-
-    mf.get_jk = get_jk
-    return calls
-
-
 def ours(name):
     mf = molecules.mean_field(name)
     return mf, scfjax_pyscf.solve(mf, tol=1e-5).stats["num_evals"]
 
 
 def theirs(name):
-    plain = molecules.mean_field(name)
-    calls, mf = counting(plain), plain.newton()
-    mf.conv_tol_grad, mf.max_cycle = 1e-5, 200
-    mf.kernel()
-    for _ in range(20):
-        orbitals, _, stable, _ = mf.stability(return_status=True)
-        if stable:
-            break
-        mf.kernel(orbitals, mf.mo_occ)
-    return mf, len(calls)
+    return newton_with_restarts(molecules.mean_field(name), conv_tol_grad=1e-5)
 
 
 def row(name):

@@ -3,11 +3,19 @@
 import json
 from pathlib import Path
 
+import jax
+import numpy as np
 from pyscf import dft, gto, scf
 
-CASES = json.loads((Path(__file__).parent / "data" / "molecules.json").read_text())
+from scfjax.trust.rotations import Rotations
+
+CASES, HARD = (
+    json.loads((Path(__file__).parent / "data" / f"{name}.json").read_text())
+    for name in ("molecules", "hard_molecules")
+)
 PAPER = [name for name, case in CASES.items() if case["set"] == "paper"]
 EVERYDAY = [name for name, case in CASES.items() if case["set"] == "everyday"]
+CASES |= HARD
 ORDINARY = (
     *("H2O", "NH3", "CH4", "CO", "N2", "HF", "C2H4", "H2CO"),
     *("CH3OH", "HCN", "CH3", "O2"),
@@ -33,3 +41,27 @@ def ordinary(name, basis="6-31g"):
     spin = round(atoms.get_initial_magnetic_moments().sum())
     atom = list(zip(atoms.get_chemical_symbols(), atoms.positions, strict=True))
     return scf.HF(gto.M(atom=atom, basis=basis, spin=spin, verbose=0))
+
+
+def molecule(atom="O 0 0 0.1; H 0 0.76 -0.47; H 0 -0.76 -0.47", basis="6-31g", **options):
+    return gto.M(atom=atom, basis=basis, verbose=0, **options)
+
+
+def coarse(mf):
+    mf.grids.level = 1
+    return mf
+
+
+def dense_hessian(problem, sol, step=1e-4):
+    """By central differences of the gradient, so with no use of the response."""
+    frame, orbitals = sol.state.frame, sol.state.best.orbitals
+    rotations = Rotations(frame, orbitals)
+    turned = jax.jit(lambda x: frame.outward(frame.density(rotations.cayley(x))))
+    gradient = jax.jit(lambda x, fock: jax.vjp(turned, x)[1](frame.occupancy * fock)[0])
+    evaluate = problem.energy.evaluate
+    evaluate = evaluate if problem.energy.on_host else jax.jit(lambda d: problem.energy.evaluate(d))
+
+    def slope(x):
+        return gradient(x, evaluate(turned(x))[1])
+
+    return np.array([slope(x) - slope(-x) for x in step * np.eye(rotations.count)]) / (2 * step)

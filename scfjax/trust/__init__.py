@@ -8,6 +8,7 @@ from .energies import AbstractEnergy, FittedHartreeFock, PackedHartreeFock
 from .ground_state import minimise
 from .minimiser import AbstractMinimiser
 from .problem import Problem
+from .search import Minimum, Search
 from .thermal import ThermalMap
 
 __all__ = [
@@ -22,10 +23,12 @@ __all__ = [
     "Auto",
     "FittedHartreeFock",
     "FixedPoint",
+    "Minimum",
     "OptimalDamping",
     "PackedHartreeFock",
     "Problem",
     "Pulay",
+    "Search",
     "ThermalMap",
     "minimise",
 ]

@@ -24,13 +24,21 @@ from .rotations import Angles, Rotations
 
 
 def describe(frame: Frame, orbitals: Orbitals, density: Matrices, fock: Matrices) -> dict[str, Any]:
-    matrices = fock.mean(0, keepdims=True) if frame.shared else fock
     return {
         "density": frame.outward(density),
         "fock": sandwich(frame.dual.T, fock),
         "orbitals": matmul(frame.basis, orbitals),
-        "orbital_energies": jnp.sum(orbitals * matmul(matrices, orbitals), axis=1),
+        "orbital_energies": frame.levels(orbitals, fock),
         "gap": frame.gap(orbitals, fock),
+    }
+
+
+def unstacked(frame: Frame, outputs: dict[str, Any]) -> dict[str, Any]:
+    """With the occupations, and with no spin axis where it has only one entry."""
+    occupations = jnp.asarray(frame.occupations, frame.basis.dtype)
+    return {
+        name: value[0] if value.shape[:1] == (1,) else value
+        for name, value in (outputs | {"occupations": occupations}).items()
     }
 
 
@@ -84,7 +92,7 @@ def _energy(x: Angles, params: _Params) -> Scalar:
 
 def _outputs(x: Angles, params: _Params) -> dict[str, Any]:
     frame, orbitals, density = _rotated(x, params)
-    fock = sandwich(frame.basis, params[0].energy.evaluate(frame.outward(density))[1])
+    fock = frame.inward(params[0].energy.evaluate(frame.outward(density))[1])
     return describe(frame, orbitals, density, fock)
 
 

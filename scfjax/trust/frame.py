@@ -18,6 +18,7 @@ from ..core.algebra import divide, epsilon, matmul
 from ..core.algebra.tree import dot, norm
 from ..core.scalars import Flag, Real, Scalar
 from .energies import Matrices, transpose
+from .irreps import Irreps, block_eigenvectors
 
 Orbitals = Float[Array, "sets orbitals orbitals"]
 
@@ -45,6 +46,7 @@ class Frame(eqx.Module):
         basis: X, with XᵀSX = 1.
         dual: SX.
         occupied: The number of occupied orbitals of each spin.
+        irreps: The symmetry that the orbitals keep, if any.
     """
 
     basis: Float[Array, "basis orbitals"]
@@ -52,15 +54,23 @@ class Frame(eqx.Module):
     occupied: tuple[int, ...] = eqx.field(static=True)
     shared: bool = eqx.field(static=True)
     quadratic: bool = eqx.field(static=True)
+    irreps: Irreps | None = eqx.field(static=True)
 
     def __init__(
-        self, overlap: Array, span: Array, occupied: tuple[int, ...], shared: bool, quadratic: bool
+        self,
+        overlap: Array,
+        span: Array,
+        occupied: tuple[int, ...],
+        shared: bool,
+        quadratic: bool,
+        irreps: Irreps | None = None,
     ) -> None:
         # Cholesky's factor is smooth in S, where eigenvectors are not.
         lower = jnp.linalg.cholesky(sandwich(span, overlap))
         self.basis = jax.scipy.linalg.solve_triangular(lower, span.T, lower=True).T
         self.dual = matmul(overlap, self.basis)
         self.occupied, self.shared, self.quadratic = occupied, shared, quadratic
+        self.irreps = irreps
 
     @property
     def size(self) -> int:
@@ -83,6 +93,11 @@ class Frame(eqx.Module):
     def occupations(self) -> np.ndarray:
         """Electrons in each orbital of each set."""
         return self.occupancy * self.by_set(self.filling[..., None])[..., 0]
+
+    def inward(self, fock: Matrices) -> Matrices:
+        """A Fock matrix in this basis, without what the symmetry forbids."""
+        fock = sandwich(self.basis, fock)
+        return fock if self.irreps is None else self.irreps.within(fock)
 
     def outward(self, density: Matrices) -> Matrices:
         """A density matrix in the problem's own basis."""
@@ -140,7 +155,26 @@ class Frame(eqx.Module):
         """The lowest eigenvectors of F - μ SDS, which solve the subproblem (Theorem 1)."""
         held = density.mean(0, keepdims=True) if self.shared else density
         shifted = self.effective_fock(density, fock) - shift * held
-        return eigenvectors(shifted, tuple(map(tuple, self.occupations.tolist())))
+        fixed = jax.lax.stop_gradient(shifted)
+        if self.irreps is None:
+            vectors = jnp.linalg.eigh(fixed)[1]
+        else:
+            labels = jnp.array(self.irreps.labels)
+            levels, vectors = jax.vmap(block_eigenvectors, (0, None))(fixed, labels)
+            vectors = self.in_filling_order(vectors, levels)
+        return _as_eigenvectors(vectors, shifted, tuple(map(tuple, self.occupations.tolist())))
+
+    def in_filling_order(self, orbitals: Orbitals, levels: Array) -> Orbitals:
+        """The lowest levels first, but for the irreps whose electrons are fixed."""
+        assert self.irreps is not None
+        spins = dict(enumerate(self.occupied))
+        sets = [spins] if self.shared else [{spin: count} for spin, count in spins.items()]
+        return jnp.stack(list(map(self.irreps.in_filling_order, orbitals, levels, sets)))
+
+    def levels(self, orbitals: Orbitals, fock: Matrices) -> Float[Array, "sets orbitals"]:
+        """The diagonal of F; for shared orbitals, of the mean of the spins."""
+        matrices = fock.mean(0, keepdims=True) if self.shared else fock
+        return jnp.sum(orbitals * matmul(matrices, orbitals), axis=1)
 
     def canonical(self, orbitals: Orbitals, fock: Matrices) -> Orbitals:
         """Rotate among equally occupied orbitals to diagonalise F there. D does not change."""
@@ -149,11 +183,16 @@ class Frame(eqx.Module):
         for vectors, matrix, occupations in zip(orbitals, matrices, self.occupations, strict=True):
             edges = [0, *(np.flatnonzero(np.diff(occupations)) + 1), self.size]
             blocks = [
-                matmul(vectors[:, a:b], jnp.linalg.eigh(matrix[a:b, a:b])[1])
+                self._diagonalising(vectors[:, a:b], matrix[a:b, a:b])
                 for a, b in itertools.pairwise(edges)
             ]
             sets.append(jnp.concatenate(blocks, axis=1))
         return jnp.stack(sets)
+
+    def _diagonalising(self, vectors: Array, matrix: Array) -> Array:
+        if self.irreps is None:
+            return matmul(vectors, jnp.linalg.eigh(matrix)[1])
+        return matmul(vectors, block_eigenvectors(matrix, self.irreps.of(vectors))[1])
 
     def gap(self, orbitals: Orbitals, fock: Matrices) -> Scalar:
         """The lowest empty level less the highest filled one, for the spin where that is least."""
@@ -165,18 +204,20 @@ class Frame(eqx.Module):
         return jnp.min(jnp.array([jnp.inf, *gaps], fock.dtype))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def eigenvectors(matrices: Orbitals, occupations: tuple[tuple[int, ...], ...]) -> Orbitals:
-    """Eigenvectors whose derivative is right for D, and finite at degenerate levels.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _as_eigenvectors(
+    vectors: Orbitals, matrices: Orbitals, occupations: tuple[tuple[int, ...], ...]
+) -> Orbitals:
+    """Give eigenvectors a derivative that is right for D, and finite at degenerate levels.
 
     It leaves out rotations among equally occupied orbitals, which D does not see.
     """
-    return jnp.linalg.eigh(matrices)[1]
+    return vectors
 
 
-@eigenvectors.defjvp
+@_as_eigenvectors.defjvp
 def _eigenvectors_jvp(occupations: Any, primals: Any, tangents: Any) -> tuple[Orbitals, Orbitals]:
-    vectors, filled = eigenvectors(primals[0], occupations), np.array(occupations)
-    levels = jnp.diagonal(sandwich(vectors, primals[0]), axis1=1, axis2=2)
+    vectors, filled = _as_eigenvectors(*primals, occupations), np.array(occupations)
+    levels = jnp.diagonal(sandwich(vectors, primals[1]), axis1=1, axis2=2)
     gaps = (levels[:, None, :] - levels[:, :, None]) * (filled[:, None, :] != filled[:, :, None])
-    return vectors, matmul(vectors, sandwich(vectors, tangents[0]) * divide(1, gaps))
+    return vectors, matmul(vectors, sandwich(vectors, tangents[1]) * divide(1, gaps))

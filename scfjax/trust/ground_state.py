@@ -1,9 +1,10 @@
 """The minimum of a problem."""
 
-from typing import Any, Unpack
+from collections.abc import Callable
+from typing import Any, TypeAlias, Unpack
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..core.algebra import epsilon, tree
@@ -25,12 +26,22 @@ from ..core.loop import (
 from ..core.outcome import Solution, finish
 from ..core.scalars import is_traced
 from .auto import Auto
-from .derivatives import describe, with_derivatives
-from .minimiser import AbstractMinimiser
+from .derivatives import describe, unstacked, with_derivatives
+from .minimiser import AbstractMinimiser, State
 from .problem import Problem
+from .search import Search
+
+Watch: TypeAlias = Callable[[State], State]
 
 
-@with_solve_options(max_steps=1000)
+class _Default(int):
+    """A `max_steps` that the user did not give, so that the solver may choose another."""
+
+
+MAX_STEPS = _Default(1000)
+
+
+@with_solve_options(max_steps=MAX_STEPS)
 def minimise(
     problem: Problem,
     solver: AbstractMinimiser | None = None,
@@ -46,19 +57,33 @@ def minimise(
             problem's guess.
         **options: The `SolveOptions`. `tol` bounds the Frobenius norm of FDS - SDF, with D counting
             both electrons of a closed shell, and defaults to 1e-6, or 1e-3 in float32.
-            `max_steps`, 1000 by default, counts Fock and response builds.
+            `max_steps`, 1000 by default, counts Fock and response builds. `Search` has its
+            `budget` in place of that default.
 
     Returns:
         A `Solution` whose `value` is D. It also has `energy`, `fock`, canonical `orbitals`
         (occupied first), `orbital_energies`, `occupations`, `gap` and `aufbau`; and `stable`
         and `lowest_eigenvalue`, which are None if the solver did not check.
     """
+    return watched_minimum(problem, solver, y0, options, None)
+
+
+def watched_minimum(
+    problem: Problem,
+    solver: AbstractMinimiser | None,
+    y0: Array | None,
+    given: Any,
+    watch: Watch | None,
+) -> Solution:
+    """`minimise`. With `watch` it loops in Python, and passes each new state through that."""
     require_instance("problem", problem, Problem, "trust.Problem(overlap, electrons, energy)")
     solver = Auto() if solver is None else solver
     require_instance("solver", solver, AbstractMinimiser, "trust.Auto()")
-    given: Any = options
-    if isinstance(given["adjoint"], Unrolled) and isinstance(solver, Auto):
-        raise ValueError("trust.Auto has no numbers to tune, so it is not unrolled. Use Implicit.")
+    if isinstance(given["adjoint"], Unrolled) and isinstance(solver, Auto | Search):
+        name = type(solver).__name__
+        raise ValueError(f"trust.{name} has no numbers to tune, and is not unrolled. Use Implicit.")
+    if given["max_steps"] is MAX_STEPS:
+        given = given | {"max_steps": solver.most_steps(MAX_STEPS)}
     traced = is_traced((problem, solver, y0, given["tol"])) or is_staged()
     if problem.float64 and problem.dtype != "float64":
         if traced:
@@ -67,21 +92,30 @@ def minimise(
                 'jax.config.update("jax_enable_x64", True) at start-up.'
             )
         with jax.enable_x64(True):
-            solution = minimise(problem, solver, y0, **given | {"throw": False})
+            solution = watched_minimum(problem, solver, y0, given | {"throw": False}, watch)
             return finish(jax.device_get(solution), given["throw"])
     if y0 is not None:
         problem = tree.replace(problem, guess=problem.stacked(y0))
     checked = Options.checked(given, problem.dtype, (1e-6, 1e-3))
-    if not problem.energy.on_host:
-        return finish(_minimise(problem, solver, checked), given["throw"])
+    if not problem.energy.on_host and watch is None:
+        return finish(_without_padding(_minimise(problem, solver, checked)), given["throw"])
     if traced:
         raise ValueError(
             f"{type(problem.energy).__name__} is computed outside JAX, so this problem cannot "
             "run under jit, vmap or grad."
         )
-    start = solver.init(problem, tol=checked.tol)
-    run = iterate(lambda state: solver.step(problem, state), start, checked, on_host=True)
-    return finish(_solution(solver, run, None, None), given["throw"])
+    start, watch = solver.init(problem, tol=checked.tol), watch or (lambda state: state)
+    run = iterate(lambda state: watch(solver.step(problem, state)), start, checked, on_host=True)
+    return finish(_without_padding(_solution(solver, run, None, None)), given["throw"])
+
+
+def _without_padding(solution: Solution) -> Solution:
+    """Under a trace, a search's list of minima has a fixed length."""
+    minima = solution.properties.get("minima")
+    if minima is None or is_traced(minima):
+        return solution
+    found = [minimum for minimum in minima if np.isfinite(minimum.energy)]
+    return tree.replace(solution, properties=solution.properties | {"minima": found})
 
 
 @interruptible(solver_jit)
@@ -109,11 +143,7 @@ def _solution(
         energy, outputs = with_derivatives(
             energy, outputs, problem, frame, canonical, point, linear
         )
-    occupations = jnp.asarray(frame.occupations, energy.dtype)
-    found = {
-        name: value[0] if value.shape[:1] == (1,) else value
-        for name, value in (outputs | {"occupations": occupations}).items()
-    }
+    found = unstacked(frame, outputs)
     density, aufbau = found.pop("density"), found["gap"] > -run.state.tol
     found |= {"energy": energy, "aufbau": aufbau} | solver.findings(run.state)
     return tree.replace(solution, value=density, properties=solution.properties | found)

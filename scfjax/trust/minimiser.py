@@ -58,6 +58,11 @@ class State(AbstractState):
         """The current D, in the problem's basis and with a leading spin axis."""
         return self.frame.outward(self.point.density)
 
+    @property
+    def remark(self) -> str:
+        """What the solver adds to `Solution.message`."""
+        return getattr(self.memory, "remark", "")
+
 
 class AbstractMinimiser(AbstractSolver):
     """A solver over idempotent density matrices. A subclass supplies the decision."""
@@ -79,6 +84,10 @@ class AbstractMinimiser(AbstractSolver):
     def findings(self, state: State) -> dict[str, Any]:
         """What the solver knows of the solution's stability; None if it has not looked."""
         return {"stable": None, "lowest_eigenvalue": None}
+
+    def most_steps(self, default: int) -> int:
+        """`max_steps` if the user gives none."""
+        return default
 
     def init(self, problem: Problem, y0: Array | None = None, *, tol: Real = 0.0) -> State:
         """Start from D = `y0`, or the problem's guess. Nothing is evaluated yet."""
@@ -129,7 +138,7 @@ def _step(solver: AbstractMinimiser, problem: Problem, state: State) -> State:
 @solver_jit
 def _digest(solver: AbstractMinimiser, state: State, energy: Scalar, matrix: Matrices) -> State:
     frame, asked, dtype = state.frame, state.request, state.tol.dtype
-    fock = sandwich(frame.basis, matrix.astype(dtype))
+    fock = frame.inward(matrix.astype(dtype))
     residual_norm = frame.residual_norm(asked.density, fock)
     energy = energy.astype(dtype)
     trial = Point(asked.orbitals, asked.density, fock, energy, residual_norm, asked.feasible)
@@ -137,7 +146,7 @@ def _digest(solver: AbstractMinimiser, state: State, energy: Scalar, matrix: Mat
     point = move.point
     broken = ~jnp.isfinite(point.energy + point.residual_norm)
     result = first_result((broken, RESULTS.nonfinite), otherwise=move.result)
-    lower = ~state.best.feasible | (point.energy <= state.best.energy)
+    lower = ~state.best.feasible | (point.feasible & (point.energy <= state.best.energy))
     best = tree.branch(~broken & (lower | (result == RESULTS.converged)), point, state.best)
     metrics = {name: jnp.asarray(value, dtype) for name, value in move.metrics.items()}
     # The energy of a guess that is not idempotent can lie below the minimum, and means nothing.

@@ -1,7 +1,7 @@
 """Minimise E(D) subject to DSD = D and Tr DS = N (Francisco, Martínez and Martínez 2006, Eq. 1)."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from ..core.algebra import cast, real_dtype, require_full_precision, tree
 from ..core.scalars import Scalar, is_traced
 from .energies import AbstractEnergy, FunctionEnergy, Matrices
 from .frame import Frame
+from .irreps import Irreps
 
 
 class Problem(eqx.Module):
@@ -32,15 +33,22 @@ class Problem(eqx.Module):
             gives the core guess.
         span: Columns that span the part of the basis to work in, in place of the automatic choice.
         float64: Solve in float64 even if JAX's x64 setting is off.
+        irreps: The name of the irreducible representation of each column of `span`, or without
+            one of each basis function. Each orbital then stays within one irrep.
+        irrep_electrons: The electrons in some of the irreps, by name: a number, or up and down.
+        sites: The atom of each basis function, as a number from 0, for `Search`. By default each
+            function is a site of its own.
     """
 
     overlap: Float[Array, "basis basis"]
     energy: AbstractEnergy
     guess: Matrices
     span: Float[Array, "basis orbitals"]
+    sites: Float[Array, " basis"]  # as floats, so that `jax.grad` takes a whole problem
     occupied: tuple[int, ...] = eqx.field(static=True)
     shared_orbitals: bool = eqx.field(static=True)
     float64: bool = eqx.field(static=True)
+    irreps: Irreps | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -53,12 +61,17 @@ class Problem(eqx.Module):
         guess: ArrayLike | None = None,
         span: ArrayLike | None = None,
         float64: bool = False,
+        irreps: Sequence[Hashable] | None = None,
+        irrep_electrons: Mapping[Any, int | tuple[int, int]] | None = None,
+        sites: Sequence[int] | None = None,
     ) -> None:
         self.overlap = _real("overlap", overlap)
         if self.overlap.ndim != 2 or self.overlap.shape[0] != self.overlap.shape[1]:
             raise ValueError(f"`overlap` must be a square matrix, got shape {self.overlap.shape}.")
-        automatic = _independent_span(self.overlap)
-        self.span = automatic if span is None else _real("span", span)
+        automatic: Any = _independent_span(self.overlap)
+        if irreps is not None:
+            automatic = np.eye(len(self.overlap), dtype=self.overlap.dtype)
+        self.span = _real("span", automatic if span is None else span)
         self.occupied = _occupied(electrons, self.span.shape[1])
         self.shared_orbitals = shared_orbitals and len(self.occupied) == 2
         if not callable(energy) and not isinstance(energy, AbstractEnergy):
@@ -68,6 +81,22 @@ class Problem(eqx.Module):
         zeros: Any = np.zeros(shape, self.overlap.dtype)
         self.guess = zeros if guess is None else self.stacked(guess)
         self.float64 = float64
+        self.sites = _sites(sites, len(self.overlap)).astype(self.overlap.dtype)
+        self.irreps = self._checked_irreps(irreps, irrep_electrons or {})
+
+    def _checked_irreps(self, names: Any, electrons: Mapping[Any, Any]) -> Irreps | None:
+        if names is None:
+            if electrons:
+                raise ValueError("`irrep_electrons` needs `irreps`.")
+            return None
+        if len(names) != self.span.shape[1]:
+            raise ValueError(f"There are {len(names)} `irreps` for {self.span.shape[1]} functions.")
+        irreps = Irreps.checked(list(names), electrons, self.occupied)
+        if not is_traced((self.span, self.overlap)):
+            overlap = np.asarray(self.span).T @ np.asarray(self.overlap) @ np.asarray(self.span)
+            if np.abs(overlap - irreps.within(overlap)).max() > 1e-3 * np.abs(overlap).max():
+                raise ValueError("Functions of different `irreps` overlap, so those are no irreps.")
+        return irreps
 
     @property
     def dtype(self) -> np.dtype:
@@ -89,7 +118,8 @@ class Problem(eqx.Module):
 
     def frame(self) -> Frame:
         overlap, span = cast((self.overlap, self.span), self.dtype)
-        return Frame(overlap, span, self.occupied, self.shared_orbitals, self.energy.quadratic)
+        kind = self.occupied, self.shared_orbitals, self.energy.quadratic, self.irreps
+        return Frame(overlap, span, *kind)
 
     def traceable(self) -> "Problem":
         """The problem in its working precision, with all that its energy depends on as leaves."""
@@ -107,6 +137,14 @@ def _real(name: str, value: Any) -> Any:
     if not is_traced(array) and not np.all(np.isfinite(array)):
         raise ValueError(f"{name} holds NaN or infinity.")
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def _sites(sites: Sequence[int] | None, size: int) -> Any:
+    if sites is None:
+        return np.arange(size)
+    if np.shape(sites) != (size,):
+        raise ValueError(f"`sites` must name an atom for each of the {size} basis functions.")
+    return np.unique(sites, return_inverse=True)[1]
 
 
 def _independent_span(overlap: Any) -> Any:

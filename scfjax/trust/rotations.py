@@ -10,6 +10,7 @@ from .energies import Matrices, transpose
 from .frame import Frame, Orbitals, sandwich
 
 Angles = Float[Array, "*batch angles"]
+_LEAST_GAP = 0.1  # Hartree
 
 
 class Rotations:
@@ -30,7 +31,7 @@ class Rotations:
     def generator(self, angles: Angles) -> Orbitals:
         """K, in the basis of the orbitals."""
         zeros = jnp.zeros(angles.shape[:-1] + self.orbitals.shape, angles.dtype)
-        lower = zeros.at[..., *self._index].set(angles, unique_indices=True)
+        lower = zeros.at[..., *self._index].set(self.allowed(angles), unique_indices=True)
         return lower - transpose(lower)
 
     def density_change(self, angles: Angles) -> Matrices:
@@ -43,7 +44,21 @@ class Rotations:
         sets, rows, columns = self._index
         left, right = transpose(self.orbitals[..., low:]), self.orbitals[..., :high]
         block = matmul(left, matmul(matrices, right)) * (2 * self._steps[:, low:, :high])
-        return self.frame.by_set(block)[..., sets, rows - low, columns]
+        return self.allowed(self.frame.by_set(block)[..., sets, rows - low, columns])
+
+    def gradient(self, fock: Matrices) -> Angles:
+        return self.frame.occupancy * self.pull_back(fock)
+
+    def allowed(self, angles: Angles) -> Angles:
+        """With zeros for the pairs of orbitals in different irreps."""
+        if self.frame.irreps is None:
+            return angles
+        (sets, rows, columns), labels = self._index, self.frame.irreps.of(self.orbitals)
+        return angles * (labels[sets, rows] == labels[sets, columns])
+
+    def floored(self, diagonal: Angles) -> Angles:
+        """A diagonal of the Hessian, kept positive, to scale the angles with."""
+        return jnp.maximum(diagonal, _LEAST_GAP * self.frame.occupancy * self.metric)
 
     def fixed_fock_hessian(self, fock: Matrices, angles: Angles) -> Angles:
         """The Hessian's product with `angles`, but for the response of F."""

@@ -11,27 +11,34 @@ from ..core.algebra import cast, fermi
 from ..core.checks import require_range
 from ..core.scalars import Real, Scalar, as_leaf
 from .energies import Matrices
-from .frame import sandwich
 from .problem import Problem
 
 
 class ThermalMap(eqx.Module):
-    """D → [1 + exp((F(D) - μ)/T)]⁻¹, for `scfjax.fixed_point`. Each spin keeps its electrons.
+    """D → [1 + exp((F(D) - μ)/T)]⁻¹, for `scfjax.fixed_point`.
 
     If the problem's energy is computed outside JAX, solve with `jit=False`.
 
     Attributes:
         problem: A closed-shell or unrestricted problem.
         temperature: k_B T in Hartree.
+        fix_spin: Whether each spin keeps its electrons. Otherwise the two share one μ.
+        electrons: For a closed shell, a total other than the problem's, which may be odd.
     """
 
     problem: Problem
     temperature: Real = eqx.field(converter=as_leaf)
+    fix_spin: bool = eqx.field(default=True, static=True, kw_only=True)
+    electrons: float | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         require_range("temperature", self.temperature)
         if self.problem.shared_orbitals:
             raise ValueError("Shared orbitals (ROHF) have no Fermi-Dirac map. Use UHF.")
+        if self.electrons is not None:
+            require_range("electrons", self.electrons, 0, 2 * self.problem.span.shape[1])
+            if len(self.problem.occupied) == 2:
+                raise ValueError("`electrons` is for a closed shell, not for two spins.")
 
     @property
     def y0(self) -> Array:
@@ -41,18 +48,26 @@ class ThermalMap(eqx.Module):
     def __call__(self, density: Array, args: Any = None) -> Array:
         problem, temperature = cast((self.problem, self.temperature), self.problem.dtype)
         frame = problem.frame()
-        fock = sandwich(frame.basis, problem.energy.evaluate(_stack(problem, density))[1])
-        counts = jnp.array(frame.occupied, fock.dtype)
-        filled = jax.vmap(fermi.density_matrix, (0, 0, None))(fock, counts, temperature)
+        fock = frame.inward(problem.energy.evaluate(_stack(problem, density))[1])
+        filled = jax.vmap(fermi.density_matrix, (0, 0, None))(*self._reservoirs(fock), temperature)
+        if len(filled) < len(fock):
+            n = frame.size
+            filled = jnp.stack([filled[0, :n, :n], filled[0, n:, n:]])
         return problem.unstacked(frame.outward(filled))
+
+    def _reservoirs(self, fock: Matrices) -> tuple[Array, Array]:
+        """One matrix and one number of occupied orbitals for each μ."""
+        counts = self.problem.occupied if self.electrons is None else (self.electrons / 2,)
+        if not self.fix_spin:
+            fock, counts = jax.scipy.linalg.block_diag(*fock)[None], (sum(counts),)
+        return fock, jnp.array(counts, fock.dtype)
 
     def free_energy(self, density: Array) -> Scalar:
         """E - TS, at a fixed point."""
         frame, density = self.problem.frame(), _stack(self.problem, density)
         energy, fock = self.problem.energy.evaluate(density)
-        for levels, count in zip(
-            jnp.linalg.eigvalsh(sandwich(frame.basis, fock)), frame.occupied, strict=True
-        ):
+        matrices, counts = self._reservoirs(frame.inward(fock))
+        for levels, count in zip(jnp.linalg.eigvalsh(matrices), counts, strict=True):
             mu = fermi.find_fermi_level(levels, 1.0, count, self.temperature)
             disorder = fermi.entropy(levels, mu, self.temperature).sum()
             energy -= frame.occupancy * self.temperature * disorder

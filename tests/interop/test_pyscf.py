@@ -1,21 +1,12 @@
 import jax
 import numpy as np
 import pytest
-from pyscf import dft, gto, mp, scf
+from pyscf import dft, mp, scf
 
 import scfjax
 from scfjax import trust
 from scfjax.interop import pyscf as scfjax_pyscf
-
-
-def molecule(atom="O 0 0 0.1; H 0 0.76 -0.47; H 0 -0.76 -0.47", basis="6-31g", **options):
-    return gto.M(atom=atom, basis=basis, verbose=0, **options)
-
-
-def coarse(mf):
-    mf.grids.level = 1
-    return mf
-
+from tests.molecules import coarse, molecule
 
 CASES = {
     "fitted UHF": lambda: scf.UHF(molecule(charge=1, spin=1)).density_fit(),
@@ -38,8 +29,7 @@ def test_the_energy_and_the_orbitals_are_pyscfs(make):
     assert mf.e_tot == pytest.approx(peer.e_tot, abs=1e-8)
     np.testing.assert_array_equal(mf.mo_occ, peer.mo_occ)
     np.testing.assert_allclose(mf.make_rdm1(), peer.make_rdm1(), atol=2e-3)
-    if mf.mol.nelectron > 1:  # with one electron, PySCF's empty levels are those of the core
-        np.testing.assert_allclose(mf.mo_energy, peer.mo_energy, atol=1e-4)
+    np.testing.assert_allclose(mf.mo_energy, peer.mo_energy, atol=1e-4)
 
 
 def test_gradients_and_mp2_run_afterwards_with_x64_off():
@@ -62,7 +52,7 @@ def test_every_build_is_counted_and_a_failure_is_marked():
     mf.get_jk = lambda *args, **kwargs: calls.append(1) or original(*args, **kwargs)
     assert scfjax_pyscf.solve(mf).stats["num_evals"] == len(calls)
     with pytest.raises(scfjax.ConvergenceError, match="max_steps"):
-        scfjax_pyscf.solve(mf, max_steps=3)
+        scfjax_pyscf.solve(mf, dm0=mf.get_init_guess(), max_steps=3)
     assert not mf.converged and np.isfinite(mf.e_tot)
     with pytest.raises(ValueError, match="outside JAX"):
         jax.jit(lambda: trust.minimise(scfjax_pyscf.problem(mf)).energy)()
@@ -72,11 +62,10 @@ def test_every_build_is_counted_and_a_failure_is_marked():
     ("make", "cause"),
     [
         (lambda: scf.GHF(molecule()), "GHF"),
-        (lambda: scf.RHF(molecule(symmetry=True)), "symmetry"),
         (lambda: scf.RHF(molecule()).newton(), "newton"),
-        (lambda: scf.addons.smearing(scf.RHF(molecule()), 0.1), "smearing"),
+        (lambda: scf.addons.smearing(scf.RHF(molecule()), 0.1, "gauss"), "gauss smearing"),
         (lambda: scf.addons.frac_occ(scf.RHF(molecule())), "get_occ"),
-        (lambda: scf.RHF(molecule()).PCM(), "solvent"),
+        (lambda: scf.addons.smearing(scf.RHF(molecule()), 0.1, mu0=0.0), "mu0"),
     ],
 )
 def test_what_it_cannot_handle_is_refused_by_name(make, cause):

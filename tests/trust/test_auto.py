@@ -3,12 +3,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from pyscf import gto, scf
 
 import scfjax
 from scfjax import mixers, trust
 from scfjax.interop import pyscf as scfjax_pyscf
-from tests.molecules import CASES, EVERYDAY, ORDINARY, PAPER, mean_field, ordinary
+from tests.molecules import CASES, EVERYDAY, HARD, ORDINARY, PAPER, mean_field, molecule, ordinary
 from tests.published import hold
 
 
@@ -46,6 +47,35 @@ def test_everyday_molecules(name):
         case["lowest_known_energy"], abs=1e-5 if "xc" in case else 1e-6
     )
     assert mf.energy_tot() == pytest.approx(mf.e_tot, abs=1e-9)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", HARD)
+def test_the_lowest_known_state_of_hard_molecules(name):
+    sol = scfjax_pyscf.solve(mean_field(name))
+    assert sol.stable and sol.energy < HARD[name]["lowest_known_energy"] + 2e-5
+    assert np.nanmax(np.diff(sol.history["energy"])) < 1e-10
+
+
+@pytest.mark.thorough
+def test_each_point_of_the_nitrogen_curve_is_on_the_broken_symmetry_branch():
+    """PySCF follows that branch inwards from two opposed quartets."""
+    quartet = scf.UHF(molecule("N", "cc-pvdz", spin=3)).run().make_rdm1()
+    density = np.array([scipy.linalg.block_diag(*quartet), scipy.linalg.block_diag(*quartet[::-1])])
+    for length in np.linspace(4, 1.2, 15):
+        mol = molecule(f"N 0 0 0; N 0 0 {length}", "cc-pvdz")
+        peer = scf.UHF(mol).run(density)
+        density = peer.make_rdm1()
+        assert scfjax_pyscf.solve(scf.UHF(mol)).energy == pytest.approx(peer.e_tot, abs=1e-6)
+
+
+@pytest.mark.thorough
+def test_a_rival_finds_the_configuration_that_the_plain_first_step_misses():
+    mol = molecule("Fe 0 0 0; S 0 0 2.02", spin=4)
+    peer = scf.UHF(mol).newton().run()
+    sol = scfjax_pyscf.solve(scf.UHF(mol))
+    assert sol.stable and sol.energy < peer.e_tot - 0.05
+    assert np.nanmax(np.diff(sol.history["energy"])) < 1e-10
 
 
 @pytest.mark.slow

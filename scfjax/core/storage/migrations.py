@@ -27,6 +27,10 @@ def _each_dictionary(step: Callable[[Fields], Fields], node: Any) -> Any:
     return node
 
 
+def _names(node: Any) -> Any:
+    return node.keys() if isinstance(node, dict) else ()
+
+
 def _ring(rows: Fields, head: Any, count: Any) -> Fields:
     return {"rows": rows, "head": np.asarray(head, np.int32), "count": np.asarray(count, np.int32)}
 
@@ -46,9 +50,38 @@ def _new_parts_of_auto(old: Fields) -> Fields:
     return {"shift": zero, "retries": retries, "pursuit": pursuit, "orthant": orthant}
 
 
+def _phases_of_trust_auto(old: Fields, point: Fields, dual: np.ndarray) -> Fields:
+    """A check that was under way goes on without its certificate, and a descent without rivals."""
+    davidson, zero = old["davidson"], np.zeros_like(old["radius"])
+    none, no = zero.astype(np.int32), zero.astype(bool)
+    check = {
+        "subspace": {name: davidson[name] for name in ("vectors", "images", "count")},
+        **{name: davidson[name] for name in ("pending", "eigenvalue", "eigenvector", "residual")},
+        "unsolved": np.zeros_like(davidson["pending"]),
+        "builds": davidson["count"],
+    }
+    phases = {
+        "current": old["phase"],
+        "descent": {name: old[name] for name in ("radius", "shift", "predicted", "length")},
+        "check": check,
+        "escape": {"turn": old["length"]},
+        "refill": {"due": zero + np.inf},
+    }
+    rivals = {
+        "walker": point,
+        "builds": none,
+        "paused": {"descent": phases["descent"], "orbitals": point["orbitals"], "arrived": no},
+        "held": point["orbitals"],
+        "held_is_due": no,
+        "spins_due_below": zero - np.inf,
+        "sites": {"functions": np.zeros_like(dual), "owners": np.zeros(dual.shape[:-1], np.int32)},
+    }
+    return {"pairs": old["pairs"], "phases": phases, "rivals": rivals}
+
+
 def _to_format_2(old: Fields) -> Fields:
     """The four kinds of history became one `Ring`, ofdft's `watch` became `stopping`, and
-    `mixers.Auto` remembers more."""
+    `mixers.Auto` and `trust.Auto` remember more."""
 
     def pick(*names: str) -> Fields:
         return {name: old[name] for name in names}
@@ -61,6 +94,9 @@ def _to_format_2(old: Fields) -> Fields:
     if fields == {"changes", "responses", "distances", "head"}:  # trust.Auto
         count = np.any(old["changes"], axis=(-3, -2, -1)).sum(-1)
         return {"ring": _ring(pick("changes", "responses", "distances"), old["head"], count)}
+    if fields >= {"frame", "point", "memory"} and "davidson" in _names(old["memory"]):
+        memory = _phases_of_trust_auto(old["memory"], old["point"], old["frame"]["dual"])
+        return old | {"memory": memory}
     if fields == {"densities", "focks", "errors", "count"}:  # Pulay and ADIIS
         size, rows = old["errors"].shape[-4], pick("densities", "focks", "errors")
         return _ring(rows, old["count"] % size, np.minimum(old["count"], size))

@@ -1,0 +1,54 @@
+"""A mean-field object whose `kernel()` is ours."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from pyscf import lib, scf
+
+from ... import trust
+from ...core.derivatives import Implicit
+from ...trust.ground_state import MAX_STEPS
+from .energies import INTEGRAL_MEMORY
+from .kinds import require_supported
+from .solving import solve_within
+
+
+def trust_region(mf: Any, solver: trust.AbstractMinimiser | None = None) -> Any:
+    """A copy of `mf` whose `kernel()` runs `solve`, as `mf.newton()` runs Newton's method.
+
+    Scanners, geometry optimisers and whatever else calls `kernel()` then use it too. As in PySCF, a
+    failure only sets `converged` to False. The copy has two more attributes: `solver`, and the
+    latest `solution`. `undo_trust_region()` gives the plain object back.
+    """
+    require_supported(mf)
+    if isinstance(mf, _TrustRegion):
+        mf, solver = mf.undo_trust_region(), solver or mf.solver
+    return lib.set_class(_TrustRegion(mf, solver), (_TrustRegion, type(mf)))
+
+
+class _TrustRegion:
+    __name_mixin__ = "TrustRegion"
+    _keys: ClassVar[set[str]] = {"solver", "solution"}
+
+    def __init__(self, mf: Any, solver: trust.AbstractMinimiser | None) -> None:
+        vars(self).update(vars(mf), scf_summary=dict(mf.scf_summary))
+        self.solver, self.solution = solver, None
+
+    def undo_trust_region(self) -> Any:
+        plain = lib.view(self, lib.drop_class(type(self), _TrustRegion))
+        del plain.solver, plain.solution
+        return plain
+
+    def scf(self: Any, dm0: Any = None, dump_chk: bool = True) -> float:
+        if self.max_cycle <= 0:  # PySCF's way to ask for the energy of the start
+            return super().scf(dm0, dump_chk=dump_chk)  # pyright: ignore[reportAttributeAccessIssue]
+        # Whoever raises `max_cycle` wants an answer, and a hard case takes hundreds of cycles.
+        limit = self.max_cycle if self.max_cycle < scf.hf.SCF.max_cycle else np.inf
+        options = {"tol": None, "max_steps": MAX_STEPS, "resume": None, "progress": False}
+        options |= {"adjoint": Implicit(), "throw": False}
+        with lib.temporary_env(self, chkfile=self.chkfile if dump_chk else None):
+            self.solution = solve_within(limit, self, self.solver, dm0, INTEGRAL_MEMORY, options)
+        return self.e_tot
+
+    def kernel(self, dm0: Any = None, **kwargs: Any) -> float:
+        return self.scf(dm0, **kwargs)

@@ -1,0 +1,98 @@
+"""What kind of mean-field object this is, and the kinds that are refused."""
+
+from typing import Any, NoReturn
+
+import numpy as np
+from pyscf import scf
+
+_REFUSED = {
+    "GHF": "generalised spin orbitals",
+    "DHF": "four-component spinors",
+    "KSCF": "k-points (use the class for Γ alone)",
+    "_CIAH_SOSCF": "the second-order wrapper (pass the object from before .newton())",
+    "RKSpU": "DFT+U",
+    "UKSpU": "DFT+U",
+}
+_STANDARD = tuple(
+    f"pyscf.{package}{module}"
+    for package in ("", "pbc.")
+    for module in (
+        "scf.hf",
+        "scf.uhf",
+        "scf.rohf",
+        "scf.smearing",
+        "dft.rks",
+        "dft.uks",
+        "dft.roks",
+    )
+)
+
+
+def refuse(mf: Any, reason: str) -> NoReturn:
+    raise NotImplementedError(f"scfjax cannot solve this {type(mf).__name__}, which has {reason}.")
+
+
+def require_supported(mf: Any) -> None:
+    if not isinstance(mf, scf.hf.SCF):
+        name = type(mf).__name__
+        raise TypeError(f"Expected a PySCF mean-field object such as scf.RHF(mol), got {name}.")
+    for name, reason in _REFUSED.items():
+        if is_a(mf, name):
+            refuse(mf, reason)
+    if not (is_a(mf, "RHF") or is_a(mf, "UHF")):
+        refuse(mf, "orbitals that are neither restricted nor unrestricted")
+    if is_periodic(mf) and np.any(mf.kpt):
+        refuse(mf, "a k-point other than Γ")
+    if "get_occ" in vars(mf):
+        refuse(mf, "its own get_occ")
+
+
+def is_a(mf: Any, name: str) -> bool:
+    """By name, which covers the classes for cells too, and needs no import."""
+    return any(kind.__name__ == name for kind in type(mf).__mro__)
+
+
+def is_open(mf: Any) -> bool:
+    return is_a(mf, "UHF") or is_a(mf, "ROHF")
+
+
+def is_periodic(mf: Any) -> bool:
+    return hasattr(mf.mol, "lattice_vectors")
+
+
+def is_smeared(mf: Any) -> bool:
+    return is_a(mf, "_SmearingSCF") and bool(mf.sigma and mf.smearing_method)
+
+
+def is_standard(mf: Any, method: str, *modules: str) -> bool:
+    """Whether a method is one of PySCF's basic ones, or from one of `modules`."""
+    return str(getattr(getattr(mf, method), "__module__", "")).startswith(_STANDARD + modules)
+
+
+def real(mf: Any, what: str, matrix: Any) -> np.ndarray:
+    matrix = np.asarray(matrix)
+    if np.abs(matrix.imag).max() > 1e-12:
+        refuse(mf, f"{what} with an imaginary part")
+    return matrix.real
+
+
+def with_two_spins(mf: Any) -> Any:
+    """An unrestricted copy, with the same orbitals."""
+    if is_periodic(mf):
+        from pyscf.pbc.scf import addons
+
+        return addons.convert_to_uhf(mf)
+    return scf.addons.convert_to_uhf(mf)
+
+
+def their_density(mf: Any, density: Any) -> np.ndarray:
+    """D, with or without a leading spin axis, in PySCF's convention."""
+    density = np.array(density, float)
+    return density if is_open(mf) else 2 * density.reshape(density.shape[-2:])
+
+
+def our_density(mf: Any, density: Any) -> np.ndarray:
+    """The reverse. PySCF's may be the total or a pair, whatever the kind of shell."""
+    density = real(mf, "a starting density", density)
+    spins = density if density.ndim == 3 else np.array([density / 2, density / 2])
+    return spins if is_open(mf) else spins.mean(0)

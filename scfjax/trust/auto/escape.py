@@ -1,0 +1,37 @@
+"""Escaping: turn the orbitals along a negative eigenvector, ever less, until the energy falls."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ...core.algebra import matmul
+from ...core.scalars import Flag, Scalar
+from ..energies import Matrices
+from ..frame import Orbitals
+from ..rotations import Angles, Rotations
+
+_FIRST_TURN, _LAST_TURN = 0.5, 1e-3  # radians
+_LEAST_RADIUS = 0.05
+
+
+class Escape(eqx.Module):
+    turn: Scalar  # of the pending trial
+
+    @classmethod
+    def start(cls, like: Scalar) -> "Escape":
+        return cls(jnp.full_like(like, _FIRST_TURN))
+
+    def shortened(self) -> "Escape":
+        return Escape(self.turn / 3)
+
+    @property
+    def hopeless(self) -> Flag:
+        return self.turn < _LAST_TURN
+
+    @property
+    def radius(self) -> Scalar:
+        """For the descent that follows."""
+        return jnp.maximum(self.turn / 2, _LEAST_RADIUS)
+
+    def orbitals(self, rotations: Rotations, fock: Matrices, direction: Angles) -> Orbitals:
+        uphill = matmul(rotations.gradient(fock), direction) > 0
+        return rotations.rotate(jnp.where(uphill, -self.turn, self.turn) * direction, 1.0)[0]

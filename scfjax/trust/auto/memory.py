@@ -1,0 +1,72 @@
+"""What `Auto` remembers: the pairs, the state of each phase, and the rivals."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ...core.algebra import tree
+from ...core.scalars import Count, Flag
+from ..frame import Frame, Point
+from ..problem import Problem
+from ..rotations import Rotations
+from ..sites import Sites
+from .check import Check
+from .descend import Descent
+from .escape import Escape
+from .pairs import Pairs
+from .refill import Refill
+from .rivals import Rivals
+
+DESCENDING, CHECKING, ESCAPING, REFILLING = range(4)
+
+
+class Phases(eqx.Module):
+    """The state of each phase, and which one asked for the pending build."""
+
+    current: Count
+    descent: Descent
+    check: Check
+    escape: Escape
+    refill: Refill
+
+    @classmethod
+    def start(cls, frame: Frame, point: Point) -> "Phases":
+        check = Check.empty(Rotations(frame, point.orbitals).count, point.energy)
+        like, current = point.energy, jnp.int32(DESCENDING)
+        return cls(current, Descent.start(like), check, Escape.start(like), Refill.start(like))
+
+    def entering(self, phase: int, **parts: Any) -> "Phases":
+        return tree.replace(self, current=jnp.int32(phase), **parts)
+
+    @property
+    def stable(self) -> Flag:
+        return (self.current == CHECKING) & self.check.stable
+
+
+class Memory(eqx.Module):
+    pairs: Pairs
+    phases: Phases
+    rivals: Rivals
+
+    def with_sites(self, frame: Frame, problem: Problem) -> "Memory":
+        rivals = tree.replace(self.rivals, sites=Sites.of(frame, problem.sites))
+        return tree.replace(self, rivals=rivals)
+
+    def restarted(self, frame: Frame, point: Point) -> "Memory":
+        """For a new start. The pairs stay: in Hartree-Fock they hold everywhere."""
+        rivals = tree.replace(Rivals.none(frame, point), sites=self.rivals.sites)
+        return Memory(self.pairs, Phases.start(frame, point), rivals)
+
+    @property
+    def remark(self) -> str:
+        """What `Solution.message` adds."""
+        check, escape = self.phases.check, self.phases.escape
+        if self.phases.current == ESCAPING and escape.hopeless:
+            return (
+                " The Hessian has a negative eigenvalue, but no step along it lowers the energy, "
+                "so the check of stability could not decide."
+            )
+        if self.phases.current == CHECKING and check.exhausted and not check.stable:
+            return f" The check of stability could not decide within {check.builds} builds."
+        return ""

@@ -1,0 +1,90 @@
+"""What the builds so far have shown of the response of F.
+
+Every build gives a pair (ΔD, Δ∇E), and so the response R along ΔD. In Hartree-Fock that holds
+exactly and at every point, so nothing is ever out of date (the augmented Roothaan-Hall idea of Høst
+and others, 2008). For any other energy a pair is doubted in proportion to its distance.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from ...core.algebra import Ring, epsilon, matmul, tree
+from ...core.scalars import Flag, Scalar
+from ..energies import Matrices
+
+_NONLINEARITY = 0.1  # the relative error of a pair at unit distance, if E is not quadratic
+
+
+class Pairs(eqx.Module):
+    """Changes of D, of unit norm, and the changes of ∇E that go with them.
+
+    The ring's rows are `changes`, `responses`, and their `distances` from the current point along
+    the path. A slot that is not in use holds zeros.
+    """
+
+    ring: Ring
+
+    @classmethod
+    def empty(cls, history: int, like: Matrices) -> "Pairs":
+        # The model works with several matrices of twice the history's size.
+        workspace = 16 * history**2 * like.dtype.itemsize
+        entry = {"changes": like, "responses": like, "distances": jnp.zeros((), like.dtype)}
+        return cls(Ring.empty(entry, history, workspace))
+
+    def push(self, change: Matrices, response: Matrices, span: Scalar, moved: Flag) -> "Pairs":
+        """Add a pair that was measured over the distance `span`; drop it if it is unusable."""
+        size, rows = tree.norm(change), self.ring.rows
+        usable = (size > epsilon(size) ** 0.6) & jnp.isfinite(size + response.sum())
+        farther = rows["distances"] + jnp.where(moved & usable, span, 0)
+        ring = tree.replace(self.ring, rows=rows | {"distances": farther})
+        entry = {"changes": change / size, "responses": response / size, "distances": span / 2}
+        entry = {name: jnp.where(usable, part, 0) for name, part in entry.items()}
+        return Pairs(ring.write(entry).advance(usable))
+
+
+class Explored(NamedTuple):
+    """An orthonormal basis U = T ΔD of the pairs' span, whose images are RU = T Δ∇E.
+
+    The newest pair comes first, so that where pairs disagree it is believed.
+
+    Attributes:
+        transform: T.
+        response: UᵀRU.
+        novel_size: |ΔD|² of the newest pair, of unit norm, outside the span of the others.
+        novel_response: R in that direction: what the level shift should have been.
+    """
+
+    pairs: Pairs
+    transform: Float[Array, "history history"]
+    response: Float[Array, "history history"]
+    novel_size: Scalar
+    novel_response: Scalar
+
+    @classmethod
+    def by(cls, pairs: Pairs, quadratic: bool) -> "Explored":
+        rows, count = pairs.ring.rows, pairs.ring.size
+        changes, responses = (rows[name].reshape(count, -1) for name in ("changes", "responses"))
+        newest_first = pairs.ring.slot(jnp.arange(count, dtype=jnp.int32))
+        one = jnp.eye(count, dtype=changes.dtype)
+        doubt = 0 if quadratic else (_NONLINEARITY * rows["distances"]) ** 2
+        gram = matmul(changes, changes.T) + one * (max(1e-8, 1e3 * epsilon(one)) + doubt)
+        gram, cross = (
+            m[newest_first][:, newest_first] for m in (gram, matmul(changes, responses.T))
+        )
+
+        # Gram-Schmidt, as Cholesky's factor. Each entry of UᵀRU is taken from the newer image.
+        transform = solve_triangular(jnp.linalg.cholesky(gram), one, lower=True)
+        lower = jnp.tril(matmul(transform, matmul(cross, transform.T)))
+        # The first column of the inverse Gram matrix combines the pairs into the novel direction.
+        novel = matmul(transform.T, transform[:, 0])
+        return cls(
+            pairs,
+            jnp.zeros_like(one).at[:, newest_first].set(transform),
+            lower + jnp.tril(lower, -1).T,
+            1 / novel[0],
+            matmul(novel, matmul(cross, novel)) / novel[0],
+        )

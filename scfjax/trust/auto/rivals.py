@@ -1,0 +1,99 @@
+"""Rivals: once a descent has all but settled, two other starts may each take a few steps.
+
+Minima often differ in a way that no local step finds. In a transition metal it is how many
+electrons are in the d shell: the plain first step and one that stays near the guess can disagree,
+and either may be right. In a broken bond it is which atoms' spins are opposed. A rival runs only if
+it fills other orbitals, so an ordinary molecule has none. It takes over as soon as it is lower.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ...core.algebra import tree
+from ...core.scalars import Count, Flag, Scalar
+from ..energies import Matrices
+from ..frame import Frame, Orbitals, Point
+from ..magnets import Magnet
+from ..sites import Sites
+from .descend import Descent
+
+_SETTLED = 1e-4  # Hartree; the gain of a step below which a descent has all but settled
+_LEAST_BUILDS, _MOST_BUILDS = 3, 16  # for a rival that is still behind
+_STEPS_AHEAD = 10  # in which it should catch up
+_FIELD = 0.15  # Hartree; on each atom, for the antiferromagnet
+_MARGIN = 1e-5  # Hartree; a rival that is lower by less has found the same state
+_NEWS = 1e-3  # Hartree; the spins are tried again once the energy has fallen so far
+
+
+class Paused(eqx.Module):
+    """The descent to go back to if a rival loses."""
+
+    descent: Descent
+    orbitals: Orbitals  # of its next trial
+    arrived: Flag
+
+
+class Rivals(eqx.Module):
+    walker: Point  # the running rival's own point
+    builds: Count  # that it has asked for; zero if none is running
+    paused: Paused
+    held: Orbitals  # the first step that stays near the guess
+    held_is_due: Flag
+    spins_due_below: Scalar  # an energy
+    sites: Sites
+
+    @classmethod
+    def none(cls, frame: Frame, point: Point) -> "Rivals":
+        never, sites = jnp.full_like(point.energy, -jnp.inf), Sites.blank(frame)
+        no = jnp.array(False)
+        paused = Paused(Descent.start(never), point.orbitals, no)
+        return cls(point, jnp.int32(0), paused, point.orbitals, no, never, sites)
+
+    @property
+    def running(self) -> Flag:
+        return self.builds > 0
+
+    def entered(self, held: Orbitals, due: Flag) -> "Rivals":
+        """After a guess that was no solution. A user's own orbitals have no rivals."""
+        always = jnp.full_like(self.spins_due_below, jnp.inf)
+        return tree.replace(self, held=held, held_is_due=due, spins_due_below=always)
+
+    def are_due(self, point: Point, descent: Descent) -> Flag:
+        settled = point.feasible & (descent.predicted < _SETTLED) & ~self.running
+        return settled & (self.held_is_due | (point.energy < self.spins_due_below))
+
+    def won(self, walker: Point, incumbent: Point) -> Flag:
+        return self.running & (walker.energy < incumbent.energy - _MARGIN)
+
+    def hopeless(self, walker: Point, incumbent: Point, pace: Scalar) -> Flag:
+        """Whether it will not catch up, at its `pace` of energy a step."""
+        behind = ~(walker.energy - incumbent.energy < _STEPS_AHEAD * pace)
+        return (behind & (self.builds >= _LEAST_BUILDS)) | (self.builds >= _MOST_BUILDS)
+
+    def next_start(self, frame: Frame, point: Point, paused: Paused) -> tuple["Rivals", Orbitals]:
+        """The next rival of `point`. If there is none, the result is not `running`."""
+        orbitals = self.held
+        due = self.held_is_due & differ(frame.density(orbitals), point.density)
+        below = jnp.where(due, self.spins_due_below, point.energy - _NEWS)
+        if len(point.orbitals) == 2:
+            opposed, broken = _opposed_spins(frame, self.sites, point)
+            orbitals = jnp.where(due, orbitals, opposed)
+            due |= broken & differ(frame.density(opposed), point.density)
+        walker = tree.replace(point, feasible=jnp.array(False))  # so that the start is taken
+        builds = due.astype(jnp.int32)
+        return Rivals(
+            walker, builds, paused, self.held, jnp.array(False), below, self.sites
+        ), orbitals
+
+
+def _opposed_spins(frame: Frame, sites: Sites, point: Point) -> tuple[Orbitals, Flag]:
+    """An antiferromagnet of high-spin atoms, and whether the point has broken pairs at all."""
+    magnet, (up, down) = Magnet(frame, sites, point), frame.occupied
+    matrices = magnet.polarised(magnet.antiferromagnet(), _FIELD)
+    broken_pairs = min(up, down) - tree.dot(*point.density)
+    return frame.aufbau(jnp.zeros_like(matrices), matrices), broken_pairs > 0.5
+
+
+def differ(first: Matrices, second: Matrices) -> Flag:
+    """Whether some orbital of one is turned by more than 45° out of the other's."""
+    return jnp.max(jnp.linalg.eigvalsh(first - second)) ** 2 > 0.5

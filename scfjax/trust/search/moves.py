@@ -1,0 +1,117 @@
+"""Ways to leave a minimum for another basin.
+
+Each gives a matrix for each spin whose lowest eigenvectors are the next start. So every start has
+the right electrons, in each irrep too.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ...core.algebra import divide, matmul, tree
+from ..auto.handovers import GUESS_SHIFT
+from ..energies import Matrices
+from ..frame import Frame, Orbitals, Point
+from ..magnets import STRONG_FIELD, WEAK_FIELD, Magnet
+from ..rotations import Rotations
+from ..sites import Sites, fragment
+
+MODES = 4  # the soft or unstable directions to remember
+_DEPTH = 2.5  # the mean number of levels between an exchanged orbital and the gap
+
+
+class Fork(eqx.Module):
+    """A stationary point and its lowest modes. Of a saddle, the descent took only one."""
+
+    orbitals: Orbitals
+    modes: Float[Array, "modes angles"]
+
+
+class Landscape(NamedTuple):
+    """What a move draws on."""
+
+    frame: Frame
+    lowest: Point
+    guess: Point  # the first evaluation
+    fork: Fork
+    sites: Sites
+
+    @property
+    def magnet(self) -> Magnet:
+        return Magnet(self.frame, self.sites, self.lowest)
+
+
+Move: TypeAlias = Callable[[PRNGKeyArray, Landscape], Matrices]
+
+
+def stay_near_the_guess(_: PRNGKeyArray, land: Landscape) -> Matrices:
+    """A level shift keeps the configuration of the atoms that the guess was made of."""
+    return land.guess.fock - GUESS_SHIFT * land.guess.density
+
+
+def exchange_orbitals(key: PRNGKeyArray, land: Landscape) -> Matrices:
+    """Move an electron, or a pair, across the gap."""
+    frame, (spin_key, depth_key) = land.frame, jax.random.split(key)
+    spin = jax.random.randint(spin_key, (), 0, len(frame.occupied))
+    depth, height = (_DEPTH * jax.random.exponential(depth_key, (2,))).astype(int)
+    edge = jnp.array(frame.occupied)[spin]
+    pair = jnp.clip(jnp.array([edge - 1 - depth, edge + height]), 0, frame.size - 1)
+    sets = spin % len(land.lowest.orbitals)
+    old = land.lowest.orbitals[sets]
+    return _holding(
+        land, land.lowest.orbitals.at[sets].set(old.at[:, pair].set(old[:, pair[::-1]]))
+    )
+
+
+def take_another_direction(key: PRNGKeyArray, land: Landscape) -> Matrices:
+    """Turn far along a random mixture of the fork's modes."""
+    modes = land.fork.modes
+    angles = matmul(jax.random.normal(key, (len(modes),), modes.dtype), modes)
+    rotations = Rotations(land.frame, land.fork.orbitals)
+    return _holding(land, rotations.cayley(divide(1.2 * angles, tree.norm(angles))))
+
+
+def move_charge(key: PRNGKeyArray, land: Landscape) -> Matrices:
+    """Give each site a random potential, about as large as the gap."""
+    point = land.lowest
+    size = jnp.clip(land.frame.gap(point.orbitals, point.fock), WEAK_FIELD, 1) / 2
+    values = size * jax.random.normal(key, land.sites.owners.shape, size.dtype)
+    return point.fock + land.sites.potential(values)
+
+
+def oppose_neighbours(_: PRNGKeyArray, land: Landscape) -> Matrices:
+    """Turn the atoms' spins into an antiferromagnet."""
+    magnet = land.magnet
+    return magnet.turned_to(magnet.antiferromagnet())
+
+
+def flip_a_fragment(key: PRNGKeyArray, land: Landscape) -> Matrices:
+    magnet = land.magnet
+    flipped = fragment(key, magnet.contacts, magnet.unpaired)
+    return magnet.turned_to(jnp.sign(magnet.moments) * jnp.where(flipped, -1, 1))
+
+
+def polarise_atoms(key: PRNGKeyArray, land: Landscape) -> Matrices:
+    """Forget the spins, and let a staggered field of random strength make new ones."""
+    magnet, share = land.magnet, jax.random.uniform(key, (), land.lowest.energy.dtype)
+    field = WEAK_FIELD * (STRONG_FIELD / WEAK_FIELD) ** share
+    return magnet.polarised(magnet.antiferromagnet(), field)
+
+
+def schedule(frame: Frame) -> tuple[Move | None, ...]:
+    """The moves to cycle through. None stands for the next of the other guesses."""
+    if len(frame.occupied) == 1 or frame.shared:
+        return exchange_orbitals, take_another_direction, None, move_charge
+    return (
+        *(oppose_neighbours, polarise_atoms, exchange_orbitals, take_another_direction),
+        *(flip_a_fragment, None, exchange_orbitals),
+    )
+
+
+def _holding(land: Landscape, orbitals: Orbitals) -> Matrices:
+    """A matrix that fills these orbitals. Where the irreps forbid that, F decides."""
+    return 1e-3 * land.lowest.fock - land.frame.density(orbitals)
