@@ -9,6 +9,7 @@ nav:
   - Mixers: mixers.md
   - Kohn-Sham solids: ksdft.md
   - Molecules: trust.md
+  - In a PySCF script: pyscf.md
   - Orbital-free DFT: ofdft.md
   - Derivatives: derivatives.md
   - Studies and tuning: studies.md

@@ -24,6 +24,8 @@ _SINGLE = (
     "scfjax.mixers.weighted.AbstractWeighted",
     "scfjax.interop.pyscf.problem",
     "scfjax.interop.pyscf.solve",
+    "scfjax.interop.pyscf.trust_region",
+    "scfjax.interop.pyscf.unrestricted",
 )
 
 

@@ -38,6 +38,8 @@ def test_a_stored_solution_resumes(folder, name):
     # `mixers.Auto` are free to improve, so it need only be about as quick.
     if name.startswith(("mixers-auto", "ksdft-auto")):
         assert np.all(rest.stats["num_evals"] <= 1.1 * answer["num_evals"] + 1)
+    elif name.startswith("trust-auto"):  # its check of stability has become more thorough
+        assert 0 <= rest.stats["num_evals"] - answer["num_evals"] <= 4
     else:
         np.testing.assert_array_equal(rest.stats["num_evals"], answer["num_evals"])
     np.testing.assert_array_equal(

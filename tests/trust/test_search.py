@@ -62,7 +62,8 @@ def test_it_is_seeded_and_can_be_traced_stored_and_resumed(tmp_path):
 @pytest.mark.parametrize(("length", "stable"), [(0.75, True), (2.0, False)])
 def test_a_restricted_minimum_is_tested_against_unrestricted_orbitals(length, stable):
     mf = scf.RHF(molecule(f"H 0 0 0; H 0 0 {length}"))
-    sol = scfjax_pyscf.solve(mf, trust.Search())
+    with jax.enable_x64(stable):
+        sol = scfjax_pyscf.solve(mf, trust.Search())
     assert sol.stable and sol.stable_to_unrestricted is stable
     followed = scfjax_pyscf.unrestricted(mf)
     assert (scfjax_pyscf.solve(followed).energy > mf.e_tot - 1e-8) == stable

@@ -100,7 +100,7 @@ def _with_spin_check(
     if left > 0:
         options = options | {"max_steps": left, "resume": None, "progress": False}
         stable, builds, responses = check_spin(mf, options, integral_memory)
-        stats["num_evals"] += builds
-        stats["num_responses"] += responses
+        stats["num_evals"] = stats["num_evals"] + builds
+        stats["num_responses"] = stats["num_responses"] + responses
     properties = solution.properties | {"stable_to_unrestricted": stable}
     return tree.replace(solution, stats=stats, properties=properties)
