@@ -57,5 +57,5 @@ def fragment(key: PRNGKeyArray, contacts: Float[Array, "sites sites"], unpaired:
     centre = jax.random.categorical(first, jnp.log(unpaired))
     closeness = (contacts[centre] * unpaired).at[centre].set(jnp.inf)
     most = jnp.sum(unpaired > jnp.max(unpaired) / 10) // 2
-    neighbours = jax.random.randint(second, (), -most, most)
+    neighbours = jax.random.randint(second, (), -most, most)  # below zero means none
     return jnp.argsort(jnp.argsort(-closeness)) <= jnp.maximum(neighbours, 0)

@@ -67,6 +67,14 @@ def test_symmetry_is_kept_and_labelled(make):
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("solver", [trust.Auto(), trust.Search()], ids=["Auto", "Search"])
+def test_an_aufbau_state_in_the_wrong_irreps_is_left(solver):
+    mf = symmetric(scf.UHF, {}, atom="Fe 0 0 0; O 0 0 1.62", basis="sto-3g", spin=4)
+    assert scfjax_pyscf.solve(mf, solver).stable and mf.e_tot < -1322.8902  # and not -1322.61
+    assert np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ)) < 1e-4
+
+
+@pytest.mark.thorough
 def test_the_published_methods_keep_the_symmetry_too():
     mf, peer = (symmetric(scf.RHF, {"A1": 4, "B1": 2, "B2": 4}) for _ in range(2))
     assert scfjax_pyscf.solve(mf, trust.DIIS()).energy == pytest.approx(peer.kernel(), abs=1e-8)

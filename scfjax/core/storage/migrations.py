@@ -65,7 +65,7 @@ def _phases_of_trust_auto(old: Fields, point: Fields, dual: np.ndarray) -> Field
         "descent": {name: old[name] for name in ("radius", "shift", "predicted", "length")},
         "check": check,
         "escape": {"turn": old["length"]},
-        "refill": {"due": zero + np.inf},
+        "refill": {"due_below": zero + np.inf},
     }
     rivals = {
         "walker": point,

@@ -13,7 +13,7 @@ from ...trust.derivatives import describe, unstacked
 from ...trust.minimiser import State
 from .energies import Builder
 from .kinds import their_density
-from .results import Orbitals
+from .results import MolecularOrbitals
 
 
 def is_watched(mf: Any) -> bool:
@@ -43,7 +43,9 @@ class Cycles:
     def count(self) -> int:
         return self.names["cycle"] + 1
 
-    def report(self, energy: float, norm: float, density: Any, fock: Any, found: Orbitals) -> None:
+    def report(
+        self, energy: float, norm: float, density: Any, fock: Any, found: MolecularOrbitals
+    ) -> None:
         """With the local names of PySCF's own loop, which callbacks rely on."""
         old, matrix = self.names, their_density(self.mf, density)
         fock = np.array(fock).reshape(matrix.shape)
@@ -62,7 +64,7 @@ class Cycles:
         if not (point.feasible and status.metrics["accepted"]):
             return state
         seen = jax.device_get(_described(state))
-        found = Orbitals.of(
+        found = MolecularOrbitals.of(
             self.mf, seen["orbital_energies"], seen["orbitals"], seen["occupations"], seen["fock"]
         )
         norm = float(point.residual_norm)

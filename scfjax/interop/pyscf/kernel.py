@@ -18,7 +18,8 @@ def trust_region(mf: Any, solver: trust.AbstractMinimiser | None = None) -> Any:
 
     Scanners, geometry optimisers and whatever else calls `kernel()` then use it too. As in PySCF, a
     failure only sets `converged` to False. The copy has two more attributes: `solver`, and the
-    latest `solution`. `undo_trust_region()` gives the plain object back.
+    latest `solution`. `undo_trust_region()` gives the plain object back. `max_cycle` counts only
+    if it is below PySCF's default.
     """
     require_supported(mf)
     if isinstance(mf, _TrustRegion):
@@ -44,6 +45,7 @@ class _TrustRegion:
             return super().scf(dm0, dump_chk=dump_chk)  # pyright: ignore[reportAttributeAccessIssue]
         # Whoever raises `max_cycle` wants an answer, and a hard case takes hundreds of cycles.
         limit = self.max_cycle if self.max_cycle < scf.hf.SCF.max_cycle else np.inf
+        limit = np.inf if isinstance(self.solver, trust.Search) else limit  # it has its budget
         options = {"tol": None, "max_steps": MAX_STEPS, "resume": None, "progress": False}
         options |= {"adjoint": Implicit(), "throw": False}
         with lib.temporary_env(self, chkfile=self.chkfile if dump_chk else None):

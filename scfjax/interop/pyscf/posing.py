@@ -1,5 +1,6 @@
 """A mean-field object as a `trust.Problem`."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -91,10 +92,11 @@ def _basis(mf: Any, overlap: np.ndarray) -> dict[str, Any]:
 
 
 def other_guesses(mf: Any) -> list[np.ndarray]:
-    """For a search, which adds the core guess by itself. Hückel's fails with most ECPs."""
-    if mf.mol.natm == 0:
-        return []
-    keys = ["minao"] + ["huckel"] * (not mf.mol.has_ecp())
-    return [
-        our_density(mf, mf.get_init_guess(key=key)) for key in keys if key != str(mf.init_guess)
-    ]
+    """For a search, which adds the core guess by itself."""
+    guesses = []
+    for key in ("minao", "huckel"):
+        if mf.mol.natm and key != str(mf.init_guess):
+            # Hückel's fails for many ECPs, bases and symmetries, each in its own way.
+            with contextlib.suppress(Exception):
+                guesses.append(our_density(mf, mf.get_init_guess(key=key)))
+    return guesses

@@ -9,7 +9,7 @@ from .energies import Builder
 from .kinds import is_a, is_standard, refuse, their_density
 
 
-class Orbitals(NamedTuple):
+class MolecularOrbitals(NamedTuple):
     """By PySCF's names."""
 
     mo_energy: Any
@@ -17,7 +17,9 @@ class Orbitals(NamedTuple):
     mo_occ: Any
 
     @classmethod
-    def of(cls, mf: Any, levels: Any, orbitals: Any, occupations: Any, fock: Any) -> "Orbitals":
+    def of(
+        cls, mf: Any, levels: Any, orbitals: Any, occupations: Any, fock: Any
+    ) -> "MolecularOrbitals":
         levels, orbitals = np.array(levels), np.array(orbitals)
         if is_a(mf, "ROHF"):
             up, down = np.einsum("pi,spq,qi->si", orbitals, fock, orbitals, optimize=True)
@@ -25,7 +27,9 @@ class Orbitals(NamedTuple):
         return cls(levels, orbitals, np.array(occupations))
 
 
-def require_same_problem(builder: Builder, density: Any, energy: float, found: Orbitals) -> None:
+def require_same_problem(
+    builder: Builder, density: Any, energy: float, found: MolecularOrbitals
+) -> None:
     """Refuse, by name, any method of the object that disagrees with what was solved.
 
     A subclass can change the problem in many places. This catches the effect, wherever it is.
@@ -48,7 +52,8 @@ def require_same_problem(builder: Builder, density: Any, energy: float, found: O
         "eig": lambda: _close(np.sort(mf.eig(fock, overlap)[0]), np.sort(found.mo_energy), 1e-3),
     }
     for method, agrees in checks.items():
-        if not is_standard(mf, method) and not agrees():
+        is_own = not is_standard(mf, method) or (method == "eig" and "_eigh" in vars(mf))
+        if is_own and not agrees():
             refuse(mf, f"its own {method}")
 
 
@@ -56,7 +61,9 @@ def _close(a: Any, b: Any, tolerance: float) -> bool:
     return np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=tolerance, atol=tolerance)
 
 
-def fill_in(builder: Builder, converged: bool, energy: float, found: Orbitals, cycles: int) -> None:
+def fill_in(
+    builder: Builder, converged: bool, energy: float, found: MolecularOrbitals, cycles: int
+) -> None:
     mf = builder.mf
     mf.converged, mf.e_tot, mf.cycles = converged, energy, cycles
     mf.mo_energy, mf.mo_coeff, mf.mo_occ = _of_the_core(builder, energy) or found
@@ -68,7 +75,7 @@ def fill_in(builder: Builder, converged: bool, energy: float, found: Orbitals, c
     mf._finalize()  # the closing line, and the labels of the irreps
 
 
-def _of_the_core(builder: Builder, energy: float) -> Orbitals | None:
+def _of_the_core(builder: Builder, energy: float) -> MolecularOrbitals | None:
     """One electron feels no other, so PySCF takes its empty levels from the core Hamiltonian."""
     mf, core = builder.mf, builder.core
     if not is_a(mf, "HF1e"):
@@ -77,4 +84,4 @@ def _of_the_core(builder: Builder, energy: float) -> Orbitals | None:
     levels, orbitals = mf.eig((core, core) if twice else core, mf.get_ovlp())
     occupations = mf.get_occ(levels, orbitals)
     same_state = abs(np.sum(np.multiply(levels, occupations)) + mf.energy_nuc() - energy) < 1e-7
-    return Orbitals(levels, orbitals, occupations) if same_state else None
+    return MolecularOrbitals(levels, orbitals, occupations) if same_state else None

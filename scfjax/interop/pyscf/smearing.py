@@ -12,7 +12,7 @@ from ...mixers.fixed_point import as_mixer, fixed_point
 from .cycles import Cycles, is_watched
 from .energies import Builder
 from .kinds import is_open, our_density, refuse, their_density
-from .results import Orbitals, fill_in, require_same_problem
+from .results import MolecularOrbitals, fill_in, require_same_problem
 
 
 def require_fermi_dirac(mf: Any) -> None:
@@ -53,13 +53,13 @@ def solve_smeared(
     return tree.replace(solution, stats=stats, properties=solution.properties | properties)
 
 
-def _at(builder: Builder, density: Any) -> tuple[float, np.ndarray, Orbitals]:
+def _at(builder: Builder, density: Any) -> tuple[float, np.ndarray, MolecularOrbitals]:
     """The energy, F and its orbitals. PySCF notes the entropy and the free energy on the way."""
     mf, potential = builder.mf, builder.potential(density)
     fock, overlap = builder.fock(potential), mf.get_ovlp()
     independent = getattr(mf, "check_linear_dependency", None)
     levels, orbitals = mf.eig(fock, overlap, **({"x": independent(overlap)} if independent else {}))
-    found = Orbitals(levels, orbitals, np.asarray(mf.get_occ(levels, orbitals)))
+    found = MolecularOrbitals(levels, orbitals, np.asarray(mf.get_occ(levels, orbitals)))
     return _energy(builder, density), fock, found
 
 

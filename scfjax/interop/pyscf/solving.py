@@ -11,12 +11,12 @@ from ...core.algebra import tree
 from ...core.loop import SolveOptions, with_solve_options
 from ...core.outcome import Solution, finish
 from ...trust.ground_state import MAX_STEPS, watched_minimum
-from ...trust.search.solver import COST
 from .cycles import Cycles, is_watched
 from .energies import INTEGRAL_MEMORY, builder_for
 from .kinds import is_a, is_smeared, require_supported
+from .occupations import with_better_irreps
 from .posing import other_guesses, posed
-from .results import Orbitals, fill_in, require_same_problem
+from .results import MolecularOrbitals, fill_in, require_same_problem
 from .smearing import require_fermi_dirac, solve_smeared
 from .spin import check_spin
 
@@ -44,6 +44,10 @@ def solve(
             D, and defaults to a hundredth of that.
             `max_steps`, 1000 by default, counts Fock and response builds; `mf.max_cycle` is not
             used.
+
+    Returns:
+        The `Solution` of `trust.minimise`. After a `Search` among restricted orbitals it also has
+        `stable_to_unrestricted`, which is None if the budget did not settle that.
     """
     return solve_within(np.inf, mf, solver, dm0, integral_memory, options)
 
@@ -54,6 +58,8 @@ def solve_within(
     require_supported(mf)
     if is_smeared(mf):
         require_fermi_dirac(mf)
+        if isinstance(solver, trust.AbstractMinimiser):
+            raise TypeError("With smearing the solver must be from scfjax.mixers, not from trust.")
         integral_memory = 0  # its loop runs in Python in any case
     mf.dump_flags()
     if dm0 is None and mf.mo_coeff is not None and mf.mo_occ is not None:
@@ -76,8 +82,15 @@ def solve_within(
         solver = tree.replace(solver, guesses=(*solver.guesses, *other_guesses(mf)))
     watch = cycles.watch if is_watched(mf) or np.isfinite(most_cycles) else None
     solution = watched_minimum(problem, solver, None, options, watch)
+    # A user's own orbitals are a choice of state, and a search tries other occupations by itself.
+    if dm0 is None and problem.irreps and problem.irreps.compete:
+        solver = solver or trust.Auto()
+        if isinstance(solver, trust.Auto) and solution.stable:
+            solution = with_better_irreps(problem, solver, solution, options)
     seen = jax.device_get(solution)
-    found = Orbitals.of(mf, seen.orbital_energies, seen.orbitals, seen.occupations, seen.fock)
+    found = MolecularOrbitals.of(
+        mf, seen.orbital_energies, seen.orbitals, seen.occupations, seen.fock
+    )
     if seen.state.best.feasible:
         require_same_problem(builder, seen.value, float(seen.energy), found)
     count = cycles.count if watch else int(np.sum(_moved(seen.history)))
@@ -95,7 +108,7 @@ def _with_spin_check(
     mf: Any, solution: Solution, search: trust.Search, options: Any, integral_memory: float
 ) -> Solution:
     """Spend what is left of the budget on whether unrestricted orbitals would go lower."""
-    stats, budget = dict(solution.stats), search.budget or COST * solution.state.memory.first_cost
+    stats, budget = dict(solution.stats), search.budget_at(solution.state)
     stable, left = None, int(budget - stats["num_evals"])
     if left > 0:
         options = options | {"max_steps": left, "resume": None, "progress": False}

@@ -37,7 +37,7 @@ def check_spin(mf: Any, options: Any, integral_memory: float) -> tuple[bool | No
         phases, point = state.memory.phases, state.point
         # An open shell has a gradient at once: its closed orbitals want to polarise.
         if phases.check.negative or point.residual_norm > 30 * state.tol:
-            verdict["stable"] = False
+            verdict["stable"] = False  # any result ends the loop, before it would follow
             return tree.replace(state, status=tree.replace(state.status, result=RESULTS.stalled))
         if phases.current == CHECKING and phases.stable:
             verdict["stable"] = True

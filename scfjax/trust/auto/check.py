@@ -93,6 +93,7 @@ class Check(eqx.Module):
         """b has no symmetry, or the instabilities that break one would be missed."""
         gaps = _preconditioner(rotations, fock)
         noise = jnp.asarray(np.random.default_rng(0).normal(size=gaps.size), gaps.dtype)
+        # Scaled by the gaps, b is noise whose variance falls slowly from 1 at the smallest gap.
         b = rotations.allowed(noise) * jnp.sqrt(gaps * jnp.sqrt(jnp.min(gaps) / gaps))
         fresh = cls.empty(gaps.size, gaps[0])
         return tree.replace(fresh, pending=fresh.subspace.new_part(b / gaps), unsolved=b)

@@ -18,6 +18,7 @@ from .pairs import Pairs
 from .refill import Refill
 from .rivals import Rivals
 
+# In the order of the branches of `Auto.decide`. A refill is a special trial within a descent.
 DESCENDING, CHECKING, ESCAPING, REFILLING = range(4)
 
 

@@ -11,7 +11,7 @@ from ..frame import Frame, Orbitals, Point
 
 
 class Refill(eqx.Module):
-    due: Scalar  # the residual norm below which it is worth a try
+    due_below: Scalar  # the residual norm below which it is worth a try
 
     @classmethod
     def start(cls, like: Scalar) -> "Refill":
@@ -20,7 +20,7 @@ class Refill(eqx.Module):
     def after(self, tried: Flag, accepted: Flag, point: Point) -> "Refill":
         """A failed try is repeated once the levels are ten times as accurate."""
         due = jnp.where(accepted, jnp.inf, point.residual_norm / 10)
-        return Refill(jnp.where(tried, due, self.due))
+        return Refill(jnp.where(tried, due, self.due_below))
 
     def proposal(self, frame: Frame, point: Point) -> tuple[Orbitals, Flag]:
         """The same orbitals in the order of their levels, and whether to try them."""
@@ -30,4 +30,6 @@ class Refill(eqx.Module):
             jnp.sort(jnp.where(frame.filling, frame.irreps.of(c), -1))
             for c in (point.orbitals, orbitals)
         )
-        return orbitals, point.feasible & jnp.any(old != new) & (point.residual_norm < self.due)
+        return orbitals, point.feasible & jnp.any(old != new) & (
+            point.residual_norm < self.due_below
+        )

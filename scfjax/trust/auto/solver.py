@@ -31,7 +31,7 @@ from .rivals import Rivals
 
 
 class Auto(AbstractMinimiser):
-    """As cheap as DIIS on easy molecules, monotone on hard ones, and it ends at a true minimum.
+    """As cheap as DIIS on easy molecules, monotone on hard ones, and it checks for a true minimum.
 
     It stops when the residual norm is within `tol` and the model has less than `tol`² to gain.
 

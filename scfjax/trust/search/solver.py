@@ -9,21 +9,22 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.algebra import tree
 from ...core.checks import require_count
 from ...core.outcome import RESULTS, first_result
-from ...core.scalars import Count, Flag, Real, Scalar, as_leaf
+from ...core.scalars import Count, Flag, Real, Scalar, as_leaf, is_traced
 from ..auto import Auto
 from ..auto.memory import CHECKING, ESCAPING, Memory
 from ..frame import Frame, Point, sandwich
 from ..minimiser import AbstractMinimiser, Move, Request, State
 from ..problem import Problem
-from . import moves
+from . import jumps
 from .minima import Minima
 
-COST = 10  # the default budget, over the builds of the first descent
+_COST = 10  # the default budget, over the builds of the first descent
 _SPARE = 20  # builds that are left for a caller's check of the result
 _RECOGNISABLE = 3e-3  # the residual norm from which a known minimum is recognised
 _DESCENT = Auto()
@@ -42,7 +43,7 @@ class _Walk(eqx.Module):
     stable: Flag
     cut_short: Flag  # the budget ran out below the lowest minimum
     guess: Point
-    fork: moves.Fork
+    fork: jumps.Fork
     guesses: Float[Array, "guesses spins orbitals orbitals"]
 
     @property
@@ -62,7 +63,8 @@ class Search(AbstractMinimiser):
     Attributes:
         budget: The most Fock and response builds. Default: ten times those of the first descent.
         seed: The seed of the random starts.
-        guesses: More density matrices to start from, each like `y0`.
+        guesses: More density matrices to start from, each like `y0`: for a closed shell, half of
+            PySCF's.
     """
 
     budget: int | None = eqx.field(default=None, static=True, metadata={"may_change": True})
@@ -73,9 +75,11 @@ class Search(AbstractMinimiser):
     def __check_init__(self) -> None:
         if self.budget is not None:
             require_count("budget", self.budget)
+        if self.seed is None or not is_traced(self.seed) and np.any(self.seed % 1):
+            raise ValueError(f"`seed` must be a whole number, got {self.seed}.")
 
     def most_steps(self, default: int) -> int:
-        return self.budget or COST * default
+        return self.budget or _COST * default
 
     def init(self, problem: Problem, y0: Array | None = None, *, tol: Real = 0.0) -> State:
         """As for any solver. The memory also takes in the problem's sites and the guesses."""
@@ -88,9 +92,34 @@ class Search(AbstractMinimiser):
     def init_memory(self, frame: Frame, start: Point) -> _Walk:
         descent, no, none = _DESCENT.init_memory(frame, start), jnp.array(False), jnp.int32(0)
         check, minima = descent.phases.check, Minima.none(start)
-        fork = moves.Fork(start.orbitals, check.subspace.vectors[: moves.MODES])
-        unknown, guesses = check.eigenvalue, start.density[None]
-        return _Walk(descent, no, none, none, minima, start, unknown, no, no, start, fork, guesses)
+        fork = jumps.Fork(start.orbitals, check.subspace.vectors[: jumps.MODES])
+        return _Walk(
+            descent=descent,
+            starting=no,
+            starts=none,
+            first_cost=none,
+            minima=minima,
+            lowest=start,
+            eigenvalue=check.eigenvalue,
+            stable=no,
+            cut_short=no,
+            guess=start,
+            fork=fork,
+            guesses=start.density[None],
+        )
+
+    def budget_at(self, state: State) -> Count | int:
+        """`budget`, or its default, which is zero until the first descent has ended."""
+        return self._budget(state.memory)
+
+    def _budget(self, walk: _Walk) -> Count | int:
+        return self.budget or _COST * walk.first_cost
+
+    def _is_over(self, walk: _Walk, spent: Count, promising: Flag) -> Flag:
+        """Only a descent that is already below the lowest minimum may use the last builds."""
+        budget = self._budget(walk)
+        late = spent >= jnp.maximum(budget - walk.first_cost - _SPARE, budget // 2)
+        return (walk.first_cost > 0) & jnp.where(promising, spent >= budget, late)
 
     def findings(self, state: State) -> dict[str, Any]:
         walk = state.memory
@@ -110,10 +139,7 @@ class Search(AbstractMinimiser):
         point = move.point
         recognised = (point.residual_norm < _RECOGNISABLE) & walk.minima.holds(frame, point)
         lower = point.feasible & (point.energy < walk.lowest.energy) & ~recognised & ~failed
-        budget = self.budget or COST * walk.first_cost
-        # Only a descent that is already below the lowest minimum may use the last builds.
-        late = spent >= jnp.maximum(budget - walk.first_cost - _SPARE, budget // 2)
-        over = (walk.first_cost > 0) & jnp.where(lower, spent >= budget, late)
+        over = self._is_over(walk, spent, lower)
         ended = (move.result != RESULTS.running) | (point.feasible & recognised)
 
         walk = tree.replace(walk, cut_short=over & lower, starting=jnp.array(False))
@@ -125,15 +151,15 @@ class Search(AbstractMinimiser):
         return Move(point, request, walk, result, move.metrics)
 
     def _next_start(self, walk: _Walk, frame: Frame) -> tuple[_Walk, Request]:
-        cycle = moves.schedule(frame)
-        kinds = [moves.stay_near_the_guess, *dict.fromkeys(filter(None, cycle))]
+        cycle = jumps.schedule(frame)
+        kinds = [jumps.stay_near_the_guess, *dict.fromkeys(filter(None, cycle))]
         rounds, place = jnp.divmod(walk.starts - 1, len(cycle))
-        kind = jnp.array([kinds.index(move) if move else -1 for move in cycle])[place]
+        kind = jnp.array([kinds.index(jump) if jump else -1 for jump in cycle])[place]
         kind = jnp.where(walk.starts == 0, 0, kind)
 
         key = jax.random.fold_in(jax.random.key(jnp.asarray(self.seed).astype(int)), walk.starts)
-        land = moves.Landscape(frame, walk.lowest, walk.guess, walk.fork, walk.descent.rivals.sites)
-        matrices = jax.lax.switch(kind, [lambda move=move: move(key, land) for move in kinds])
+        land = jumps.Landscape(frame, walk.lowest, walk.guess, walk.fork, walk.descent.rivals.sites)
+        matrices = jax.lax.switch(kind, [lambda jump=jump: jump(key, land) for jump in kinds])
         request = Request.at(frame, frame.aufbau(jnp.zeros_like(matrices), matrices))
         guess = walk.guesses[rounds % len(walk.guesses)]
         request = tree.where(
@@ -154,7 +180,7 @@ def _noted(walk: _Walk, frame: Frame, move: Move, trial: Point, spent: Count) ->
     point, phases, first = move.point, move.memory.phases, walk.first_cost == 0
     arrived = move.result == RESULTS.converged
     left_a_saddle = (walk.descent.phases.current == CHECKING) & (phases.current == ESCAPING)
-    fork = moves.Fork(point.orbitals, phases.check.subspace.vectors[: moves.MODES])
+    fork = jumps.Fork(point.orbitals, phases.check.subspace.vectors[: jumps.MODES])
     is_fork = jnp.all(walk.fork.modes == 0) & (left_a_saddle | arrived)
     walk = tree.replace(
         walk,

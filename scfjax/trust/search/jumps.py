@@ -32,7 +32,7 @@ class Fork(eqx.Module):
 
 
 class Landscape(NamedTuple):
-    """What a move draws on."""
+    """What a jump draws on."""
 
     frame: Frame
     lowest: Point
@@ -45,7 +45,7 @@ class Landscape(NamedTuple):
         return Magnet(self.frame, self.sites, self.lowest)
 
 
-Move: TypeAlias = Callable[[PRNGKeyArray, Landscape], Matrices]
+Jump: TypeAlias = Callable[[PRNGKeyArray, Landscape], Matrices]
 
 
 def stay_near_the_guess(_: PRNGKeyArray, land: Landscape) -> Matrices:
@@ -102,8 +102,8 @@ def polarise_atoms(key: PRNGKeyArray, land: Landscape) -> Matrices:
     return magnet.polarised(magnet.antiferromagnet(), field)
 
 
-def schedule(frame: Frame) -> tuple[Move | None, ...]:
-    """The moves to cycle through. None stands for the next of the other guesses."""
+def schedule(frame: Frame) -> tuple[Jump | None, ...]:
+    """The jumps to cycle through. None stands for the next of the other guesses."""
     if len(frame.occupied) == 1 or frame.shared:
         return exchange_orbitals, take_another_direction, None, move_charge
     return (

@@ -1,0 +1,52 @@
+"""With point-group symmetry, whether the electrons are in the right irreps.
+
+A state can obey the aufbau rule and still lie far above one with other occupations. Without the
+symmetry it is then as a rule a saddle point, and the way down from there leads to those.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ... import trust
+from ...core.algebra import tree
+from ...core.outcome import Solution
+from ...trust.ground_state import watched_minimum
+
+_DROP = 1e-5  # Hartree; less is only a turn along a flat mode
+
+
+def with_better_irreps(
+    problem: trust.Problem, solver: trust.Auto, solution: Solution, options: Any
+) -> Solution:
+    """The lowest of `solution` and the symmetric states nearest to where free descents end."""
+    runs, free = [solution], tree.replace(problem, irreps=None)
+
+    def descend(posed: trust.Problem, start: Any) -> Solution:
+        runs.append(watched_minimum(posed, solver, start, options | {"resume": None}, None))
+        return runs[-1]
+
+    ends = [descend(free, solution.value)]
+    if ends[0].energy < solution.energy - _DROP:  # an ordinary molecule stops here
+        ends.append(descend(free, None))
+    best, tried = solution, [_symmetrised(problem, solution.value)[0]]
+    for irreps, start in (_symmetrised(problem, end.value) for end in ends):
+        if irreps not in tried:
+            tried.append(irreps)
+            other = descend(problem, start)
+            best = other if other.converged and other.energy < best.energy else best
+    counts = solution.stats.keys() - {"num_steps"}
+    totals = {name: sum(run.stats[name] for run in runs) for name in counts}
+    return tree.replace(best, stats=best.stats | totals)
+
+
+def _symmetrised(problem: trust.Problem, density: Any) -> tuple[list[Any], np.ndarray]:
+    """The irreps of the fullest symmetric natural orbitals, and their density matrix."""
+    assert problem.irreps is not None
+    with jax.enable_x64(True):
+        state = trust.FixedPoint().init(problem, np.asarray(density))
+        frame, orbitals = state.frame, state.point.orbitals
+        labels = np.where(frame.filling, problem.irreps.of(orbitals), -1)
+        nearest = problem.unstacked(frame.outward(frame.density(orbitals)))
+        return np.sort(labels).tolist(), np.array(nearest)
