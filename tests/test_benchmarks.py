@@ -19,6 +19,7 @@ SCRIPTS = {
     "mixers_speed": "jaxopt",
     "ofdft_scaling": "ase",
     "ofdft_vacuum": "ase",
+    "trust_states": "pyscf",
 }
 
 

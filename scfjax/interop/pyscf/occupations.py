@@ -30,23 +30,23 @@ def with_better_irreps(
     ends = [descend(free, solution.value)]
     if ends[0].energy < solution.energy - _DROP:  # an ordinary molecule stops here
         ends.append(descend(free, None))
-    best, tried = solution, [_symmetrised(problem, solution.value)[0]]
-    for irreps, start in (_symmetrised(problem, end.value) for end in ends):
-        if irreps not in tried:
-            tried.append(irreps)
-            other = descend(problem, start)
+    best = solution
+    for end in sorted(ends, key=lambda end: float(end.energy)):
+        if end.energy < best.energy - _DROP:
+            other = descend(problem, _symmetrised(problem, end.value))
             best = other if other.converged and other.energy < best.energy else best
+    return with_builds_of(best, [run for run in runs if run is not best])
+
+
+def with_builds_of(solution: Solution, others: list[Solution]) -> Solution:
     counts = solution.stats.keys() - {"num_steps"}
-    totals = {name: sum(run.stats[name] for run in runs) for name in counts}
-    return tree.replace(best, stats=best.stats | totals)
+    totals = {name: sum(run.stats[name] for run in [solution, *others]) for name in counts}
+    return tree.replace(solution, stats=solution.stats | totals)
 
 
-def _symmetrised(problem: trust.Problem, density: Any) -> tuple[list[Any], np.ndarray]:
-    """The irreps of the fullest symmetric natural orbitals, and their density matrix."""
-    assert problem.irreps is not None
+def _symmetrised(problem: trust.Problem, density: Any) -> np.ndarray:
+    """The density matrix of the fullest symmetric natural orbitals."""
     with jax.enable_x64(True):
-        state = trust.FixedPoint().init(problem, np.asarray(density))
-        frame, orbitals = state.frame, state.point.orbitals
-        labels = np.where(frame.filling, problem.irreps.of(orbitals), -1)
-        nearest = problem.unstacked(frame.outward(frame.density(orbitals)))
-        return np.sort(labels).tolist(), np.array(nearest)
+        state = trust.FixedPoint().init(problem, density)
+        nearest = state.frame.outward(state.frame.density(state.point.orbitals))
+        return np.array(problem.unstacked(nearest))

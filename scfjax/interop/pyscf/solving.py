@@ -11,10 +11,11 @@ from ...core.algebra import tree
 from ...core.loop import SolveOptions, with_solve_options
 from ...core.outcome import Solution, finish
 from ...trust.ground_state import MAX_STEPS, watched_minimum
+from ...trust.search.solver import COST
 from .cycles import Cycles, is_watched
 from .energies import INTEGRAL_MEMORY, builder_for
 from .kinds import is_a, is_smeared, require_supported
-from .occupations import with_better_irreps
+from .occupations import with_better_irreps, with_builds_of
 from .posing import other_guesses, posed
 from .results import MolecularOrbitals, fill_in, require_same_problem
 from .smearing import require_fermi_dirac, solve_smeared
@@ -77,16 +78,17 @@ def solve_within(
     if is_smeared(mf):
         return finish(solve_smeared(builder, problem, solver, cycles, options), given["throw"])
 
-    searching = isinstance(solver, trust.Search)
-    if searching:
+    solver, earlier = solver or trust.Auto(), []
+    # A user's own orbitals are a choice of state.
+    any_irreps = dm0 is None and problem.irreps is not None and problem.irreps.compete
+    if isinstance(solver, trust.Search):
         solver = tree.replace(solver, guesses=(*solver.guesses, *other_guesses(mf)))
+        if any_irreps and solver.budget is None and options["max_steps"] is MAX_STEPS:
+            problem, solver, earlier = _begun_as_auto(problem, solver, options)
     watch = cycles.watch if is_watched(mf) or np.isfinite(most_cycles) else None
     solution = watched_minimum(problem, solver, None, options, watch)
-    # A user's own orbitals are a choice of state, and a search tries other occupations by itself.
-    if dm0 is None and problem.irreps and problem.irreps.compete:
-        solver = solver or trust.Auto()
-        if isinstance(solver, trust.Auto) and solution.stable:
-            solution = with_better_irreps(problem, solver, solution, options)
+    if any_irreps and isinstance(solver, trust.Auto) and solution.stable:
+        solution = with_better_irreps(problem, solver, solution, options)
     seen = jax.device_get(solution)
     found = MolecularOrbitals.of(
         mf, seen.orbital_energies, seen.orbitals, seen.occupations, seen.fock
@@ -95,9 +97,20 @@ def solve_within(
         require_same_problem(builder, seen.value, float(seen.energy), found)
     count = cycles.count if watch else int(np.sum(_moved(seen.history)))
     fill_in(builder, bool(seen.converged), float(seen.energy), found, count)
-    if searching and seen.converged and not is_a(mf, "UHF"):
+    if isinstance(solver, trust.Search) and seen.converged and not is_a(mf, "UHF"):
         solution = _with_spin_check(mf, solution, solver, options, integral_memory)
-    return finish(solution, given["throw"])
+    return finish(with_builds_of(solution, earlier), given["throw"])
+
+
+def _begun_as_auto(
+    problem: trust.Problem, search: trust.Search, options: Any
+) -> tuple[trust.Problem, trust.Search, list[Solution]]:
+    """With free irreps `Auto` is several descents. A search goes on from where they end."""
+    auto = trust.Auto()
+    first = watched_minimum(problem, auto, None, options, None)
+    first = with_better_irreps(problem, auto, first, options)
+    rest = tree.replace(search, budget=(COST - 1) * int(first.stats["num_evals"]))
+    return tree.replace(problem, guess=problem.stacked(first.value)), rest, [first]
 
 
 def _moved(history: dict[str, np.ndarray]) -> np.ndarray:

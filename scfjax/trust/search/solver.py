@@ -24,7 +24,7 @@ from ..problem import Problem
 from . import jumps
 from .minima import Minima
 
-_COST = 10  # the default budget, over the builds of the first descent
+COST = 10  # the default budget, over the builds of the first descent
 _SPARE = 20  # builds that are left for a caller's check of the result
 _RECOGNISABLE = 3e-3  # the residual norm from which a known minimum is recognised
 _DESCENT = Auto()
@@ -79,7 +79,7 @@ class Search(AbstractMinimiser):
             raise ValueError(f"`seed` must be a whole number, got {self.seed}.")
 
     def most_steps(self, default: int) -> int:
-        return self.budget or _COST * default
+        return self.budget or COST * default
 
     def init(self, problem: Problem, y0: Array | None = None, *, tol: Real = 0.0) -> State:
         """As for any solver. The memory also takes in the problem's sites and the guesses."""
@@ -113,7 +113,7 @@ class Search(AbstractMinimiser):
         return self._budget(state.memory)
 
     def _budget(self, walk: _Walk) -> Count | int:
-        return self.budget or _COST * walk.first_cost
+        return self.budget or COST * walk.first_cost
 
     def _is_over(self, walk: _Walk, spent: Count, promising: Flag) -> Flag:
         """Only a descent that is already below the lowest minimum may use the last builds."""
