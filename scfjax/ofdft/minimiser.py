@@ -7,21 +7,19 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from ..core.algebra import cast, divide, epsilon, sqrt, tree
+from ..core.algebra import cast, divide, epsilon, tree
 from ..core.checks import require_like, require_shape
 from ..core.outcome import RESULTS, AbstractSolver, AbstractState, Method, Status, first_result
 from ..core.scalars import Count, Flag, Real, Scalar
 from ..planewave.grid import Field
 from . import sphere
+from .arc import Arc, arc_along, describe_trial
 from .functional import Problem
 from .preconditioners import AbstractPreconditioner
-from .search import AbstractSearch, Trial
+from .search import AbstractSearch
 from .sphere import Point
-
-_LARGEST_FIRST_ANGLE = 0.5
-_PATIENCE = 40  # evaluations with neither a lower energy nor a lower residual
+from .stopping import Stopping, judge_progress
 
 
 class Local(eqx.Module):
@@ -51,50 +49,14 @@ class Direction(eqx.Module):
     num_inner: Count | int = 0
 
 
-class _Arc(eqx.Module):
-    """The great circle from the current point, and the search along it."""
-
-    direction: Field  # tangent, not normalised
-    lengths: Array  # |direction|/|φ| for each spin
-    slopes: Array  # ∫ gradient · direction for each spin
-    first_angle: Scalar
-    angle: Scalar  # the next to try; 0 asks to evaluate the point itself
-    search: Any
-
-    @property
-    def length(self) -> Scalar:
-        return jnp.max(self.lengths)
-
-    @property
-    def angles(self) -> Array:
-        """Each spin turns in proportion to its own share of the direction."""
-        return self.angle * divide(self.lengths, self.length)
-
-    def trial(self, phi: Field) -> Field:
-        return (
-            jnp.cos(self.angles) * phi + divide(jnp.sin(self.angles), self.lengths) * self.direction
-        )
-
-
-class _Stopping(eqx.Module):
-    """The tolerances, and the record of progress that they are held against."""
-
-    tol: Scalar
-    energy_tol: Scalar
-    energy_changes: Float[Array, "3"]
-    lowest_residual: Scalar
-    idle: Count
-    failed_searches: Count
-
-
 class State(AbstractState):
     """The state of a density minimiser. `point` is the last accepted one, and so the best."""
 
     point: Point
-    arc: _Arc
+    arc: Arc
     memory: Any
     preconditioner: Any
-    stopping: _Stopping
+    stopping: Stopping
     method: Method = eqx.field(static=True)
 
 
@@ -175,10 +137,10 @@ def initial_state(
             counts | {"num_ffts": zero + problem.setup_ffts + jnp.asarray(ffts, dtype)},
         ),
         point=Point(phi, energies, zero, by_spin, jnp.zeros_like(phi), infinity),
-        arc=_Arc(jnp.zeros_like(phi), by_spin, by_spin, zero, zero, solver.search.init(dtype)),
+        arc=Arc(jnp.zeros_like(phi), by_spin, by_spin, zero, zero, solver.search.init(dtype)),
         memory=solver.init_memory(phi),
         preconditioner=solver.preconditioner.prepare(problem),
-        stopping=_Stopping(
+        stopping=Stopping(
             zero + jnp.asarray(tol, dtype),
             zero + jnp.asarray(energy_tol, dtype),
             jnp.full(3, jnp.inf, dtype),
@@ -198,11 +160,11 @@ def next_state(solver: AbstractMinimiser, problem: Problem, state: State) -> Sta
     if epsilon(phi) > 1e-10:
         phi = sphere.normalise(problem, phi)
     new, ffts, hessian = sphere.evaluate_counted(problem, phi, solver.needs_hessian)
-    trial = _describe(problem, arc, old, new)
+    trial = describe_trial(problem, arc, old, new)
     angle, accepted, failed, search = solver.search.step(trial, arc.search)
     accepted, failed = accepted | fresh, failed & ~fresh
     point = tree.branch(accepted, new, old)
-    stopping, result = _judge(state.stopping, point, trial, fresh, accepted, failed)
+    stopping, result = judge_progress(state.stopping, point, trial, fresh, accepted, failed)
     memory = solver.remember(state.memory, old, new, accepted & ~fresh)
     prepared, upkeep = solver.preconditioner.update(problem, point, state.preconditioner)
 
@@ -223,14 +185,16 @@ def next_state(solver: AbstractMinimiser, problem: Problem, state: State) -> Sta
         require_like(
             f"The memory from {name}", found.memory, "that from `recall`", solver.recall(memory)
         )
-        return _typed(sphere.project(problem, new.phi, found.vector), found, setup)
+        return _with_fixed_types(sphere.project(problem, new.phi, found.vector), found, setup)
 
     def keep() -> Direction:
-        return _typed(arc.direction, Direction(arc.direction, solver.recall(memory), 0.0), 0.0)
+        return _with_fixed_types(
+            arc.direction, Direction(arc.direction, solver.recall(memory), 0.0), 0.0
+        )
 
     turning = accepted & (result == RESULTS.running)
     direction = jax.lax.cond(turning, choose, keep)
-    turned = _arc_along(problem, point, direction.vector, solver.search.init(phi.dtype))
+    turned = arc_along(problem, point, direction.vector, solver.search.init(phi.dtype))
     onward = tree.replace(arc, angle=jnp.where(accepted | failed, 0, angle), search=search)
     # The direction is left out of the selection, which would copy it.
     arc = tree.branch(turning, *(tree.replace(a, direction=None) for a in (turned, onward)))
@@ -260,68 +224,6 @@ def next_state(solver: AbstractMinimiser, problem: Problem, state: State) -> Sta
     )
 
 
-def _typed(vector: Field, found: Direction, more_ffts: Real) -> Direction:
+def _with_fixed_types(vector: Field, found: Direction, more_ffts: Real) -> Direction:
     ffts = jnp.asarray(found.num_ffts + more_ffts, vector.dtype)
     return Direction(vector, found.memory, ffts, jnp.int32(found.num_inner))
-
-
-def _arc_along(problem: Problem, point: Point, direction: Field, search: Any) -> _Arc:
-    lengths = sqrt(sphere.overlap(problem, direction, direction) / problem.electrons)
-    slopes = sphere.overlap(problem, point.gradient, direction)
-    # Eq. 4.12, without its small-angle approximation. A direction that is not downhill gets
-    # no angle, which restarts the minimiser.
-    angle = jnp.minimum(jnp.arctan(jnp.max(lengths)), _LARGEST_FIRST_ANGLE)
-    angle = jnp.where(jnp.sum(slopes) < 0, angle, 0)
-    return _Arc(direction, lengths, slopes, angle, angle, search)
-
-
-def _describe(problem: Problem, arc: _Arc, old: Point, new: Point) -> Trial:
-    angles = arc.angles
-    # Slopes with respect to each spin's own angle. The new gradient is orthogonal to the new
-    # φ, so its overlap with the turned tangent is that with the old one over cos θ.
-    along = sphere.overlap(problem, new.gradient, arc.direction)
-    first, last = divide(arc.slopes, arc.lengths), divide(along, arc.lengths * jnp.cos(angles))
-    rates, sines = divide(arc.lengths, arc.length), jnp.sin(angles)
-    inward = 4 * problem.electrons * jnp.sin(angles / 2) ** 2  # 2N (1 - cos θ)
-    shift = new.chemical_potential - old.chemical_potential
-    chords = jnp.sum(first * sines), jnp.sum(last * sines + shift * inward)
-    radial = jnp.sum(old.chemical_potential * inward)
-    change = sum(new.energies[name] - old.energies[name] for name in new.energies)
-    size = sum(jnp.abs(energy) for energy in new.energies.values())
-    usable = jnp.isfinite(change + new.residual_norm)
-    return Trial(
-        angle=arc.angle,
-        change=jnp.where(usable, change, jnp.inf),
-        noise=jnp.where(usable, 50 * epsilon(new.phi) * size, 0),
-        slopes=(jnp.sum(first * rates), jnp.where(usable, jnp.sum(last * rates), 0)),
-        lagrangian_chords=chords,
-        energy_chords=(chords[0] - radial, chords[1] + radial),
-    )
-
-
-def _judge(
-    stopping: _Stopping, point: Point, trial: Trial, fresh: Flag, accepted: Flag, failed: Flag
-) -> tuple[_Stopping, RESULTS]:
-    moved = accepted & ~fresh
-    changes = jnp.concatenate([jnp.abs(trial.change)[None], stopping.energy_changes[:2]])
-    changes = jnp.where(moved, changes, stopping.energy_changes)
-    better = (point.residual_norm < stopping.lowest_residual) | (
-        moved & (trial.change < -trial.noise)
-    )
-    stopping = tree.replace(
-        stopping,
-        energy_changes=changes,
-        lowest_residual=jnp.minimum(stopping.lowest_residual, point.residual_norm),
-        idle=jnp.where(better, 0, stopping.idle + 1),
-        failed_searches=jnp.where(moved, 0, stopping.failed_searches + failed),
-    )
-    # The exact kinetic energy is never below von Weizsäcker's. An approximate one may dip a
-    # little under it, but not by half.
-    collapsed = point.energies["kinetic"] < point.bosonic / 2 - trial.noise
-    settled = (point.residual_norm <= stopping.tol) | (jnp.max(changes) < stopping.energy_tol)
-    return stopping, first_result(
-        (~jnp.isfinite(point.energy + point.residual_norm), RESULTS.nonfinite),
-        (collapsed, RESULTS.collapsed),
-        (settled, RESULTS.converged),
-        ((stopping.failed_searches >= 2) | (stopping.idle >= _PATIENCE), RESULTS.stalled),
-    )

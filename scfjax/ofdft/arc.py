@@ -1,0 +1,76 @@
+"""The great circle along a direction, and what the line search is told of a point on it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..core.algebra import divide, epsilon, sqrt
+from ..core.scalars import Scalar
+from ..planewave.grid import Field
+from . import sphere
+from .functional import Problem
+from .search import Trial
+from .sphere import Point
+
+_LARGEST_FIRST_ANGLE = 0.5
+
+
+class Arc(eqx.Module):
+    """The great circle from the current point, and the search along it."""
+
+    direction: Field  # tangent, not normalised
+    lengths: Array  # |direction|/|φ| for each spin
+    slopes: Array  # ∫ gradient · direction for each spin
+    first_angle: Scalar
+    angle: Scalar  # the next to try; 0 asks to evaluate the point itself
+    search: Any
+
+    @property
+    def length(self) -> Scalar:
+        return jnp.max(self.lengths)
+
+    @property
+    def angles(self) -> Array:
+        """Each spin turns in proportion to its own share of the direction."""
+        return self.angle * divide(self.lengths, self.length)
+
+    def trial(self, phi: Field) -> Field:
+        return (
+            jnp.cos(self.angles) * phi + divide(jnp.sin(self.angles), self.lengths) * self.direction
+        )
+
+
+def arc_along(problem: Problem, point: Point, direction: Field, search: Any) -> Arc:
+    lengths = sqrt(sphere.overlap(problem, direction, direction) / problem.electrons)
+    slopes = sphere.overlap(problem, point.gradient, direction)
+    # Eq. 4.12, without its small-angle approximation. A direction that is not downhill gets
+    # no angle, which restarts the minimiser.
+    angle = jnp.minimum(jnp.arctan(jnp.max(lengths)), _LARGEST_FIRST_ANGLE)
+    angle = jnp.where(jnp.sum(slopes) < 0, angle, 0)
+    return Arc(direction, lengths, slopes, angle, angle, search)
+
+
+def describe_trial(problem: Problem, arc: Arc, old: Point, new: Point) -> Trial:
+    angles = arc.angles
+    # Slopes with respect to each spin's own angle. The new gradient is orthogonal to the new
+    # φ, so its overlap with the turned tangent is that with the old one over cos θ.
+    along = sphere.overlap(problem, new.gradient, arc.direction)
+    first, last = divide(arc.slopes, arc.lengths), divide(along, arc.lengths * jnp.cos(angles))
+    rates, sines = divide(arc.lengths, arc.length), jnp.sin(angles)
+    inward = 4 * problem.electrons * jnp.sin(angles / 2) ** 2  # 2N (1 - cos θ)
+    shift = new.chemical_potential - old.chemical_potential
+    chords = jnp.sum(first * sines), jnp.sum(last * sines + shift * inward)
+    radial = jnp.sum(old.chemical_potential * inward)
+    change = sum(new.energies[name] - old.energies[name] for name in new.energies)
+    size = sum(jnp.abs(energy) for energy in new.energies.values())
+    usable = jnp.isfinite(change + new.residual_norm)
+    return Trial(
+        angle=arc.angle,
+        change=jnp.where(usable, change, jnp.inf),
+        noise=jnp.where(usable, 50 * epsilon(new.phi) * size, 0),
+        slopes=(jnp.sum(first * rates), jnp.where(usable, jnp.sum(last * rates), 0)),
+        lagrangian_chords=chords,
+        energy_chords=(chords[0] - radial, chords[1] + radial),
+    )
