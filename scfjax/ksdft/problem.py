@@ -207,7 +207,7 @@ class Prepared(eqx.Module):
 
         def interaction(rho: Field) -> Scalar:
             total = Density(grid, rho)
-            require_scalar_energy("`xc`", xc := problem.xc(total))
+            require_scalar_energy("`xc`", xc := problem.xc(total.with_core(self.ions.core)))
             return grid.quadratic_form({(0, 0): grid.coulomb}, total.rho) + xc
 
         energy, gradient = jax.value_and_grad(interaction)(density.astype(grid.dtype))

@@ -117,7 +117,8 @@ class Problem(eqx.Module):
                 bosonic, pauli = term.parts(density, self.prepared[name])
                 energies[name] = bosonic + pauli
             else:
-                energies[name] = term.energy(density, self.prepared[name])
+                seen = density.with_core(self.ions.core) if name == "xc" else density
+                energies[name] = term.energy(seen, self.prepared[name])
             require_scalar_energy(f"The term {name!r}", energies[name])
             energies[name] = jnp.asarray(energies[name], phi.dtype)
         energies["ion_electron"] = self.grid.inner(self.ions.potential, density.rho)

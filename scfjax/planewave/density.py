@@ -39,6 +39,12 @@ class Density:
         self._by_spin = rho
         self._phi = phi
 
+    def with_core(self, core: Field | None) -> "Density":
+        """What exchange and correlation see (Louie, Froyen and Cohen, 1982)."""
+        if core is None:
+            return self
+        return Density(self.grid, self._by_spin + (core / 2 if self.polarised else core))
+
     @cached_property
     def channels(self) -> tuple["Density", ...]:
         """For each spin, the unpolarised density 2ρ_σ.

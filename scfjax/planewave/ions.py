@@ -24,6 +24,7 @@ class Ions(eqx.Module):
     energy: Scalar
     valid: Flag
     charges: Spectrum  # Σ Z exp(-iq·R)
+    core: Field | None = None  # the density of the cores, if any potential has a core correction
 
     def overlapping_atoms(self, grid: Grid, width: float = _ATOM_WIDTH) -> Field:
         """A rough density: each ion's electrons in a Gaussian around it. It takes one FFT."""
@@ -42,13 +43,15 @@ def ions(system: System) -> Ions:
     fractional = jnp.matmul(system.positions, grid.reciprocal.T, precision="highest") / (2 * jnp.pi)
     fractional -= jnp.floor(fractional)
     structure_factor = mesh_structure_factor if system.particle_mesh else exact_structure_factor
-    potentials, charge_spectra, groups, charges = [], [], [], []
+    potentials, charge_spectra, groups, charges, cores = [], [], [], [], []
     for name, members in system.members.items():
         pseudopotential = system.pseudopotentials[name]
         atoms = fractional if members.size == len(system.symbols) else fractional[members]
         factor = structure_factor(grid, atoms)
         potentials.append(scale(pseudopotential(grid.q), factor))
         charge_spectra.append(pseudopotential.valence * factor)
+        if (core := pseudopotential.core_charge(grid.q)) is not None:
+            cores.append(scale(core, factor))
         groups.append(atoms)
         charges.append(jnp.full(members.size, pseudopotential.valence, grid.dtype))
     spectrum = total(charge_spectra)
@@ -60,4 +63,5 @@ def ions(system: System) -> Ions:
         spectrum,
     )
     potential = grid.ifft(total(potentials)) / grid.volume_element
-    return Ions(potential, energy, trusted & jnp.isfinite(energy), spectrum)
+    core = grid.ifft(total(cores)) / grid.volume_element if cores else None
+    return Ions(potential, energy, trusted & jnp.isfinite(energy), spectrum, core)

@@ -23,6 +23,10 @@ class AbstractPseudopotential(eqx.Module):
     def short_range(self, q: Array) -> Array:
         """V(q) + 4πZ/q² in Hartree bohr³, which is finite at q = 0."""
 
+    def core_charge(self, q: Array) -> Array | None:
+        """The transform of a core density for exchange and correlation, in electrons, if any."""
+        return None
+
     def __call__(self, q: Array) -> Array:
         """V(q). At q = 0 the Coulomb part is dropped and the finite rest is kept."""
         short_range = self.short_range(q)
@@ -84,6 +88,7 @@ class Tabulated(AbstractPseudopotential):
         values: V(q) + 4πZ/q² from q = 0 on, in Hartree bohr³.
         element: The chemical symbol, if known.
         source: Where the table came from, for messages.
+        core: The transform of the core density on the same q, or None.
     """
 
     valence: Real = eqx.field(converter=as_leaf)
@@ -91,13 +96,29 @@ class Tabulated(AbstractPseudopotential):
     values: Float[Array, " n"] = eqx.field(converter=as_leaf)
     element: str | None = eqx.field(default=None, static=True)
     source: str = eqx.field(default="the table", static=True)
+    core: Float[Array, " n"] | None = eqx.field(default=None, converter=as_leaf)
 
     @property
     def q_max(self) -> Real:
         return self.spacing * (self.values.shape[-1] - 1)
 
     def short_range(self, q: Array) -> Array:
-        return splines.interpolate(jnp.asarray(self.values), q / self.spacing)
+        """Past the end of the table V(q) is zero, as in PROFESS."""
+        inside = splines.interpolate(jnp.asarray(self.values), q / self.spacing)
+        return jnp.where(q <= self.q_max, inside, divide(4 * jnp.pi * self.valence, q * q))
+
+    @property
+    def tail(self) -> float:
+        """The largest |V(q)| in the last twentieth of the table, over the Coulomb potential."""
+        values = np.asarray(self.values)
+        q = float(self.spacing) * np.arange(values.size)
+        shares = values * q**2 / (4 * math.pi * float(self.valence)) - 1
+        return float(np.abs(shares[-1 - values.size // 20 :]).max())
+
+    def core_charge(self, q: Array) -> Array | None:
+        if self.core is None:
+            return None
+        return splines.interpolate(jnp.asarray(self.core), q / self.spacing) * (q <= self.q_max)
 
     @classmethod
     def from_radial(
@@ -107,24 +128,31 @@ class Tabulated(AbstractPseudopotential):
         valence: float,
         element: str | None = None,
         source: str = "the table",
+        core: np.ndarray | None = None,
     ) -> "Tabulated":
-        """Transform V(r), in Hartree on any increasing mesh in bohr, out to q = 100/bohr."""
-        from scipy.fft import dst
-        from scipy.interpolate import CubicSpline
+        """Transform V(r) and any core density, on an increasing mesh in bohr, out to 100/bohr."""
+        spacing, values = _radial_transform(r, potential, valence)
+        core = None if core is None else _radial_transform(r, core, 0.0)[1]
+        return cls(valence, spacing, values, element, source, core)  # pyright: ignore[reportArgumentType]
 
-        # Far out, r V + Z is the file's rounding, and the weight r would magnify it.
-        reach, step, count = min(r[-1], 20.0), 0.005, 2**17
-        fine = step * np.arange(1, count)
-        inside = fine[fine <= reach]
-        excess = np.zeros(count - 1)
-        excess[: inside.size] = inside * CubicSpline(r, potential)(inside) + valence
-        spacing = math.pi / (count * step)
-        q = spacing * np.arange(1, int(100 / spacing))
-        sines = np.asarray(dst(excess, type=1))[: q.size] / 2
-        integrals = np.concatenate([[fine @ excess], sines / q]) * step
-        # The Euler-Maclaurin end correction: at r = 0 each integrand has slope Z.
-        values = 4 * math.pi * (integrals + valence * step**2 / 12)
-        return cls(valence, spacing, values, element, source)  # pyright: ignore[reportArgumentType]
+
+def _radial_transform(r: np.ndarray, f: np.ndarray, charge: float) -> tuple[float, np.ndarray]:
+    """The step in q, and the Fourier transform of f + `charge`/r, cut at 20 bohr."""
+    from scipy.fft import dst
+    from scipy.interpolate import CubicSpline
+
+    # Far out, r V + Z is the file's rounding, and the weight r would magnify it.
+    reach, step, count = min(r[-1], 20.0), 0.005, 2**17
+    fine = step * np.arange(1, count)
+    inside = fine[fine <= reach]
+    excess = np.zeros(count - 1)
+    excess[: inside.size] = inside * CubicSpline(r, f)(inside) + charge
+    spacing = math.pi / (count * step)
+    q = spacing * np.arange(1, int(100 / spacing))
+    sines = np.asarray(dst(excess, type=1))[: q.size] / 2
+    integrals = np.concatenate([[fine @ excess], sines / q]) * step
+    # The Euler-Maclaurin end correction: at r = 0 each integrand has slope Z.
+    return spacing, 4 * math.pi * (integrals + charge * step**2 / 12)
 
 
 BUILT_IN: dict[str, AbstractPseudopotential] = {"Al": GoodwinNeedsHeine(), "Si": AppelbaumHamann()}

@@ -25,6 +25,7 @@ from .readers import PseudopotentialError, check_element, read_pseudopotential
 from .units import HARTREE
 
 DEFAULT_CUTOFF = 600 / HARTREE
+_NEGLIGIBLE_TAIL = 0.02  # of the Coulomb potential, at the end of a table
 _EXACT_UP_TO = 128  # atoms; the exact sum then costs about four times the mesh
 Pseudopotentials: TypeAlias = Mapping[str, AbstractPseudopotential | str | os.PathLike[str]]
 
@@ -103,11 +104,13 @@ class System(eqx.Module):
         corners = np.array(list(itertools.product((1, -1), repeat=3))) * np.array(self.shape) / 2
         reach = 2 * np.pi * np.linalg.norm(corners @ np.linalg.inv(cell).T, axis=1).max()
         for table in self.pseudopotentials.values():
-            if isinstance(table, Tabulated) and not is_traced(table) and table.q_max < reach:
+            if not isinstance(table, Tabulated) or is_traced(table):
+                continue
+            if table.q_max < reach and table.tail > _NEGLIGIBLE_TAIL:
                 raise PseudopotentialError(
                     f"{table.source}: the table is too short for the grid {self.shape}: it ends "
-                    f"at q = {table.q_max:.2f}/bohr, and the grid reaches {reach:.2f}/bohr. "
-                    "Use a lower cutoff, or a longer table."
+                    f"at q = {table.q_max:.2f}/bohr, before V(q) has died away, and the grid "
+                    f"reaches {reach:.2f}/bohr. Use a lower cutoff, or a longer table."
                 )
 
     @property

@@ -2,8 +2,12 @@ import re
 
 import numpy as np
 import pytest
+from ase.build import bulk
+from ase.calculators import fd
 from scipy.special import erf
 
+from scfjax import ofdft
+from scfjax.interop.ase import OFDFT
 from scfjax.planewave import (
     BOHR,
     HARTREE,
@@ -14,8 +18,13 @@ from scfjax.planewave import (
 )
 from tests.reference import atoms_of, pseudo_file
 
-R = np.linspace(1e-9, 14, 701)
-V = -4 * erf(0.6102**0.5 * R) / R + (3.042 - 1.372 * R**2) * np.exp(-0.6102 * R**2)
+
+def v(r):
+    return -4 * erf(0.6102**0.5 * r) / r + (3.042 - 1.372 * r**2) * np.exp(-0.6102 * r**2)
+
+
+R, LOG = np.linspace(1e-9, 14, 701), 1e-4 * 1.0125 ** np.arange(950)
+V, CORE = v(R), np.exp(-(R**2))
 Q = np.linspace(0, 8, 41)
 
 
@@ -29,13 +38,34 @@ def recpot(q_max=15.0):
     return f"START COMMENT\nsilicon\nEND COMMENT\n3 5\n{q_max / BOHR:.14E}\n{block(values)}\n1000\n"
 
 
-def abinit(projectors=0, core=-1):
-    rows = "\n".join(
-        f"{i + 1} {r:.14E} {v:.14E}" for i, (r, v) in enumerate(zip(R, V, strict=True))
-    )
+def rows(*tables):
+    cells = (" ".join(f"{x:.14E}" for x in row) for row in zip(*tables, strict=True))
+    return "".join(f"{i + 1} {row}\n" for i, row in enumerate(cells))
+
+
+def abinit(projectors=0, core=-1, title="silicon", label=""):
     return (
-        f"silicon\n14.0 4.0 20070909 zatom,zion,pspd\n8 2 0 0 {R.size} 0 pspcod\n"
-        f"0 {core} 0 rchrg fchrg qchrg\n0 {projectors} 0 0 0 nproj\n0 extension_switch\n0\n{rows}\n"
+        f"{title}\n14.0 4.0 20070909 zatom,zion,pspd\n8 2 0 0 {R.size} 0 pspcod\n"
+        f"0 {core} 0 rchrg fchrg qchrg\n0 {projectors} 0 0 0 nproj\n0 extension_switch\n"
+        f"0 {label}\n{rows(R, V, *[V] * bool(label))}{rows(R, 4 * np.pi * CORE) * (core > 0)}"
+    )
+
+
+def cpi(difference=0.0, core=False):
+    blocks = "".join(f"{LOG.size} 1.0125\n{rows(LOG, LOG, v(LOG) + d)}" for d in (0, difference))
+    tail = "".join(f"{r} {4 * np.pi * np.exp(-r * r)} 0 0\n" for r in LOG) * core
+    return "4.0 2\n" + "0.0 0 0\n" * 10 + blocks + tail
+
+
+def abinit_6(core=0):
+    header = f"silicon\n14 4 210103\n6 7 1 1 {LOG.size} 0\n1.0 {core} 0\n5--- not read\n\n7\n"
+    return header + cpi(core=True)
+
+
+def abinit_5(core=0):
+    return (
+        f"silicon\n14 4 900101\n5 2 0 0 {LOG.size} 0\n{LOG[0]} {np.log(1.0125)} r1 al\n"
+        f"0 0 0 0 1.0 l\n0 0 0 0 rms\n0.8 {core} 0 rchrg\n0 =l\n{block(v(LOG))}\n"
     )
 
 
@@ -56,6 +86,13 @@ def upf(version, kind="NC", strength=0.0):
 
 
 FILES = {"si.recpot": recpot, "si.psp8": abinit, "1.upf": lambda: upf(1), "2.upf": lambda: upf(2)}
+FILES |= {"si.cpi": cpi, "5.psp": abinit_5}
+VARIANTS = {
+    "si.1": abinit_6,
+    "si.2": lambda: abinit(title="14 4 2007", label="lloc"),
+    "recpot.upf": recpot,
+    "si.xml": lambda: upf(2).replace("element=", 'comment="r > 5" element='),
+}
 SAVED_AS = {
     "plain": str.encode,
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),
@@ -67,12 +104,12 @@ SAVED_AS = {
 }
 
 
-@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("name", FILES | VARIANTS)
 def test_every_format_and_spelling_gives_the_analytic_potential(name, tmp_path):
     expected = AppelbaumHamann().short_range(Q)
     for encode in SAVED_AS.values():
         path = tmp_path / name.upper()
-        path.write_bytes(encode(FILES[name]()))
+        path.write_bytes(encode((FILES | VARIANTS)[name]()))
         table = read_pseudopotential(path, "Si")
         assert table.valence == 4
         np.testing.assert_allclose(table.short_range(Q), expected, atol=2e-5)
@@ -91,7 +128,9 @@ def test_a_truncated_file_is_named(name, share, tmp_path):
     ("name", "make", "element", "cause"),
     [
         ("x.psp", lambda: abinit(projectors=2), "Si", "nonlocal"),
-        ("x.psp", lambda: abinit(core=1), "Si", "core correction"),
+        ("x.cpi", lambda: cpi(difference=0.1), "Si", "nonlocal"),
+        ("x.recpot", lambda: recpot().replace("1000\n", "0\n1.5 0.0\n1000\n"), "Si", "nonlocal"),
+        ("x.recpot", lambda: recpot() + "1.5 0.0\n", "Si", "core charge is truncated"),
         ("x.lps", abinit, "Al", "it is for Si"),
         ("x.upf", lambda: upf(1, strength=0.5), "Si", "nonlocal"),
         ("x.upf", lambda: upf(2, strength=0.5), "Si", "nonlocal"),
@@ -101,8 +140,8 @@ def test_a_truncated_file_is_named(name, share, tmp_path):
         ("x.recpot", recpot, "Al", "not for Al"),
         ("si.recpot", recpot, "Ge", "it is for Si"),
         ("x.recpot", lambda: recpot() + "0\n1.5 0.0\n", "Si", "nonlocal"),
-        ("x.recpot", lambda: recpot(5.0), "Si", "too short for the grid"),
-        ("x.txt", recpot, "Si", "unknown format"),
+        ("x.recpot", lambda: recpot(3.0), "Si", "too short for the grid"),
+        ("x.txt", lambda: "silicon", "Si", "unknown format"),
         ("x.upf", str, "Si", "empty"),
     ],
 )
@@ -110,6 +149,85 @@ def test_an_unusable_file_is_named_with_the_cause(name, make, element, cause, tm
     (tmp_path / name).write_text(make())
     with pytest.raises(PseudopotentialError, match=f"{name}: .*{cause}"):
         System(7 * np.eye(3), [[0, 0, 0]], [element], {element: tmp_path / name})
+
+
+def upf_with_core():
+    text = upf(2).replace("element=", 'core_correction=".true." element=')
+    return text.replace("</UPF>", f"<PP_NLCC>{block(CORE)}</PP_NLCC></UPF>")
+
+
+def gaussian(q):
+    return np.pi**1.5 * np.exp(-(q**2) / 4)
+
+
+def teter(q):
+    x = (np.arange(3000) + 0.5) / 1000
+    shape = (np.sinc(2 * x) / (1 - 4 * x**2) / (1 - x**2)) ** 2
+    return 4 * np.pi * 0.8**3 / 1000 * np.sinc(np.outer(q, 0.8 * x) / np.pi) @ (x**2 * shape)
+
+
+@pytest.mark.parametrize(
+    ("make", "expected"),
+    [
+        (lambda: abinit(core=1), gaussian),
+        (lambda: abinit_6(core=1), gaussian),
+        (lambda: cpi(core=True), gaussian),
+        (upf_with_core, gaussian),
+        (lambda: recpot() + block(gaussian(np.linspace(0, 15, 1500))), gaussian),
+        (lambda: abinit_5(core=1), teter),
+    ],
+)
+def test_the_core_charge(make, expected, tmp_path):
+    (tmp_path / "si").write_text(make())
+    table = read_pseudopotential(tmp_path / "si")
+    np.testing.assert_allclose(table.core_charge(Q), expected(Q), atol=2e-5)
+
+
+def test_the_bare_coulomb_potential(tmp_path):
+    text = '<UPF><PP_HEADER element="H" is_coulomb="T" z_valence="1"/><PP_LOCAL type="1/r"/></UPF>'
+    (tmp_path / "h.upf").write_text(text)
+    np.testing.assert_allclose(
+        read_pseudopotential(tmp_path / "h.upf")(Q[1:]), -4 * np.pi / Q[1:] ** 2
+    )
+
+
+def sodium(name, cubic=False, **settings):
+    atoms = bulk("Na", "bcc", 4.2, cubic=cubic)
+    atoms.calc = OFDFT(kinetic=ofdft.TFvW(), pseudopotentials={"Na": pseudo_file(name)}, **settings)
+    return atoms
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["Na_OEPP_PZ.UPF", "Na_lda.oe02.recpot", "Na_local.cpi"])
+def test_a_core_correction_gives_the_energy_of_dftpy(name):
+    energy = sodium(name, grid=(35,) * 3).get_potential_energy()
+    assert energy == pytest.approx(-102.22337, abs=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("xc", ["LDA", "PBE"])
+def test_a_core_correction_enters_forces_and_stress(xc):
+    atoms = sodium("Na_OEPP_PZ.UPF", cubic=True, grid=(24,) * 3, xc=xc, tol=1e-8)
+    atoms.positions[0] += [0.2, 0.1, 0]
+    np.testing.assert_allclose(
+        atoms.get_forces(), fd.calculate_numerical_forces(atoms, 1e-4), atol=1e-4
+    )
+    np.testing.assert_allclose(
+        atoms.get_stress(), fd.calculate_numerical_stress(atoms, 1e-5), atol=1e-5
+    )
+
+
+@pytest.mark.thorough
+def test_a_grid_may_reach_past_a_table_that_has_died_away():
+    files = {name: pseudo_file(f"{name.lower()}.lda.recpot") for name in ("Al", "Ga", "As")}
+    atoms = bulk("GaAs", "zincblende", 5.65)
+    atoms.calc = OFDFT(kinetic=ofdft.WT(), pseudopotentials=files, grid=(16,) * 3)
+    assert atoms.get_potential_energy() == pytest.approx(-235.838477, abs=2e-3)  # PROFESS
+
+    skewed = bulk("Al", "fcc", 4.03)
+    skewed.cell[1] += skewed.cell[0]
+    skewed.calc = OFDFT(pseudopotentials=files)
+    assert skewed.get_potential_energy() == pytest.approx(-57.93229, abs=1e-4)
 
 
 def test_published_files():

@@ -1,0 +1,82 @@
+"""ABINIT's formats 5, 6 and 8, in Hartree and bohr. Text after a line's numbers is ignored."""
+
+import math
+import re
+
+import numpy as np
+
+from ..elements import SYMBOLS
+from ..pseudopotentials import Tabulated
+from . import fhi
+from .text import LOCAL_ONLY, columns, filled_lines, leading, parse_numbers, radial_table
+
+_Tables = tuple[np.ndarray, np.ndarray, np.ndarray | None]  # r, V and the core density
+_FIRST = re.compile(r"([\d.+\-EeDd]+[\s,]+){2}\d")  # zatom, zion, pspdat
+_SECOND = re.compile(r"\d+[\s,]+(-?\d+[\s,]+){3}[1-9]\d+(?![\d.])")  # pspcod to mmax
+
+
+def header_start(lines: list[str]) -> int | None:
+    """The title before it may be blank, or any text, numbers too."""
+    for i in (1, 0):
+        if len(lines) > i + 1 and _FIRST.match(lines[i]) and _SECOND.match(lines[i + 1]):
+            return i
+    return None
+
+
+def read(text: str, source: str) -> Tabulated:
+    lines = filled_lines(text)
+    start = header_start(lines)
+    lines = lines[1 if start is None else start :]
+    number, valence = leading(lines, 0, 2, "the line of zatom and zion")
+    code, _, highest, _, size = map(int, leading(lines, 1, 5, "the line of pspcod and mmax"))
+    formats = {5: _format_5, 6: _format_6, 8: _format_8}
+    if code not in formats:
+        raise ValueError(f"it is in ABINIT's format {code}, and only 5, 6 and 8 are read")
+    r, potential, core = formats[code](lines[2:], highest + 1, size)
+    if not 1 <= number <= len(SYMBOLS):
+        raise ValueError(f"its atomic number, {number:g}, is that of no element")
+    return radial_table(r, potential, valence, SYMBOLS[int(number) - 1], source, core)
+
+
+def _format_5(lines: list[str], channels: int, size: int) -> _Tables:
+    """A logarithmic mesh, two lines for each l, the core's numbers, and a potential for each l."""
+    first_radius, step = leading(lines, 0, 2, "the line of r1 and al")
+    r = first_radius * np.exp(step * np.arange(size))
+    radius, height = leading(lines, 1 + 2 * channels, 2, "the line of rchrg and fchrg")
+    rest, potentials = iter(lines[2 + 2 * channels :]), []
+    for _ in range(channels):
+        next(rest, None)  # l, and perhaps a label
+        words: list[str] = []
+        while len(words) < size and (line := next(rest, None)):
+            words += line.replace(",", " ").split()
+        if len(words) < size:
+            raise ValueError(f"a potential is truncated: {len(words)} values of {size}")
+        potentials.append(parse_numbers(" ".join(words[:size]), "a potential"))
+    fhi.require_alike(potentials)
+    return r, potentials[0], height * _teter_core(r / radius) if min(radius, height) > 0 else None
+
+
+def _teter_core(x: np.ndarray) -> np.ndarray:
+    """[sinc(2x) / (1 - 4x²)(1 - x²)]² up to x = 3, as a sum of sincs, which has no 0/0."""
+    weights = {0: 1, 1: 2 / 3, -1: 2 / 3, 2: 1 / 6, -2: 1 / 6}
+    return sum(weight * np.sinc(2 * x - n) for n, weight in weights.items()) ** 2 * (x < 3)
+
+
+def _format_6(lines: list[str], channels: int, size: int) -> _Tables:
+    height = leading(lines, 0, 2, "the line of rchrg and fchrg")[1]
+    r, potential, rest = fhi.local_potential(lines, channels)
+    return r, potential, fhi.core(rest, r.size) if height > 0 else None
+
+
+def _format_8(lines: list[str], channels: int, size: int) -> _Tables:
+    height = leading(lines, 0, 2, "the line of rchrg and fchrg")[1]
+    leading(lines, 1, 1, "the line of nproj")
+    if any(map(int, re.findall(r"\d+", re.split(r"[^\d\s,]", lines[1])[0]))):
+        raise ValueError(f"it has nonlocal projectors; {LOCAL_ONLY}")
+    # The table follows a line with lloc alone, and its rows are an index, r and V.
+    row = re.compile(r"1[\s,]+[\d.][^\s,]*[\s,]+[+-]?[\d.]")
+    first = next((i for i in range(4, len(lines)) if row.match(lines[i])), len(lines))
+    _, r, potential = columns(lines, first, size, 3, "the table")
+    if height <= 0:
+        return r, potential, None
+    return r, potential, columns(lines, first + size, size, 3, "the core charge")[2] / (4 * math.pi)

@@ -1,0 +1,81 @@
+"""From a file to a checked table: its encoding, its format and its element."""
+
+import codecs
+import functools
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from ..elements import SYMBOLS, can_have_valence
+from ..pseudopotentials import Tabulated
+from . import abinit, fhi, recpot, upf
+from .text import filled_lines
+
+_BY_ENDING = {".recpot": recpot.read, ".upf": upf.read, ".cpi": fhi.read}
+_BY_ENDING |= dict.fromkeys((".lps", ".psp", ".psp8", ".fhi"), abinit.read)
+
+
+class PseudopotentialError(ValueError):
+    """A pseudopotential cannot be used. The message names the file and the cause."""
+
+
+def read_pseudopotential(path: str | os.PathLike[str], element: str | None = None) -> Tabulated:
+    """Read a `.recpot`, UPF or `.cpi` file, or one in ABINIT's format 5, 6 or 8.
+
+    Args:
+        path: The file. Its content tells the format.
+        element: The symbol that the file must be for. A `.recpot` or `.cpi` file does not name
+            its element, so its valence and the start of its name are checked instead.
+    """
+    path = Path(path).expanduser()
+    try:
+        return _parse(path.read_bytes(), str(path), element)
+    except OSError as error:
+        raise PseudopotentialError(f"{path}: cannot be read: {error.strerror}.") from error
+    except ValueError as error:
+        raise PseudopotentialError(f"{path}: {error}.") from None
+
+
+@functools.lru_cache(maxsize=32)
+def _parse(content: bytes, source: str, element: str | None) -> Tabulated:
+    path = Path(source)
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    # Only comments can hold anything but ASCII, so an unknown code page does no harm.
+    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    text = re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
+    if not text.strip():
+        raise ValueError("the file is empty")
+    table = _reader(text, path.suffix.lower())(text, source)
+    if element is not None:
+        check_element(table, element, path.name)
+    return table
+
+
+def _reader(text: str, ending: str) -> Callable[[str, str], Tabulated]:
+    lines = filled_lines(text)
+    if "<PP_HEADER" in text:
+        return upf.read
+    if re.search(r"^\s*END\s+COMMENT", text, flags=re.IGNORECASE | re.MULTILINE):
+        return recpot.read
+    if abinit.header_start(lines) is not None:
+        return abinit.read
+    if fhi.is_cpi(lines):
+        return fhi.read
+    # The reader that its name suggests can best say what is wrong with it.
+    if ending in _BY_ENDING:
+        return _BY_ENDING[ending]
+    raise ValueError("unknown format; it is none of .recpot, UPF, .cpi and ABINIT's 5, 6 and 8")
+
+
+def check_element(table: Tabulated, element: str, file_name: str = "") -> None:
+    """Raise a ValueError if there is any sign that `table` is for another element."""
+    valence, found = float(table.valence), table.element
+    if found is None and element in SYMBOLS:
+        if not can_have_valence(element, valence):
+            raise ValueError(f"its valence is {valence:g}, so it is not for {element}")
+        hint = re.split(r"[^A-Za-z]", file_name)[0].capitalize()
+        if hint in SYMBOLS and can_have_valence(hint, valence):
+            found = hint
+    if found not in (None, element):
+        raise ValueError(f"it is for {found}, but was given for {element}")

@@ -1,0 +1,64 @@
+"""Numbers as Fortran writes them, and the checks on a radial table."""
+
+import re
+
+import numpy as np
+
+from ..pseudopotentials import Tabulated
+
+LOCAL_ONLY = "scfjax takes local pseudopotentials only"
+
+
+def parse_numbers(text: str, what: str) -> np.ndarray:
+    words = text.lower().replace("d", "e").split()
+    try:
+        values = np.array(words, dtype=float)
+    except ValueError:
+        # Fortran drops the letter from a three-digit exponent: 1.0-100.
+        words = [re.sub(r"(?<=\d)([+-]\d{3})$", r"e\1", word) for word in words]
+        for word in words:
+            if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", word):
+                raise ValueError(f"{what} is truncated or damaged: {word!r} is no number") from None
+        values = np.array(words, dtype=float)
+    if not np.all(np.isfinite(values)):
+        raise ValueError(f"{what} holds NaN or infinity")
+    return values
+
+
+def filled_lines(text: str) -> list[str]:
+    return [line.strip() for line in text.split("\n") if line.strip()]
+
+
+def leading(lines: list[str], index: int, count: int, what: str) -> np.ndarray:
+    """The first `count` numbers of a header line; a label may follow them."""
+    words = lines[index].replace(",", " ").split()[:count] if index < len(lines) else []
+    if len(words) < count:
+        raise ValueError(f"the file is truncated or damaged: {what} is missing")
+    return parse_numbers(" ".join(words), what)
+
+
+def columns(lines: list[str], first: int, size: int, count: int, what: str) -> np.ndarray:
+    """The first `count` columns of `size` rows. Any further ones are ignored."""
+    rows = [line.replace(",", " ").split()[:count] for line in lines[first : first + size]]
+    if (whole := sum(len(row) == count for row in rows)) != size:
+        raise ValueError(f"{what} is truncated: {whole} whole rows of {size}")
+    return parse_numbers(" ".join(map(" ".join, rows)), what).reshape(size, count).T
+
+
+def radial_table(
+    r: np.ndarray,
+    v: np.ndarray,
+    valence: float,
+    element: str | None,
+    source: str,
+    core: np.ndarray | None,
+) -> Tabulated:
+    if r.size < 8 or r[0] < 0 or np.any(np.diff(r) <= 0):
+        raise ValueError("its radial mesh must have at least 8 increasing radii")
+    last = np.searchsorted(r, min(r[-1], 20.0))
+    if valence <= 0 or abs(r[last] * v[last] + valence) > 1e-3 * valence:
+        raise ValueError(
+            f"the potential does not reach -Z/r for Z = {valence:g}: at {r[last]:.3g} bohr, r V is "
+            f"{r[last] * v[last]:.5g}. The table is truncated, or the valence is wrong"
+        )
+    return Tabulated.from_radial(r, v, valence, element, source, core)
