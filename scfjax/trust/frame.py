@@ -106,6 +106,10 @@ class Frame(eqx.Module):
     def density(self, orbitals: Orbitals) -> Matrices:
         return matmul(orbitals * self.filling[:, None], transpose(orbitals))
 
+    def broken_pairs(self, density: Matrices) -> Scalar:
+        """How many minority electrons lack a partner. It is ⟨S²⟩ - S(S + 1)."""
+        return min(self.occupied) - dot(density[0], density[-1])
+
     def commutator(self, density: Matrices, fock: Matrices) -> Array:
         half = self.by_set(self.occupancy * matmul(fock, density))
         return half - transpose(half)
@@ -163,6 +167,10 @@ class Frame(eqx.Module):
             levels, vectors = jax.vmap(block_eigenvectors, (0, None))(fixed, labels)
             vectors = self.in_filling_order(vectors, levels)
         return _as_eigenvectors(vectors, shifted, tuple(map(tuple, self.occupations.tolist())))
+
+    def lowest_of(self, matrices: Matrices) -> Orbitals:
+        """The orbitals that fill the lowest eigenvectors of any matrices."""
+        return self.aufbau(jnp.zeros_like(matrices), matrices)
 
     def in_filling_order(self, orbitals: Orbitals, levels: Array) -> Orbitals:
         """The lowest levels first, but for the irreps whose electrons are fixed."""

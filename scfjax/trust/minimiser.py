@@ -107,7 +107,7 @@ class AbstractMinimiser(AbstractSolver):
 def _initial_state(solver: AbstractMinimiser, frame: Frame, guess: Matrices, tol: Scalar) -> State:
     dtype = frame.basis.dtype
     density = sandwich(frame.dual, guess.astype(dtype))
-    orbitals = frame.aufbau(jnp.zeros_like(density), -density)  # the natural orbitals
+    orbitals = frame.lowest_of(-density)  # the natural orbitals
     nearest = Request.at(frame, orbitals)
     feasible = tree.norm(nearest.density - density) < 10 * epsilon(tol) ** 0.5
     request = tree.where(

@@ -35,12 +35,6 @@ def symmetric(kind, irreps, **options):
     return kind(molecule(symmetry=True, **options)).set(irrep_nelec=irreps)
 
 
-def assert_the_response_is_right(mf, sol):
-    """Far above zero, the check may settle on a neighbour of the lowest eigenvalue."""
-    lowest = np.linalg.eigvalsh(dense_hessian(scfjax_pyscf.problem(mf), sol))[:3]
-    assert lowest[0] > 0 and np.abs(sol.lowest_eigenvalue / lowest - 1).min() < 0.01
-
-
 def cases(quick, **makers):
     return [
         pytest.param(make, id=name, marks=[pytest.mark.thorough] * (name not in quick))
@@ -105,7 +99,8 @@ def test_solvents_and_cells(make):
     assert mf.converged and mf.solution.stable
     assert mf.e_tot == pytest.approx(peer.e_tot, abs=1e-8)
     assert mf.scf_summary == pytest.approx(peer.scf_summary, abs=1e-3)
-    assert_the_response_is_right(make(), mf.solution)
+    lowest = np.linalg.eigvalsh(dense_hessian(scfjax_pyscf.problem(make()), mf.solution))[0]
+    assert mf.solution.lowest_eigenvalue == pytest.approx(lowest, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -219,4 +214,6 @@ def test_a_method_that_changes_the_problem_is_refused_and_a_harmless_one_is_not(
 @pytest.mark.thorough
 def test_an_own_potential_enters_the_check_of_stability():
     mf = with_own("get_veff", lambda potential: 0.9 * np.array(potential))
-    assert_the_response_is_right(mf, scfjax_pyscf.solve(mf))
+    sol = scfjax_pyscf.solve(mf)
+    lowest = np.linalg.eigvalsh(dense_hessian(scfjax_pyscf.problem(mf), sol))[0]
+    assert sol.lowest_eigenvalue == pytest.approx(lowest, rel=0.01)

@@ -42,11 +42,15 @@ class SolveOptions(TypedDict, total=False):
     progress: Progress
 
 
-def with_solve_options(*, max_steps: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Give a function's `**options` their defaults, and show them in its signature."""
-    defaults = SolveOptions(
+def default_options(max_steps: int) -> SolveOptions:
+    return SolveOptions(
         tol=None, max_steps=max_steps, resume=None, adjoint=Implicit(), throw=True, progress=False
     )
+
+
+def with_solve_options(*, max_steps: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Give a function's `**options` their defaults, and show them in its signature."""
+    defaults = default_options(max_steps)
 
     def decorate(solve: Callable[P, T]) -> Callable[P, T]:
         written = inspect.signature(solve)

@@ -6,7 +6,7 @@ import numpy as np
 from pyscf import lib, scf
 
 from ... import trust
-from ...core.derivatives import Implicit
+from ...core.loop.options import default_options
 from ...trust.ground_state import MAX_STEPS
 from .energies import INTEGRAL_MEMORY
 from .kinds import require_supported
@@ -46,8 +46,7 @@ class _TrustRegion:
         # Whoever raises `max_cycle` wants an answer, and a hard case takes hundreds of cycles.
         limit = self.max_cycle if self.max_cycle < scf.hf.SCF.max_cycle else np.inf
         limit = np.inf if isinstance(self.solver, trust.Search) else limit  # it has its budget
-        options = {"tol": None, "max_steps": MAX_STEPS, "resume": None, "progress": False}
-        options |= {"adjoint": Implicit(), "throw": False}
+        options = default_options(MAX_STEPS) | {"throw": False}
         with lib.temporary_env(self, chkfile=self.chkfile if dump_chk else None):
             self.solution = solve_within(limit, self, self.solver, dm0, INTEGRAL_MEMORY, options)
         return self.e_tot

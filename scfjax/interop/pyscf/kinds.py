@@ -71,7 +71,7 @@ def is_standard(mf: Any, method: str, *modules: str) -> bool:
 
 def real(mf: Any, what: str, matrix: Any) -> np.ndarray:
     matrix = np.asarray(matrix)
-    if np.abs(matrix.imag).max() > 1e-12:
+    if np.iscomplexobj(matrix) and np.abs(matrix.imag).max() > 1e-12:
         refuse(mf, f"{what} with an imaginary part")
     return matrix.real
 

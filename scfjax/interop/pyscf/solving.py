@@ -121,12 +121,10 @@ def _with_spin_check(
     mf: Any, solution: Solution, search: trust.Search, options: Any, integral_memory: float
 ) -> Solution:
     """Spend what is left of the budget on whether unrestricted orbitals would go lower."""
-    stats, budget = dict(solution.stats), search.budget_at(solution.state)
-    stable, left = None, int(budget - stats["num_evals"])
+    left = int(search.budget_of(solution.state.memory) - solution.stats["num_evals"])
+    stable, checks = None, []
     if left > 0:
         options = options | {"max_steps": left, "resume": None, "progress": False}
-        stable, builds, responses = check_spin(mf, options, integral_memory)
-        stats["num_evals"] = stats["num_evals"] + builds
-        stats["num_responses"] = stats["num_responses"] + responses
+        stable, *checks = check_spin(mf, options, integral_memory)
     properties = solution.properties | {"stable_to_unrestricted": stable}
-    return tree.replace(solution, stats=stats, properties=properties)
+    return with_builds_of(tree.replace(solution, properties=properties), checks)

@@ -6,7 +6,7 @@ from pyscf import lib
 
 from ... import trust
 from ...core.algebra import tree
-from ...core.outcome import RESULTS
+from ...core.outcome import RESULTS, Solution
 from ...trust.auto.memory import CHECKING
 from ...trust.ground_state import watched_minimum
 from ...trust.minimiser import State
@@ -22,11 +22,11 @@ def unrestricted(mf: Any) -> Any:
     return copy
 
 
-def check_spin(mf: Any, options: Any, integral_memory: float) -> tuple[bool | None, int, int]:
+def check_spin(mf: Any, options: Any, integral_memory: float) -> tuple[bool | None, Solution]:
     """Whether the solution on `mf` is a minimum among unrestricted orbitals too.
 
     Returns:
-        The answer, or None if `max_steps` did not settle it; the builds; and the responses.
+        The answer, or None if `max_steps` did not settle it; and the run that it took.
     """
     copy = unrestricted(mf)
     with lib.temporary_env(copy, verbose=0):
@@ -43,5 +43,5 @@ def check_spin(mf: Any, options: Any, integral_memory: float) -> tuple[bool | No
             verdict["stable"] = True
         return state
 
-    stats = watched_minimum(problem, trust.Auto(), None, options, until_it_leaves).stats
-    return verdict["stable"], int(stats["num_evals"]), int(stats["num_responses"])
+    run = watched_minimum(problem, trust.Auto(), None, options, until_it_leaves)
+    return verdict["stable"], run

@@ -23,6 +23,7 @@ _SPACE = 60
 _PATIENCE = 400  # response builds, after which the check has failed to decide
 _CHANCE = 0.01  # about how often b lacks a given mode among the smallest gaps
 _ACCURACY = 0.03  # the Ritz residual over the eigenvalue
+_RESOLUTION = 1e-3  # Hartree/rad²; with a larger residual, a neighbour can pass for the lowest
 
 
 def threshold(like: Array) -> float:
@@ -92,9 +93,8 @@ class Check(eqx.Module):
     def start(cls, rotations: Rotations, fock: Matrices) -> "Check":
         """b has no symmetry, or the instabilities that break one would be missed."""
         gaps = _preconditioner(rotations, fock)
-        noise = jnp.asarray(np.random.default_rng(0).normal(size=gaps.size), gaps.dtype)
         # Scaled by the gaps, b is noise whose variance falls slowly from 1 at the smallest gap.
-        b = rotations.allowed(noise) * jnp.sqrt(gaps * jnp.sqrt(jnp.min(gaps) / gaps))
+        b = _noise(rotations, fock) * jnp.sqrt(gaps * jnp.sqrt(jnp.min(gaps) / gaps))
         fresh = cls.empty(gaps.size, gaps[0])
         return tree.replace(fresh, pending=fresh.subspace.new_part(b / gaps), unsolved=b)
 
@@ -106,6 +106,7 @@ class Check(eqx.Module):
     def _pinned(self) -> Flag:
         """A rough negative Ritz vector mixes instabilities, and often leads to a higher minimum."""
         wanted = _ACCURACY * jnp.abs(self.eigenvalue)
+        wanted = jnp.where(self.negative, wanted, jnp.minimum(wanted, _RESOLUTION))
         return tree.norm(self.residual) < jnp.maximum(wanted, 20 * threshold(self.eigenvalue))
 
     @property
@@ -142,3 +143,10 @@ def _preconditioner(rotations: Rotations, fock: Matrices) -> Angles:
     """The gaps, lowered a little, since soft modes lie well below them."""
     gaps = rotations.floored(rotations.fixed_fock_diagonal(fock))
     return gaps - jnp.min(gaps) / 2
+
+
+def _noise(rotations: Rotations, like: Matrices) -> Angles:
+    """Unit normal angles. They come from a fixed matrix, so the orbitals' signs do not matter."""
+    matrices = np.random.default_rng(0).normal(size=like.shape)
+    symmetric = jnp.asarray(matrices + matrices.swapaxes(-1, -2), like.dtype)
+    return rotations.pull_back(symmetric) / (2 * jnp.sqrt(rotations.metric))

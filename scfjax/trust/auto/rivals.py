@@ -88,10 +88,9 @@ class Rivals(eqx.Module):
 
 def _opposed_spins(frame: Frame, sites: Sites, point: Point) -> tuple[Orbitals, Flag]:
     """An antiferromagnet of high-spin atoms, and whether the point has broken pairs at all."""
-    magnet, (up, down) = Magnet(frame, sites, point), frame.occupied
+    magnet = Magnet(frame, sites, point)
     matrices = magnet.polarised(magnet.antiferromagnet(), _FIELD)
-    broken_pairs = min(up, down) - tree.dot(*point.density)
-    return frame.aufbau(jnp.zeros_like(matrices), matrices), broken_pairs > 0.5
+    return frame.lowest_of(matrices), frame.broken_pairs(point.density) > 0.5
 
 
 def differ(first: Matrices, second: Matrices) -> Flag:

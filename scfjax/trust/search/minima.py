@@ -28,8 +28,8 @@ class Minimum(eqx.Module):
 
 
 def spin_square(frame: Frame, density: Matrices) -> Scalar:
-    up, down = frame.occupied[0], frame.occupied[-1]
-    return (up - down) ** 2 / 4 + (up + down) / 2 - tree.dot(density[0], density[-1])
+    spin = abs(frame.occupied[0] - frame.occupied[-1]) / 2
+    return spin * (spin + 1) + frame.broken_pairs(density)
 
 
 class Minima(eqx.Module):

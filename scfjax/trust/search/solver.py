@@ -108,16 +108,13 @@ class Search(AbstractMinimiser):
             guesses=start.density[None],
         )
 
-    def budget_at(self, state: State) -> Count | int:
+    def budget_of(self, walk: _Walk) -> Count | int:
         """`budget`, or its default, which is zero until the first descent has ended."""
-        return self._budget(state.memory)
-
-    def _budget(self, walk: _Walk) -> Count | int:
         return self.budget or COST * walk.first_cost
 
     def _is_over(self, walk: _Walk, spent: Count, promising: Flag) -> Flag:
         """Only a descent that is already below the lowest minimum may use the last builds."""
-        budget = self._budget(walk)
+        budget = self.budget_of(walk)
         late = spent >= jnp.maximum(budget - walk.first_cost - _SPARE, budget // 2)
         return (walk.first_cost > 0) & jnp.where(promising, spent >= budget, late)
 
@@ -160,7 +157,7 @@ class Search(AbstractMinimiser):
         key = jax.random.fold_in(jax.random.key(jnp.asarray(self.seed).astype(int)), walk.starts)
         land = jumps.Landscape(frame, walk.lowest, walk.guess, walk.fork, walk.descent.rivals.sites)
         matrices = jax.lax.switch(kind, [lambda jump=jump: jump(key, land) for jump in kinds])
-        request = Request.at(frame, frame.aufbau(jnp.zeros_like(matrices), matrices))
+        request = Request.at(frame, frame.lowest_of(matrices))
         guess = walk.guesses[rounds % len(walk.guesses)]
         request = tree.where(
             kind < 0, tree.replace(request, density=guess, feasible=jnp.array(False)), request
