@@ -217,3 +217,15 @@ def test_an_own_potential_enters_the_check_of_stability():
     sol = scfjax_pyscf.solve(mf)
     lowest = np.linalg.eigvalsh(dense_hessian(scfjax_pyscf.problem(mf), sol))[0]
     assert sol.lowest_eigenvalue == pytest.approx(lowest, rel=0.01)
+
+
+def test_an_own_kernel_runs_and_conversions_keep_the_solver():
+    mf = trust_region(with_own("kernel", lambda energy: (energy, "seen")))
+    assert mf.kernel()[1] == "seen" and mf.solution.stable
+    assert mf.reset().solution is None
+    with pytest.raises(NotImplementedError, match="scf"):
+        trust_region(with_own("scf", lambda energy: energy))
+    solver = trust.DIIS()
+    assert trust_region(scf.RHF(molecule()), solver).to_rks("lda").to_hf().solver is solver
+    with pytest.raises(TypeError, match="dm0"):
+        scfjax_pyscf.solve(mf, mf.make_rdm1())

@@ -85,3 +85,29 @@ def test_the_lowest_known_energy_at_ten_times_the_cost(name):
     sol, plain = (scfjax_pyscf.solve(mean_field(name), s) for s in (trust.Search(), trust.Auto()))
     assert sol.stable and sol.energy < CASES[name]["lowest_known_energy"] + 2e-5
     assert sol.stats["num_evals"] <= 10 * plain.stats["num_evals"]
+
+
+class InAField(scf.hf.RHF):
+    def get_hcore(self, mol=None):
+        return super().get_hcore(mol) + 0.01 * self.mol.intor("int1e_r")[2]
+
+
+class WithOwnPotential(scf.hf.RHF):
+    def get_veff(self, mol=None, dm=None, *args, **kwargs):
+        coulomb, exchange = self.get_jk(mol, dm)
+        return coulomb - exchange / 2
+
+
+@pytest.mark.thorough
+def test_own_methods_reach_the_unrestricted_copy_only_if_they_are_blind_to_spin():
+    mol = molecule("H 0 0 0; H 0 0 2")
+    mf = InAField(mol)
+    assert scfjax_pyscf.solve(mf, trust.Search()).stable_to_unrestricted is False
+    plain = scf.UHF(mol).set(get_hcore=mf.get_hcore)
+    followed = scfjax_pyscf.solve(scfjax_pyscf.unrestricted(mf))
+    assert followed.energy == pytest.approx(float(scfjax_pyscf.solve(plain).energy), abs=1e-8)
+
+    mf = WithOwnPotential(mol)
+    assert scfjax_pyscf.solve(mf, trust.Search()).stable_to_unrestricted is None
+    with pytest.raises(NotImplementedError, match="get_veff"):
+        scfjax_pyscf.unrestricted(mf)

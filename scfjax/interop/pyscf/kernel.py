@@ -9,7 +9,7 @@ from ... import trust
 from ...core.loop.options import default_options
 from ...trust.ground_state import MAX_STEPS
 from .energies import INTEGRAL_MEMORY
-from .kinds import require_supported
+from .kinds import own_methods, refuse, require_supported
 from .solving import solve_within
 
 
@@ -22,6 +22,8 @@ def trust_region(mf: Any, solver: trust.AbstractMinimiser | None = None) -> Any:
     if it is below PySCF's default.
     """
     require_supported(mf)
+    if "scf" in own_methods(mf):
+        refuse(mf, "its own loop (scf)")
     if isinstance(mf, _TrustRegion):
         mf, solver = mf.undo_trust_region(), solver or mf.solver
     return lib.set_class(_TrustRegion(mf, solver), (_TrustRegion, type(mf)))
@@ -40,6 +42,16 @@ class _TrustRegion:
         del plain.solver, plain.solution
         return plain
 
+    def reset(self, mol: Any = None) -> Any:
+        self.solution = None
+        return super().reset(mol)  # pyright: ignore[reportAttributeAccessIssue]
+
+    def to_ks(self, *args: Any, **kwargs: Any) -> Any:
+        return trust_region(self.undo_trust_region().to_ks(*args, **kwargs), self.solver)
+
+    def to_hf(self) -> Any:
+        return trust_region(self.undo_trust_region().to_hf(), self.solver)
+
     def scf(self: Any, dm0: Any = None, dump_chk: bool = True) -> float:
         if self.max_cycle <= 0:  # PySCF's way to ask for the energy of the start
             return super().scf(dm0, dump_chk=dump_chk)  # pyright: ignore[reportAttributeAccessIssue]
@@ -50,6 +62,3 @@ class _TrustRegion:
         with lib.temporary_env(self, chkfile=self.chkfile if dump_chk else None):
             self.solution = solve_within(limit, self, self.solver, dm0, INTEGRAL_MEMORY, options)
         return self.e_tot
-
-    def kernel(self, dm0: Any = None, **kwargs: Any) -> float:
-        return self.scf(dm0, **kwargs)

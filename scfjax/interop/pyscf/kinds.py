@@ -1,5 +1,6 @@
 """What kind of mean-field object this is, and the kinds that are refused."""
 
+import inspect
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,6 +14,7 @@ _REFUSED = {
     "RKSpU": "DFT+U",
     "UKSpU": "DFT+U",
 }
+_BLIND_TO_SPIN = {"get_hcore", "get_ovlp", "get_jk", "energy_nuc"}
 _STANDARD = tuple(
     f"pyscf.{package}{module}"
     for package in ("", "pbc.")
@@ -76,13 +78,28 @@ def real(mf: Any, what: str, matrix: Any) -> np.ndarray:
     return matrix.real
 
 
+def own_methods(mf: Any) -> set[str]:
+    """Those of PySCF's that a user has replaced, in a subclass or on the object."""
+    foreign = [k for k in type(mf).__mro__ if not k.__module__.startswith(("pyscf.", "scfjax."))]
+    names = {name for owner in (mf, *foreign) for name in vars(owner) if not name.startswith("__")}
+    return {name for name in names if inspect.isfunction(getattr(scf.hf.SCF, name, None))}
+
+
 def with_two_spins(mf: Any) -> Any:
     """An unrestricted copy, with the same orbitals."""
+    if is_a(mf, "UHF"):
+        return mf.copy()
+    if bound_to_one_spin := own_methods(mf) - _BLIND_TO_SPIN:
+        refuse(
+            mf, f"its own {min(bound_to_one_spin)}, which may not hold for unrestricted orbitals"
+        )
     if is_periodic(mf):
         from pyscf.pbc.scf import addons
-
-        return addons.convert_to_uhf(mf)
-    return scf.addons.convert_to_uhf(mf)
+    else:
+        addons = scf.addons
+    copy = addons.convert_to_uhf(mf)
+    vars(copy).update({name: getattr(mf, name) for name in own_methods(mf)})
+    return copy
 
 
 def their_density(mf: Any, density: Any) -> np.ndarray:

@@ -5,15 +5,18 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 from pyscf import scf
+from pyscf.lib import logger
 
 from ... import trust
 from ...core.algebra import tree
 from ...core.loop import SolveOptions, with_solve_options
 from ...core.outcome import Solution, finish
-from ...trust.ground_state import MAX_STEPS, watched_minimum
+from ...mixers import AbstractMixer
+from ...trust import AbstractMinimiser
+from ...trust.ground_state import MAX_STEPS, Watch, watched_minimum
 from ...trust.search.solver import COST
 from .cycles import Cycles, is_watched
-from .energies import INTEGRAL_MEMORY, builder_for
+from .energies import INTEGRAL_MEMORY, Builder, builder_for
 from .kinds import is_a, is_smeared, require_supported
 from .occupations import with_better_irreps, with_builds_of
 from .posing import other_guesses, posed
@@ -48,7 +51,7 @@ def solve(
 
     Returns:
         The `Solution` of `trust.minimise`. After a `Search` among restricted orbitals it also has
-        `stable_to_unrestricted`, which is None if the budget did not settle that.
+        `stable_to_unrestricted`, which is None if that could not be settled.
     """
     return solve_within(np.inf, mf, solver, dm0, integral_memory, options)
 
@@ -57,19 +60,13 @@ def solve_within(
     most_cycles: float, mf: Any, solver: Any, dm0: Any, integral_memory: float, given: Any
 ) -> Solution:
     require_supported(mf)
-    if is_smeared(mf):
-        require_fermi_dirac(mf)
-        if isinstance(solver, trust.AbstractMinimiser):
-            raise TypeError("With smearing the solver must be from scfjax.mixers, not from trust.")
-        integral_memory = 0  # its loop runs in Python in any case
+    _require_fitting_solver(mf, solver)
+    integral_memory = 0 if is_smeared(mf) else integral_memory  # its loop is in Python anyway
     mf.dump_flags()
     if dm0 is None and mf.mo_coeff is not None and mf.mo_occ is not None:
-        dm0 = mf.make_rdm1()
+        dm0 = _density_of_orbitals(mf)
     problem, options = posed(mf, dm0, integral_memory), given | {"throw": False}
-    if options["tol"] is None:
-        options["tol"] = min(mf.conv_tol_grad or np.inf, mf.conv_tol**0.5)
-        # With smearing, the error of `e_tot` is of first order.
-        options["tol"] *= 0.01 if is_smeared(mf) else 1
+    options["tol"] = _default_tolerance(mf) if options["tol"] is None else options["tol"]
     builder = builder_for(mf, problem.energy)
     cycles = Cycles(builder, problem.unstacked(problem.guess), options["tol"], most_cycles)
     if mf.chkfile:
@@ -78,28 +75,69 @@ def solve_within(
     if is_smeared(mf):
         return finish(solve_smeared(builder, problem, solver, cycles, options), given["throw"])
 
-    solver, earlier = solver or trust.Auto(), []
-    # A user's own orbitals are a choice of state.
-    any_irreps = dm0 is None and problem.irreps is not None and problem.irreps.compete
+    watch = cycles.watch if is_watched(mf) or np.isfinite(most_cycles) else None
     if isinstance(solver, trust.Search):
         solver = tree.replace(solver, guesses=(*solver.guesses, *other_guesses(mf)))
-        if any_irreps and solver.budget is None and options["max_steps"] is MAX_STEPS:
-            problem, solver, earlier = _begun_as_auto(problem, solver, options)
-    watch = cycles.watch if is_watched(mf) or np.isfinite(most_cycles) else None
+    # A user's own orbitals are a choice of state.
+    solver, solution, earlier = _lowest(
+        problem, solver or trust.Auto(), dm0 is None, options, watch
+    )
+    _leave_on_object(builder, jax.device_get(solution), cycles.count if watch else None)
+    if isinstance(solver, trust.Search) and mf.converged and not is_a(mf, "UHF"):
+        solution = _with_spin_check(mf, solution, solver, options, integral_memory)
+    return finish(with_builds_of(solution, earlier), given["throw"])
+
+
+def _require_fitting_solver(mf: Any, solver: Any) -> None:
+    if is_smeared(mf):
+        require_fermi_dirac(mf)
+    family, kind = ("mixers", AbstractMixer) if is_smeared(mf) else ("trust", AbstractMinimiser)
+    if solver is not None and not isinstance(solver, kind):
+        raise TypeError(
+            f"With{'' if is_smeared(mf) else 'out'} smearing the solver must be from "
+            f"scfjax.{family}; got {type(solver).__module__}.{type(solver).__name__}. A starting "
+            "density is passed as `dm0=`."
+        )
+
+
+def _density_of_orbitals(mf: Any) -> Any:
+    if np.shape(mf.mo_coeff)[-2] != np.shape(mf.get_ovlp())[-1]:
+        raise ValueError(
+            "The orbitals on `mf` are of another basis. Pass `dm0`, or make a new `mf`."
+        )
+    return mf.make_rdm1()
+
+
+def _default_tolerance(mf: Any) -> float:
+    """With smearing, the error of `e_tot` is of first order."""
+    return min(mf.conv_tol_grad or np.inf, mf.conv_tol**0.5) * (0.01 if is_smeared(mf) else 1)
+
+
+def _lowest(
+    problem: trust.Problem, solver: Any, from_a_guess: bool, options: Any, watch: Watch | None
+) -> tuple[Any, Solution, list[Solution]]:
+    """The solver as it ran, its solution, and any runs that went before it."""
+    any_irreps, earlier = from_a_guess and problem.irreps is not None and problem.irreps.compete, []
+    unlimited = isinstance(solver, trust.Search) and not solver.budget
+    if any_irreps and unlimited and options["max_steps"] is MAX_STEPS:
+        problem, solver, earlier = _begun_as_auto(problem, solver, options)
     solution = watched_minimum(problem, solver, None, options, watch)
     if any_irreps and isinstance(solver, trust.Auto) and solution.stable:
         solution = with_better_irreps(problem, solver, solution, options)
-    seen = jax.device_get(solution)
+    return solver, solution, earlier
+
+
+def _leave_on_object(builder: Builder, seen: Solution, cycles: int | None) -> None:
+    mf, energy = builder.mf, float(seen.energy)
     found = MolecularOrbitals.of(
         mf, seen.orbital_energies, seen.orbitals, seen.occupations, seen.fock
     )
     if seen.state.best.feasible:
-        require_same_problem(builder, seen.value, float(seen.energy), found)
-    count = cycles.count if watch else int(np.sum(_moved(seen.history)))
-    fill_in(builder, bool(seen.converged), float(seen.energy), found, count)
-    if isinstance(solver, trust.Search) and seen.converged and not is_a(mf, "UHF"):
-        solution = _with_spin_check(mf, solution, solver, options, integral_memory)
-    return finish(with_builds_of(solution, earlier), given["throw"])
+        require_same_problem(builder, seen.value, energy, found)
+    cycles = int(np.sum(_moved(seen.history))) if cycles is None else cycles
+    fill_in(builder, bool(seen.converged), energy, found, cycles)
+    if seen.converged and seen.state.remark:
+        logger.warn(mf, seen.state.remark.strip())
 
 
 def _begun_as_auto(
@@ -125,6 +163,6 @@ def _with_spin_check(
     stable, checks = None, []
     if left > 0:
         options = options | {"max_steps": left, "resume": None, "progress": False}
-        stable, *checks = check_spin(mf, options, integral_memory)
+        stable, checks = check_spin(mf, options, integral_memory)
     properties = solution.properties | {"stable_to_unrestricted": stable}
     return with_builds_of(tree.replace(solution, properties=properties), checks)

@@ -15,20 +15,27 @@ from .posing import posed
 
 
 def unrestricted(mf: Any) -> Any:
-    """A UHF or UKS copy of `mf`, with its orbitals. Solving that follows any instability."""
+    """A UHF or UKS copy of `mf`, with its orbitals.
+
+    Solving that follows any instability that keeps the molecule's `symmetry`.
+    """
     require_supported(mf)
     copy = with_two_spins(mf)
     copy.converged, copy.scf_summary = False, {}
     return copy
 
 
-def check_spin(mf: Any, options: Any, integral_memory: float) -> tuple[bool | None, Solution]:
+def check_spin(mf: Any, options: Any, integral_memory: float) -> tuple[bool | None, list[Solution]]:
     """Whether the solution on `mf` is a minimum among unrestricted orbitals too.
 
     Returns:
-        The answer, or None if `max_steps` did not settle it; and the run that it took.
+        The answer, or None if `max_steps` did not settle it or `mf` has no unrestricted form; and
+        the runs that it took.
     """
-    copy = unrestricted(mf)
+    try:
+        copy = unrestricted(mf)
+    except NotImplementedError:
+        return None, []
     with lib.temporary_env(copy, verbose=0):
         problem = posed(copy, copy.make_rdm1(), integral_memory)
     verdict: dict[str, bool | None] = {"stable": None}
@@ -44,4 +51,4 @@ def check_spin(mf: Any, options: Any, integral_memory: float) -> tuple[bool | No
         return state
 
     run = watched_minimum(problem, trust.Auto(), None, options, until_it_leaves)
-    return verdict["stable"], run
+    return verdict["stable"], [run]

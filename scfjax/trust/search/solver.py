@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.algebra import tree
-from ...core.checks import require_count
+from ...core.checks import require_count, require_range
 from ...core.outcome import RESULTS, first_result
 from ...core.scalars import Count, Flag, Real, Scalar, as_leaf, is_traced
 from ..auto import Auto
@@ -74,6 +74,7 @@ class Search(AbstractMinimiser):
 
     def __check_init__(self) -> None:
         if self.budget is not None:
+            require_range("budget", self.budget)
             require_count("budget", self.budget)
         if self.seed is None or not is_traced(self.seed) and np.any(self.seed % 1):
             raise ValueError(f"`seed` must be a whole number, got {self.seed}.")
