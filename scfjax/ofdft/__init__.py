@@ -7,7 +7,26 @@ from .conjugate_gradient import ConjugateGradient
 from .forces import forces, stress
 from .functional import Functional, Problem, problem
 from .ground_state import minimise
-from .kinetic import HC, TF, VW, WGC99, WT, AbstractKinetic, TFvW
+from .kinetic import (
+    HC,
+    LKT,
+    LMGP,
+    LWT,
+    MGP,
+    TF,
+    VW,
+    WGC99,
+    WT,
+    XWM,
+    AbstractKinetic,
+    Enhancement,
+    PauliGaussian,
+    Perrot,
+    RevHC,
+    SmargiassiMadden,
+    StabilisedWT,
+    TFvW,
+)
 from .lbfgs import LBFGS
 from .minimiser import AbstractMinimiser, Direction, Local
 from .search import AbstractSearch, Trial, Wolfe
@@ -17,6 +36,17 @@ from .truncated_newton import TruncatedNewton
 
 __all__ = [
     "HC",
+    "LKT",
+    "LMGP",
+    "LWT",
+    "MGP",
+    "XWM",
+    "Enhancement",
+    "PauliGaussian",
+    "Perrot",
+    "RevHC",
+    "SmargiassiMadden",
+    "StabilisedWT",
     "LBFGS",
     "TF",
     "VW",

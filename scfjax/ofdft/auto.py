@@ -11,6 +11,7 @@ from .functional import Problem
 from .lbfgs import AbstractLBFGS
 from .preconditioners import AbstractPreconditioner, Response, Screened
 from .preconditioners.base import Inverse
+from .preconditioners.graded import Graded
 from .search import AbstractSearch, Wolfe
 from .sphere import Point
 
@@ -20,11 +21,12 @@ _LONG = 72
 
 
 class BySize(AbstractPreconditioner):
-    """`Screened` for a long cell or for spin, and otherwise `Response`."""
+    """`Screened` for a long cell or for spin, and otherwise `Response`; `Graded` if need be."""
 
     def _choice(self, problem: Problem) -> AbstractPreconditioner:
         simple = max(problem.grid.shape) <= _LONG and problem.electrons.size == 1
-        return Response() if simple else Screened()
+        plain = Response() if simple else Screened()
+        return Graded(plain) if getattr(problem.terms["kinetic"], "uses_laplacian", 0) else plain
 
     def prepare(self, problem: Problem) -> Any:
         return self._choice(problem).prepare(problem)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ..core.algebra import cast
 from ..core.algebra.tree import total
 from ..core.checks import require_instance
-from ..core.scalars import Scalar
+from ..core.scalars import Real, Scalar
 from ..planewave import Density, Grid, Ions, System, ions
 from ..planewave.counting import with_fft_count
 from ..planewave.density import require_scalar_energy
@@ -18,6 +18,7 @@ from ..planewave.grid import Field
 from ..planewave.xc import XC_FUNCTIONALS, xc_functional
 from .kinetic import WGC99, AbstractKinetic
 from .terms import AbstractTerm, Hartree, as_term
+from .thermal import Thermal
 
 Term = AbstractTerm | Callable[[Density], Scalar]
 
@@ -40,6 +41,8 @@ class Functional(eqx.Module):
         xc: `"LDA"` (Perdew-Zunger), `"PBE"`, a term of your own, or None.
         extra: More terms, by name. Each is an `AbstractTerm`, or a function from a `Density`
             to an energy in Hartree.
+        temperature: The electrons' kT in Hartree. It adds the term `"thermal"`, which turns
+            T_TF into the free energy of the uniform gas, and E into a free energy.
     """
 
     terms: dict[str, AbstractTerm]
@@ -49,6 +52,7 @@ class Functional(eqx.Module):
         kinetic: Term | None = None,
         xc: str | Term | None = "LDA",
         extra: Mapping[str, Term] | None = None,
+        temperature: Real | None = None,
     ) -> None:
         terms = {
             "kinetic": as_term("kinetic", WGC99() if kinetic is None else kinetic),
@@ -58,6 +62,8 @@ class Functional(eqx.Module):
             terms["xc"] = _BuiltInXC(xc_functional(xc).__name__.upper())
         elif xc is not None:
             terms["xc"] = as_term("xc", xc)
+        if temperature is not None:
+            terms["thermal"] = Thermal(temperature)
         for name, term in (extra or {}).items():
             if name in (*terms, "ion_electron", "ion_ion"):
                 raise ValueError(f"The name {name!r} is taken by a built-in term.")

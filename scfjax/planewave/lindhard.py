@@ -1,38 +1,42 @@
 """The static response of the uniform electron gas (Lindhard, 1954)."""
 
 import math
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..core.algebra import epsilon
 from ..core.scalars import Real
 
 THOMAS_FERMI = 0.3 * (3 * math.pi**2) ** (2 / 3)  # c_TF
+A = TypeVar("A", Array, np.ndarray)
 
 
 def fermi_wavevector(density: Real) -> Real:
     return (3 * math.pi**2 * density) ** (1 / 3)
 
 
-def lindhard_remainder(eta: Array) -> Array:
+def lindhard_remainder(eta: A) -> A:
     """G(η) = 1/f(η) - 3η² - 1: the inverse response, less Thomas-Fermi's and von Weizsäcker's.
 
     f = 1/2 + (1 - η²)/(4η) ln|(1 + η)/(1 - η)| and η = q/2k_F. G(0) = 0, G(1) = -2 and
     G(∞) = -8/5.
     """
     # With x = min(η, 1/η) and s = Σ_k x^2k/(4k² - 1): f = 1 - s below η = 1, and s above.
+    xp: Any = np if isinstance(eta, np.ndarray) else jnp
     above = eta > 1
-    x = jnp.where(above, 1 / jnp.where(above, eta, 1), eta)
+    x = xp.where(above, 1 / xp.where(above, eta, 1), eta)
     x2 = x * x
     series = 0.0
     for k in range(13, 1, -1):
         series = series * x2 + 1 / (4 * k * k - 1)
-    near = jnp.clip(x, 0.25, 1 - epsilon(x))
-    closed = 0.5 - (1 - near**2) / (4 * near) * jnp.log((1 + near) / (1 - near))
-    rest = jnp.where(x < 0.25, series, (closed - near**2 / 3) / near**4)  # (s - x²/3)/x⁴
+    near = xp.clip(x, 0.25, 1 - epsilon(x))
+    closed = 0.5 - (1 - near**2) / (4 * near) * xp.log((1 + near) / (1 - near))
+    rest = xp.where(x < 0.25, series, (closed - near**2 / 3) / near**4)  # (s - x²/3)/x⁴
     s = x2 * (1 / 3 + x2 * rest)
-    return jnp.where(above, -9 * rest / (1 + 3 * x2 * rest) - 1, s / (1 - s) - 3 * x2)
+    return xp.where(above, -9 * rest / (1 + 3 * x2 * rest) - 1, s / (1 - s) - 3 * x2)
 
 
 def inverse_response(q: Array, density: Real) -> Array:

@@ -10,9 +10,26 @@ from jaxtyping import Array
 from ...core.checks import require_choice
 from ...core.scalars import Real, Scalar
 from ...planewave import Density, System
-from ...planewave.grid import Kernel
+from ...planewave.grid import Field, Kernel
 from ...planewave.lindhard import THOMAS_FERMI, inverse_response
 from ..terms import AbstractTerm
+
+VACUUM = 1e-6  # electrons/bohr³; below it, terms that are singular at ρ = 0 fade out
+
+
+def vacuum_damping(rho: Field) -> Field:
+    """(e^x - 1)/(e^x + e) with x = ρ/1e-6 (Shin and others, 2009), safe from overflow."""
+    lost = jnp.expm1(-jnp.minimum(rho / VACUUM, 60))
+    return -lost / (1 + jnp.e * (1 + lost))
+
+
+def faded_power(density: Density, exponent: Real) -> Field:
+    """ρ^exponent, but for vacuum, where its curvature in φ would be infinite."""
+    return density.power(exponent) * vacuum_damping(density.rho)
+
+
+def reference_of(given: Real | None, system: System) -> Real:
+    return system.mean_density if given is None else given
 
 
 def thomas_fermi(density: Density) -> Scalar:

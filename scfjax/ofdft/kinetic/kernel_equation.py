@@ -15,6 +15,7 @@ from ...planewave.lindhard import lindhard_remainder
 
 _LOWEST, _HIGHEST, _STEP = -9.0, 7.0, 0.002  # η = 1, where G is not smooth, is a node
 _NODES = round((_HIGHEST - _LOWEST) / _STEP) + 1
+LOG_ETA = np.linspace(_LOWEST, _HIGHEST, _NODES)
 
 
 def solve(

@@ -12,12 +12,10 @@ import jax.numpy as jnp
 from ...core.checks import require_range
 from ...core.scalars import Real, Scalar, number
 from ...planewave import Density, System
-from ...planewave.grid import Field, Kernel
+from ...planewave.grid import Kernel
 from ...planewave.lindhard import THOMAS_FERMI, fermi_wavevector, lindhard_remainder
 from . import kernel_equation
-from .base import AbstractKinetic, thomas_fermi
-
-_VACUUM = 1e-6  # electrons/bohr³: both the onset and the width of the damping
+from .base import AbstractKinetic, reference_of, thomas_fermi, vacuum_damping
 
 
 class WGC99(AbstractKinetic):
@@ -43,7 +41,7 @@ class WGC99(AbstractKinetic):
         require_range("reference_density", self.reference_density)
 
     def kernels(self, system: System) -> tuple[Real, tuple[Kernel, ...]]:
-        rho = system.mean_density if self.reference_density is None else self.reference_density
+        rho = reference_of(self.reference_density, system)
         gamma, stiffness = self.gamma, 36 * self.alpha * (5 / 3 - self.alpha)
         dtype = system.dtype
         tables = kernel_equation.solve(
@@ -68,16 +66,10 @@ class WGC99(AbstractKinetic):
         theta = density.rho * (1 / rho) - 1
         a, b = density.power(self.alpha), density.power(5 / 3 - self.alpha)
         if self.vacuum_damping:
-            b = b * _damping(density.rho)
+            b = b * vacuum_damping(density.rho)
         fields = (a, a * theta, a * theta**2, b, b * theta, b * theta**2)
         pairs = {(0, 3): k0, (0, 4): k1, (1, 3): k1, (0, 5): half_k2, (2, 3): half_k2, (1, 4): k3}
         return thomas_fermi(density) + density.grid.quadratic_form(pairs, *fields)
 
     def workspace(self) -> float:
         return 18
-
-
-def _damping(rho: Field) -> Field:
-    """(e^x - 1)/(e^x + e) with x = ρ/1e-6, in a form that cannot overflow."""
-    lost = jnp.expm1(-jnp.minimum(rho / _VACUUM, 60))
-    return -lost / (1 + jnp.e * (1 + lost))

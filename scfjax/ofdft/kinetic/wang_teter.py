@@ -8,11 +8,22 @@ from ...core.scalars import Real, Scalar, number
 from ...planewave import Density, System
 from ...planewave.grid import Kernel
 from ...planewave.lindhard import THOMAS_FERMI, fermi_wavevector, lindhard_remainder
-from .base import AbstractKinetic, thomas_fermi
+from .base import AbstractKinetic, faded_power, reference_of, thomas_fermi
+
+
+def wang_teter_kernel(q: Kernel, rho: Real, alpha: Real, beta: Real) -> Kernel:
+    """c_TF w."""
+    remainder = lindhard_remainder(q / (2 * fermi_wavevector(rho)))
+    return 5 * THOMAS_FERMI / (9 * alpha * beta * rho ** (alpha + beta - 5 / 3)) * remainder
+
+
+def nonlocal_energy(density: Density, kernel: Kernel, exponent: Real) -> Scalar:
+    """∫ ρ^α (kernel * ρ^α), for the functionals that fade in vacuum."""
+    return 2 * density.grid.quadratic_form({(0, 0): kernel}, faded_power(density, exponent))
 
 
 class WT(AbstractKinetic):
-    """Wang and Teter (1992). `alpha=1` gives Perrot's functional, and `0.5` Smargiassi-Madden's.
+    """Wang and Teter (1992).
 
     Attributes:
         alpha: The first exponent.
@@ -30,10 +41,9 @@ class WT(AbstractKinetic):
             require_range(name, getattr(self, name))
 
     def kernels(self, system: System) -> Kernel:
-        rho = system.mean_density if self.reference_density is None else self.reference_density
-        alpha, beta = self.alpha, self.alpha if self.beta is None else self.beta
-        remainder = lindhard_remainder(system.grid.q / (2 * fermi_wavevector(rho)))
-        return 5 * THOMAS_FERMI / (9 * alpha * beta * rho ** (alpha + beta - 5 / 3)) * remainder
+        rho = reference_of(self.reference_density, system)
+        beta = self.alpha if self.beta is None else self.beta
+        return wang_teter_kernel(system.grid.q, rho, self.alpha, beta)
 
     def pauli(self, density: Density, kernels: Kernel) -> Scalar:
         form, first = density.grid.quadratic_form, density.power(self.alpha)

@@ -23,6 +23,7 @@ from ...planewave.screening import Screening
 from ..functional import Problem
 from ..kinetic import AbstractKinetic
 from ..sphere import Point
+from ..thermal import Thermal
 from .base import AbstractPreconditioner, AbstractReciprocal, Inverse, convolution, uniform_hartree
 
 _COARSENING = 7  # at the default cutoff, waves below the Fermi wavevector of a metal are screened
@@ -35,7 +36,9 @@ class Response(AbstractReciprocal):
     def kinetic(self, problem: Problem) -> Kernel:
         term, rho = problem.terms["kinetic"], problem.mean_density
         response = term.response if isinstance(term, AbstractKinetic) else inverse_response
-        return 4 * rho * response(problem.grid.q, rho)
+        thermal = problem.terms.get("thermal")
+        warmth = thermal.response(rho) if isinstance(thermal, Thermal) else 0
+        return 4 * rho * (response(problem.grid.q, rho) + warmth)
 
     def diagonal(self, problem: Problem) -> Kernel:
         return self.kinetic(problem) + uniform_hartree(problem)

@@ -1,0 +1,108 @@
+"""Semilocal functionals, from an enhancement factor for the Pauli energy.
+
+T = T_vW + c_TF ∫ ρ^(5/3) F(s², q),   s = |∇ρ|/(2k_F ρ),   q = ∇²ρ/(4k_F² ρ)
+
+A factor for the whole kinetic energy is this one plus 5s²/3.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...core.checks import require_shape
+from ...core.scalars import Real, Scalar
+from ...planewave import Density, System
+from ...planewave.grid import Field
+from ...planewave.lindhard import THOMAS_FERMI, fermi_wavevector
+from ...planewave.logarithm import log
+from .base import VACUUM, AbstractKinetic
+
+_DIAMETER_SQUARED = (2 * fermi_wavevector(1.0)) ** 2  # (2k_F)² / ρ^(2/3)
+
+
+def reduced_gradient_squared(density: Density) -> Field:
+    slope = density.relative_square(density.chain_gradient)
+    return slope / (_DIAMETER_SQUARED * density.cube_root**2)
+
+
+def reduced_laplacian(density: Density) -> Field:
+    """ρ^(5/3) q² stays finite in vacuum, where the rounding of the Laplacian would swamp it."""
+    grid, rho = density.grid, density.positive
+    laplacian = -grid.convolve(grid.q_squared, density.rho)
+    return laplacian / _DIAMETER_SQUARED * jnp.exp(-5 / 6 * (density.log + log(rho + VACUUM)))
+
+
+class AbstractEnhancement(AbstractKinetic):
+    """The form above. A subclass gives F."""
+
+    @property
+    def uses_laplacian(self) -> bool:
+        return False
+
+    @abc.abstractmethod
+    def factor(self, s2: Array, q: Array) -> Array:
+        """F at each point. q is zero unless the functional `uses_laplacian`."""
+
+    def pauli(self, density: Density, kernels: Any) -> Scalar:
+        s2 = reduced_gradient_squared(density)
+        q = reduced_laplacian(density) if self.uses_laplacian else jnp.zeros_like(s2)
+        factor = (self.factor if kernels is None else kernels)(s2, q)
+        return THOMAS_FERMI * density.grid.inner(density.rho, density.cube_root**2 * factor)
+
+    def response(self, q: Array, density: Real) -> Array:
+        """In a solid s is not small, so the gradient keeps at least half of vW's stiffness."""
+        zero, k_fermi = jnp.zeros((), q.dtype), fermi_wavevector(density)
+        value, slope = jax.value_and_grad(self.factor)(zero, zero)
+        curvature = jax.hessian(self.factor, 1)(zero, zero)
+        found = jnp.nan_to_num(jnp.array([value, 3 + 1.8 * slope, 0.9 * curvature]), posinf=0)
+        a, b, c = jax.lax.stop_gradient(jnp.maximum(found, jnp.array([0.3, 1.5, 0], q.dtype)))
+        eta2 = (q / (2 * k_fermi)) ** 2
+        return math.pi**2 / k_fermi * (a + eta2 * (b + eta2 * c))
+
+    def workspace(self) -> float:
+        return 20
+
+
+class Enhancement(AbstractEnhancement):
+    """Your own factor F for the Pauli energy: T = T_vW + c_TF ∫ ρ^(5/3) F.
+
+    Attributes:
+        function: F(s²), from one number to one number, with s = |∇ρ|/(2k_F ρ). It can be a module,
+            such as a small network, whose arrays `grad` then reaches. In vacuum s² is huge.
+        laplacian: Call it as F(s², q), with q = ∇²ρ/(4k_F² ρ).
+    """
+
+    function: Callable[..., Scalar]
+    laplacian: bool = eqx.field(default=False, static=True)
+
+    def __check_init__(self) -> None:
+        if not callable(self.function) or isinstance(self.function, type):
+            raise TypeError(f"`function` must be a function of s², got {self.function!r}.")
+
+    @property
+    def uses_laplacian(self) -> bool:
+        return self.laplacian
+
+    def factor(self, s2: Array, q: Array) -> Array:
+        def at_a_point(s2: Scalar, q: Scalar) -> Scalar:
+            value = self.function(s2, q) if self.laplacian else self.function(s2)
+            require_shape("The enhancement factor", value, ())
+            return jnp.asarray(value, s2.dtype)
+
+        return jnp.vectorize(at_a_point)(s2, q)
+
+    def kernels(self, system: System) -> Any:
+        # Traced values that the function closes over must become leaves of the problem.
+        like = jnp.zeros(system.shape, system.dtype)
+        return eqx.filter_closure_convert(lambda s2, q: self.factor(s2, q), like, like)
+
+    def workspace(self) -> float:
+        """A network keeps about two arrays for each of its units."""
+        arrays = jax.tree.leaves(eqx.filter(self.function, eqx.is_array))
+        return 20 + 2 * sum(len(array) for array in arrays if array.ndim == 2)
