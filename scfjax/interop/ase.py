@@ -1,6 +1,7 @@
 """Orbital-free DFT as an ASE calculator. This module speaks eV and Å."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar
@@ -14,10 +15,11 @@ from ..core.checks import MEMORY_LIMIT, needs_extra, require_choice, require_ran
 from ..core.outcome import ConvergenceError, Solution
 from ..planewave import BOHR, HARTREE, System
 from ..planewave.system import Pseudopotentials
+from .ase_parameters import is_opaque, plain, revived
 
 with needs_extra("ase"):
     from ase import Atoms
-    from ase.calculators.calculator import Calculator, all_changes
+    from ase.calculators.calculator import Calculator, Parameters, all_changes
     from ase.io import write
     from ase.stress import full_3x3_to_voigt_6_stress
 
@@ -29,10 +31,12 @@ def system(
     cutoff: float | None = None,
     grid: Sequence[int] | None = None,
     magnetisation: float | None = None,
+    charge: float | None = None,
     devices: Sequence[Any] | None = None,
 ) -> System:
     """The `System` for `atoms`, with `cutoff` in eV. The cell is periodic, whatever `pbc` says."""
     require_range("cutoff", cutoff)
+    _warn_of_unused(atoms, magnetisation, charge)
     return System(
         atoms.cell.array / BOHR,
         atoms.positions / BOHR,
@@ -41,8 +45,23 @@ def system(
         cutoff=None if cutoff is None else cutoff / HARTREE,
         grid=grid,
         magnetisation=magnetisation,
+        charge=charge,
         devices=devices,
     )
+
+
+def _warn_of_unused(atoms: Atoms, magnetisation: float | None, charge: float | None) -> None:
+    """Elsewhere these are only a first guess, so it would be wrong to hold their sum fixed."""
+    for what, values, setting, given in (
+        ("magnetic moments", atoms.get_initial_magnetic_moments(), "magnetisation", magnetisation),
+        ("charges", atoms.get_initial_charges(), "charge", charge),
+    ):
+        if given is None and np.any(values):
+            warnings.warn(
+                f"The atoms' initial {what} are not used. To hold their sum fixed, pass "
+                f"{setting}={np.sum(values):g}.",
+                stacklevel=3,
+            )
 
 
 class OFDFT(Calculator):
@@ -56,9 +75,12 @@ class OFDFT(Calculator):
         xc: `"LDA"` or `"PBE"`.
         extra: More energy terms, as for `ofdft.Functional`.
         pseudopotentials: A file for each element. Default: the built-in Al and Si.
-        cutoff: The grid's plane-wave cutoff in eV. Default: 600.
+        cutoff: The grid's plane-wave cutoff in eV. Default: 600, or more for hard potentials.
         grid: Points along each lattice vector, in place of `cutoff`.
         magnetisation: Up minus down electrons, held fixed. With None, there is no spin.
+        charge: Electrons taken out of the cell, which gets a uniform background in their place.
+        temperature: The electrons' kT in eV. Both `energy` and `free_energy` are then the free
+            energy, whose derivatives the forces and the stress are.
         solver: The minimiser. Default: `ofdft.Auto()`.
         tol: The potential norm to reach, in atomic units. Default: 1e-6.
         energy_tol: Or stop when three successive iterations change less than this, in eV.
@@ -80,6 +102,8 @@ class OFDFT(Calculator):
         "cutoff": None,
         "grid": None,
         "magnetisation": None,
+        "charge": None,
+        "temperature": None,
         "solver": None,
         "tol": None,
         "energy_tol": None,
@@ -91,21 +115,36 @@ class OFDFT(Calculator):
     def __init__(self, *, atoms: Atoms | None = None, **settings: Any) -> None:
         self.solution: Solution | None = None
         self.settings: dict[str, Any] = dict(self.default_parameters)
+        self._system: System | None = None
+        self._gridded = np.zeros((3, 3))  # the cell that the grid was chosen for
         super().__init__(atoms=atoms, **settings)
 
     def set(self, **changes: Any) -> dict[str, Any]:
-        """Change settings. Earlier results are dropped."""
+        """Change settings, and return those that are new. If any is, earlier results are dropped.
+
+        `parameters` and `todict()` hold the settings as plain data, which is taken here too.
+        """
+        if "parameters" in changes:
+            changes = Parameters.read(changes.pop("parameters")) | changes
         if unknown := sorted(changes.keys() - self.default_parameters.keys()):
             raise TypeError(f"OFDFT has no setting {unknown}. It has {list(self.settings)}.")
         settings = self.settings | changes
-        self._functional = ofdft.Functional(settings["kinetic"], settings["xc"], settings["extra"])
+        settings |= {name: revived(name, settings[name]) for name in ("kinetic", "solver")}
+        require_range("temperature", in_ev := settings["temperature"], closed=True)
+        temperature = None if in_ev is None else in_ev / HARTREE
+        terms = settings["kinetic"], settings["xc"], settings["extra"]
+        self._functional = ofdft.Functional(*terms, temperature)
+        new = {
+            name: value
+            for name, value in changes.items()
+            if plain(settings[name]) != self.parameters[name] or is_opaque(value)
+        }
         self.settings = settings
-        # ASE writes `parameters` into trajectories, so they must be plain data.
-        self.parameters = {name: _plain(value) for name, value in settings.items()}
-        self.reset()
-        self._system: System | None = None
-        self._gridded = np.zeros((3, 3))  # the cell that the grid was chosen for
-        return changes
+        self.parameters.update({name: plain(settings[name]) for name in new})
+        if new:
+            self.reset()
+            self._system = None
+        return new
 
     def calculate(
         self,
@@ -155,8 +194,9 @@ class OFDFT(Calculator):
         changes = np.linalg.norm(atoms.cell.array - self._gridded, axis=1)
         similar = np.all(changes < 0.1 * np.linalg.norm(self._gridded, axis=1))
         if old is not None and similar and old.symbols == tuple(atoms.get_chemical_symbols()):
+            _warn_of_unused(atoms, settings["magnetisation"], settings["charge"])
             return old.with_geometry(atoms.cell.array / BOHR, atoms.positions / BOHR)
-        options = {name: settings[name] for name in ("cutoff", "grid", "magnetisation")}
+        options = {name: settings[name] for name in ("cutoff", "grid", "magnetisation", "charge")}
         new = system(atoms, settings["pseudopotentials"], **options)
         self._gridded = atoms.cell.array.copy()
         return new
@@ -196,11 +236,3 @@ def _is_near(old: System | None, new: System) -> bool:
         return False
     moves = new.positions @ np.linalg.inv(new.cell) - old.positions @ np.linalg.inv(old.cell)
     return bool(np.linalg.norm((moves - np.round(moves)) @ new.cell, axis=1).max() < 1)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
-    return value if isinstance(value, str | int | float | None) else " ".join(str(value).split())

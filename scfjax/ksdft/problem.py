@@ -21,7 +21,8 @@ from ..core.checks import (
 from ..core.scalars import Real, Scalar, as_leaf, is_traced
 from ..planewave import Density, Ions, System, ions
 from ..planewave.density import require_scalar_energy
-from ..planewave.grid import Field
+from ..planewave.grid import Field, cutoff_of_shape
+from ..planewave.provenance import warn_if_made_for_another
 from ..planewave.xc import xc_functional
 from .basis import Basis, Orbitals
 from .eigensolver import SPARE_BANDS, Levels
@@ -109,8 +110,10 @@ class Problem(eqx.Module):
             "initial_magnetisation", initial_magnetisation, -electrons, electrons, closed=True
         )
         if cutoff is None:
-            cutoff = np.min(np.pi * np.array(system.shape) / np.linalg.norm(cell, axis=1)) ** 2 / 8
+            cutoff = cutoff_of_shape(cell, system.shape) / 4
         self.system, self.temperature, self.xc = system, as_leaf(temperature), xc_functional(xc)
+        if isinstance(xc, str):
+            warn_if_made_for_another(system.pseudopotentials, xc)
         self.initial_magnetisation = as_leaf(initial_magnetisation)
         moment = 0.0 if self.moment is None or is_traced(self.moment) else abs(float(self.moment))
         filled = (electrons + moment) / 2

@@ -74,6 +74,11 @@ class Functional(eqx.Module):
     def kinetic(self) -> AbstractTerm:
         return self.terms["kinetic"]
 
+    @property
+    def xc_name(self) -> str:
+        """Empty unless it is a built-in one."""
+        return xc.name if isinstance(xc := self.terms.get("xc"), _BuiltInXC) else ""
+
 
 def as_functional(functional: Functional | AbstractKinetic | None) -> Functional:
     """A kinetic functional alone stands for itself with the LDA."""

@@ -22,6 +22,7 @@ from ..core.outcome import RESULTS, Solution, finish
 from ..core.scalars import Real, Scalar, as_leaf
 from ..planewave import System
 from ..planewave.grid import Field
+from ..planewave.provenance import warn_if_made_for_another
 from . import vacuum
 from .auto import Auto
 from .derivatives import Outputs, with_derivatives
@@ -66,6 +67,7 @@ def minimise(
     require_instance("solver", solver, AbstractMinimiser, "ofdft.Auto()")
     require_range("energy_tol", energy_tol, closed=True)
     check_memory(system, functional, solver, memory_limit)
+    warn_if_made_for_another(system.pseudopotentials, functional.xc_name)
     checked = Options.checked(options, system.dtype, (1e-6, 1e-4) if energy_tol is None else (0, 0))
     energy_tol = as_leaf(0.0 if energy_tol is None else energy_tol)
     solution = _minimise(system, functional, solver, y0, energy_tol, checked, mesh=system.mesh)
@@ -98,11 +100,11 @@ def _minimise(
     pose = eqx.filter_closure_convert(lambda system: prepare(system, functional), system)
     problem, solver, y0, tolerances = options.adjoint.guard((pose(system), solver, y0, tolerances))
     start = initial_state(solver, problem, y0, *tolerances)
+    misled = vacuum.lacks_reference(problem)
+    result = RESULTS.where(misled, RESULTS.needs_reference_density, start.status.result)
+    start = eqx.tree_at(lambda state: state.status.result, start, result)
     run = iterate(lambda state: next_state(solver, problem, state), start, options, stop)
     point, result = run.state.point, run.state.status.result
-    misled = vacuum.lacks_reference(problem, point.phi) & (result != RESULTS.invalid_problem)
-    result = RESULTS.where(misled, RESULTS.needs_reference_density, result)
-    run = eqx.tree_at(lambda run: run.state.status.result, run, result)
     rounding, norm = 30 * epsilon(point.phi), point.residual_norm
     limited = (tolerances[0] < rounding) & (norm < 100 * rounding) | (norm < 10 * rounding)
     solution = run.solution(None, limited, residual_norm=norm)

@@ -31,6 +31,7 @@ class TruncatedNewton(AbstractMinimiser):
         forcing: The inner loop stops at min(`forcing`, √residual norm) of its first residual.
         max_inner: The limit on inner iterations in one Newton step.
         search: The line search.
+        tighten: With False the inner loop always stops at `forcing`. PROFESS does, at √0.1.
     """
 
     preconditioner: AbstractPreconditioner = eqx.field(default="L0+J0", converter=as_preconditioner)
@@ -38,6 +39,7 @@ class TruncatedNewton(AbstractMinimiser):
     forcing: Real = number(0.1)
     max_inner: int = eqx.field(default=200, static=True)
     search: AbstractSearch = eqx.field(default_factory=Wolfe)
+    tighten: bool = eqx.field(default=True, static=True, metadata={"may_change": True})
     needs_hessian: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
@@ -62,7 +64,7 @@ class TruncatedNewton(AbstractMinimiser):
             lambda v: constrain(hessian(v) - 2 * point.chemical_potential * v),
             -point.gradient,
             precondition,
-            rtol=jnp.minimum(self.forcing, jnp.sqrt(point.residual_norm)),
+            rtol=jnp.minimum(self.forcing, jnp.sqrt(point.residual_norm) if self.tighten else 1),
             max_steps=self.max_inner,
         )
         each = with_fft_count(lambda h, v: h(v), problem.grid.size, hessian, point.phi)[1]

@@ -12,7 +12,7 @@ from .functional import Problem
 
 _BLUR = 2.5  # bohr; a bulk crystal blurred this much is uniform
 _UNEVEN = 0.02  # the relative variance that about 2% of vacuum gives
-_EMPTY, _EMPTY_SHARE = 0.05, 0.03  # vacuum: under this share of the mean, in this share of the cell
+_EMPTY_SHARE = 0.03  # of the cell; with less, its mean density is still that of the bulk
 
 
 def starting_point(problem: Problem) -> tuple[Field, Real]:
@@ -27,12 +27,11 @@ def starting_point(problem: Problem) -> tuple[Field, Real]:
     return jax.lax.cond(uneven, atoms, lambda: uniform), uneven.astype(grid.dtype)
 
 
-def lacks_reference(problem: Problem, phi: Field) -> Flag:
-    """Whether the functional took the mean density as its reference, though there is vacuum."""
+def lacks_reference(problem: Problem) -> Flag:
+    """Whether the functional takes the mean density as its reference, though there is vacuum."""
     if getattr(problem.terms["kinetic"], "reference_density", 0) is not None:
         return jnp.array(False)
-    rho = (phi * phi).reshape(-1, *problem.grid.shape).sum(0)
-    return jnp.mean(rho < _EMPTY * problem.mean_density) > _EMPTY_SHARE
+    return problem.ions.valid & (problem.ions.empty_share(problem.grid) > _EMPTY_SHARE)
 
 
 def advice(system: System, failed: Solution) -> str:

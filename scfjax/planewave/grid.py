@@ -41,6 +41,11 @@ def shape_for_cutoff(cell: Any, cutoff: float, slabs: int = 1) -> Shape:
     return slabs * fast_size(x / slabs), slabs * fast_size(y / slabs), fast_size(z)
 
 
+def cutoff_of_shape(cell: Any, shape: Shape) -> float:
+    """The reverse: the largest cutoff whose plane waves all fit."""
+    return float(np.min(np.pi * np.array(shape) / np.linalg.norm(cell, axis=1)) ** 2 / 2)
+
+
 class Grid(eqx.Module):
     """A cell and its sampling. Spectra are stored on the half grid of a real FFT.
 

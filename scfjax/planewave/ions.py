@@ -1,16 +1,20 @@
 """What the ions contribute: a potential for the electrons, and their own repulsion."""
 
+import math
+
 import equinox as eqx
 import jax.numpy as jnp
 
 from ..core.algebra.tree import total
 from ..core.scalars import Flag, Scalar
+from .elements import covalent_radius
 from .ewald import ewald_energy
 from .grid import Field, Grid, Spectrum, scale
 from .structure_factor import exact_structure_factor, mesh_structure_factor
 from .system import System
 
 _ATOM_WIDTH = 1.7  # bohr
+_REACH = 2.6  # bohr past an atom's covalent radius, where vacuum begins
 
 
 class Ions(eqx.Module):
@@ -25,6 +29,12 @@ class Ions(eqx.Module):
     valid: Flag
     charges: Spectrum  # Σ Z exp(-iq·R)
     core: Field | None = None  # the density of the cores, if any potential has a core correction
+    footprints: Spectrum | None = None  # Gaussians of height 1, whose reach is three widths
+
+    def empty_share(self, grid: Grid) -> Scalar:
+        """The share of the cell that is out of every atom's reach. It takes one FFT."""
+        assert self.footprints is not None
+        return jnp.mean(grid.ifft(self.footprints) < math.exp(-(3**2) / 2) * grid.volume_element)
 
     def overlapping_atoms(self, grid: Grid, width: float = _ATOM_WIDTH) -> Field:
         """A rough density: each ion's electrons in a Gaussian around it. It takes one FFT."""
@@ -43,7 +53,7 @@ def ions(system: System) -> Ions:
     fractional = jnp.matmul(system.positions, grid.reciprocal.T, precision="highest") / (2 * jnp.pi)
     fractional -= jnp.floor(fractional)
     structure_factor = mesh_structure_factor if system.particle_mesh else exact_structure_factor
-    potentials, charge_spectra, groups, charges, cores = [], [], [], [], []
+    potentials, charge_spectra, groups, charges, cores, footprints = [], [], [], [], [], []
     for name, members in system.members.items():
         pseudopotential = system.pseudopotentials[name]
         atoms = fractional if members.size == len(system.symbols) else fractional[members]
@@ -52,6 +62,9 @@ def ions(system: System) -> Ions:
         charge_spectra.append(pseudopotential.valence * factor)
         if (core := pseudopotential.core_charge(grid.q)) is not None:
             cores.append(scale(core, factor))
+        variance = ((covalent_radius(name) + _REACH) / 3) ** 2
+        gaussian = (2 * math.pi * variance) ** 1.5 * jnp.exp(-grid.q_squared * variance / 2)
+        footprints.append(scale(gaussian, factor))
         groups.append(atoms)
         charges.append(jnp.full(members.size, pseudopotential.valence, grid.dtype))
     spectrum = total(charge_spectra)
@@ -64,4 +77,6 @@ def ions(system: System) -> Ions:
     )
     potential = grid.ifft(total(potentials)) / grid.volume_element
     core = grid.ifft(total(cores)) / grid.volume_element if cores else None
-    return Ions(potential, energy, trusted & jnp.isfinite(energy), spectrum, core)
+    return Ions(
+        potential, energy, trusted & jnp.isfinite(energy), spectrum, core, total(footprints)
+    )

@@ -89,6 +89,7 @@ class Tabulated(AbstractPseudopotential):
         element: The chemical symbol, if known.
         source: Where the table came from, for messages.
         core: The transform of the core density on the same q, or None.
+        made_for: `"LDA"` or `"GGA"`, if known. A solve with the other warns.
     """
 
     valence: Real = eqx.field(converter=as_leaf)
@@ -97,6 +98,7 @@ class Tabulated(AbstractPseudopotential):
     element: str | None = eqx.field(default=None, static=True)
     source: str = eqx.field(default="the table", static=True)
     core: Float[Array, " n"] | None = eqx.field(default=None, converter=as_leaf)
+    made_for: str | None = eqx.field(default=None, static=True)
 
     @property
     def q_max(self) -> Real:

@@ -17,21 +17,20 @@ from ..core.checks import require_count, require_range
 from ..core.devices import line_of
 from ..core.scalars import Real, Scalar, as_leaf, is_traced
 from . import geometry
+from .cutoffs import default_cutoff, warn_if_coarse
 from .ewald import plan_ewald
-from .grid import Grid, Shape, shape_for_cutoff
+from .grid import Grid, Shape, cutoff_of_shape, shape_for_cutoff
 from .pairs import PairPlan
 from .pseudopotentials import BUILT_IN, AbstractPseudopotential, Tabulated
 from .readers import PseudopotentialError, check_element, read_pseudopotential
-from .units import HARTREE
 
-DEFAULT_CUTOFF = 600 / HARTREE
 _NEGLIGIBLE_TAIL = 0.02  # of the Coulomb potential, at the end of a table
 _EXACT_UP_TO = 128  # atoms; the exact sum then costs about four times the mesh
 Pseudopotentials: TypeAlias = Mapping[str, AbstractPseudopotential | str | os.PathLike[str]]
 
 
 class System(eqx.Module):
-    """A neutral periodic structure, in Hartree atomic units.
+    """A periodic structure, in Hartree atomic units.
 
     The cell, the positions and the pseudopotentials' parameters are leaves, so `jit`, `vmap`
     and `grad` reach them. Concrete input is checked here; traced input is checked in the solve.
@@ -43,9 +42,10 @@ class System(eqx.Module):
         pseudopotentials: For each species, a file or a potential. With None, the built-in
             analytic Al and Si.
         cutoff: The kinetic energy of the shortest plane wave on the grid, in Hartree. The
-            default is 22.05 (600 eV).
+            default is 22.05 (600 eV), or more if a pseudopotential needs it.
         grid: Points along each lattice vector, in place of `cutoff`.
         magnetisation: Up minus down electrons in the cell. With None, there is no spin.
+        charge: Electrons taken out of the cell. A uniform background then keeps it neutral.
         particle_mesh: Find the structure factor in O(N log N), rather than exactly. By default,
             above 128 atoms.
         devices: Split the grid over these, such as `jax.devices()`. Their number must divide
@@ -56,6 +56,7 @@ class System(eqx.Module):
     positions: Float[Array, "atoms 3"]
     pseudopotentials: dict[str, AbstractPseudopotential]
     magnetisation: Real | None
+    charge: Real | None
     symbols: tuple[str, ...] = eqx.field(static=True)
     shape: Shape = eqx.field(static=True)
     pair_plan: PairPlan = eqx.field(static=True)
@@ -72,6 +73,7 @@ class System(eqx.Module):
         cutoff: float | None = None,
         grid: Sequence[int] | None = None,
         magnetisation: Real | None = None,
+        charge: Real | None = None,
         particle_mesh: bool | None = None,
         devices: Sequence[Any] | None = None,
     ) -> None:
@@ -81,18 +83,23 @@ class System(eqx.Module):
         self.cell = _coordinates("cell", cell, 3)
         self.positions = _coordinates("positions", positions, len(self.symbols))
         self.pseudopotentials = _resolve(pseudopotentials, sorted(set(self.symbols)))
-        self.magnetisation = as_leaf(magnetisation)
+        self.magnetisation, self.charge = as_leaf(magnetisation), as_leaf(charge)
         if (known_cell := _known(self.cell)) is not None:
             geometry.check_cell(known_cell)
         self.mesh = line_of(devices)
+        if cutoff is None and grid is None:
+            cutoff = default_cutoff(self.pseudopotentials)
         self.shape = _shape(known_cell, cutoff, grid, self.num_devices)
         count = len(self.symbols)
         self.particle_mesh = count > _EXACT_UP_TO if particle_mesh is None else particle_mesh
         self._check()
+        if known_cell is not None:
+            warn_if_coarse(self.pseudopotentials, cutoff_of_shape(known_cell, self.shape))
         self.pair_plan = plan_ewald(known_cell, _known(self.positions), self.shape, count)
 
     def _check(self) -> None:
-        if not is_traced(self.pseudopotentials):
+        if not is_traced((self.pseudopotentials, self.charge)):
+            require_range("charge", self.charge, -np.inf, float(self.ionic_charge))
             electrons = float(self.num_electrons)
             require_range("magnetisation", self.magnetisation, -electrons, electrons, closed=True)
         if is_traced(self.cell):
@@ -132,9 +139,13 @@ class System(eqx.Module):
         return {name: np.flatnonzero(symbols == name) for name in self.pseudopotentials}
 
     @property
-    def num_electrons(self) -> Real:
+    def ionic_charge(self) -> Real:
         potentials = self.pseudopotentials
         return sum(self.symbols.count(name) * potentials[name].valence for name in potentials)
+
+    @property
+    def num_electrons(self) -> Real:
+        return self.ionic_charge if self.charge is None else self.ionic_charge - self.charge
 
     @property
     def mean_density(self) -> Scalar:
@@ -205,7 +216,7 @@ def _shape(
             "and use its `scaled`, `strained` or `moved` under jit, vmap and grad."
         )
     require_range("cutoff", cutoff)
-    x, y, z = shape_for_cutoff(cell, DEFAULT_CUTOFF if cutoff is None else float(cutoff), slabs)
+    x, y, z = shape_for_cutoff(cell, float(cutoff), slabs)  # pyright: ignore[reportArgumentType]
     return max(x, 2), max(y, 2), max(z, 2)
 
 

@@ -47,7 +47,8 @@ def conjugate_gradient(
     """Solve `matvec(x) = rhs` from x = 0, for a symmetric `matvec`.
 
     Stops when the residual is `rtol` of the first, when its norm changes by less than the
-    fraction `least_change` in a step, or when the curvature is not positive.
+    fraction `least_change` in a step, or when the curvature is not positive. Each direction is
+    made conjugate to the last one, as by Polak and Ribière's β, so the preconditioner may vary.
     """
     first = tree.norm(rhs)
     zero = jnp.zeros_like(first)
@@ -57,10 +58,10 @@ def conjugate_gradient(
         return ~out.converged & out.definite & moving
 
     def body(carry: Any) -> Any:
-        out, residual, direction, last_product, last_norm, _ = carry
+        out, residual, direction, image, curvature, last_norm, _ = carry
         smoothed, cost = precondition(residual)
         product = tree.dot(residual, smoothed)
-        direction = smoothed + divide(product, last_product) * direction
+        direction = smoothed - divide(tree.dot(smoothed, image), curvature) * direction
         image = matvec(direction)
         curvature = tree.dot(direction, image)
         definite = curvature > 0
@@ -75,8 +76,8 @@ def conjugate_gradient(
             out.cost + cost,
         )
         moving = jnp.abs(size - last_norm) >= least_change * last_norm
-        return out, residual, direction, product, size, moving
+        return out, residual, direction, image, curvature, size, moving
 
     start = LinearSolution(jnp.zeros_like(rhs), first == 0, jnp.array(True), jnp.int32(0), zero)
-    carry = (start, rhs, jnp.zeros_like(rhs), zero, first, jnp.array(True))
+    carry = (start, rhs, start.value, start.value, zero, first, jnp.array(True))
     return while_loop(keep_going, body, carry, max_steps)[0]

@@ -39,14 +39,16 @@ class RESULTS(eqx.Enumeration):
         "jit and vmap to have the cause named."
     )
     collapsed = (
-        "The density collapsed: the kinetic functional is unbounded below here, so there is no "
-        "energy to report. For a cell with vacuum use WGC99(reference_density=<the bulk's mean "
-        "density>, vacuum_damping=True); for a covalent solid use HC()."
+        "The density collapsed: the kinetic functional is unbounded below here, as WGC99 often is "
+        "far from a perfect metal, so there is no energy to report. For a liquid or a disordered "
+        "metal use ofdft.StabilisedWT(), and for a covalent solid RevHC(). For a cell with vacuum "
+        "use RevHC(), or WGC99(reference_density=<the bulk's mean density>, vacuum_damping=True)."
     )
     needs_reference_density = (
         "The cell has vacuum, so its mean density is no reference for the kinetic functional, and "
         "the energy would be wrong. Set `reference_density` to the bulk's valence electrons per "
-        "bohr³ (0.0272 for Al), and for WGC99 also `vacuum_damping=True`."
+        "bohr³ (0.0272 for Al), and for WGC99 also `vacuum_damping=True`. Or use ofdft.RevHC() or "
+        "LMGP(), which need none."
     )
     too_few_bands = (
         "The highest bands that were computed are occupied, so the density is wrong. Raise "

@@ -98,9 +98,9 @@ class Lindhard(AbstractReciprocal):
 class Iterative(AbstractPreconditioner):
     """The Hessian of a few terms, inverted roughly by its own conjugate gradients (section 5.2).
 
-    The loop ends at a tenth of the first residual, when the residual changes by less than a
-    tenth, or at a curvature that is not positive. These are for study: they cost more than
-    they save.
+    The loop ends at a tenth of the first residual, when its square changes by less than a
+    tenth, or at a curvature that is not positive. These are for study: they cost more than the
+    analytic ones.
 
     Attributes:
         kinetic: `"TFvW"`, `"WGC"` or None. `"WGC"` takes the problem's WGC99 if it has one.
@@ -139,7 +139,7 @@ class Iterative(AbstractPreconditioner):
 
         def inverse(vector: Field) -> tuple[Field, Real]:
             found = conjugate_gradient(
-                hessian, vector, lambda r: (r, 0.0), rtol=0.1, max_steps=200, least_change=0.1
+                hessian, vector, lambda r: (r, 0.0), rtol=0.1, max_steps=200, least_change=0.05
             )
             return found.value, each * found.num_steps
 

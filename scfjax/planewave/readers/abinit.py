@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 from ..elements import SYMBOLS
+from ..provenance import family_of_abinit_code
 from ..pseudopotentials import Tabulated
 from . import fhi
 from .text import LOCAL_ONLY, columns, filled_lines, leading, parse_numbers, radial_table
@@ -28,14 +29,15 @@ def read(text: str, source: str) -> Tabulated:
     start = header_start(lines)
     lines = lines[1 if start is None else start :]
     number, valence = leading(lines, 0, 2, "the line of zatom and zion")
-    code, _, highest, _, size = map(int, leading(lines, 1, 5, "the line of pspcod and mmax"))
+    code, xc, highest, _, size = map(int, leading(lines, 1, 5, "the line of pspcod and mmax"))
     formats = {5: _format_5, 6: _format_6, 8: _format_8}
     if code not in formats:
         raise ValueError(f"it is in ABINIT's format {code}, and only 5, 6 and 8 are read")
     r, potential, core = formats[code](lines[2:], highest + 1, size)
     if not 1 <= number <= len(SYMBOLS):
         raise ValueError(f"its atomic number, {number:g}, is that of no element")
-    return radial_table(r, potential, valence, SYMBOLS[int(number) - 1], source, core)
+    element = SYMBOLS[int(number) - 1]
+    return radial_table(r, potential, valence, element, source, core, family_of_abinit_code(xc))
 
 
 def _format_5(lines: list[str], channels: int, size: int) -> _Tables:

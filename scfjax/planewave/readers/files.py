@@ -1,6 +1,7 @@
 """From a file to a checked table: its encoding, its format and its element."""
 
 import codecs
+import dataclasses
 import functools
 import os
 import re
@@ -8,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..elements import SYMBOLS, can_have_valence
+from ..provenance import family_in
 from ..pseudopotentials import Tabulated
 from . import abinit, fhi, recpot, upf
 from .text import filled_lines
@@ -49,7 +51,8 @@ def _parse(content: bytes, source: str, element: str | None) -> Tabulated:
     table = _reader(text, path.suffix.lower())(text, source)
     if element is not None:
         check_element(table, element, path.name)
-    return table
+    # Converters write a default into the header, so the name is the better witness.
+    return dataclasses.replace(table, made_for=family_in(path.name) or table.made_for)
 
 
 def _reader(text: str, ending: str) -> Callable[[str, str], Tabulated]:

@@ -1,6 +1,7 @@
 """Numbers as Fortran writes them, and the checks on a radial table."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -52,6 +53,7 @@ def radial_table(
     element: str | None,
     source: str,
     core: np.ndarray | None,
+    made_for: str | None = None,
 ) -> Tabulated:
     if r.size < 8 or r[0] < 0 or np.any(np.diff(r) <= 0):
         raise ValueError("its radial mesh must have at least 8 increasing radii")
@@ -61,4 +63,4 @@ def radial_table(
             f"the potential does not reach -Z/r for Z = {valence:g}: at {r[last]:.3g} bohr, r V is "
             f"{r[last] * v[last]:.5g}. The table is truncated, or the valence is wrong"
         )
-    return Tabulated.from_radial(r, v, valence, element, source, core)
+    return replace(Tabulated.from_radial(r, v, valence, element, source, core), made_for=made_for)

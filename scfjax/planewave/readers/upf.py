@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from ..elements import SYMBOLS
+from ..provenance import family_in
 from ..pseudopotentials import Tabulated
 from .text import LOCAL_ONLY, filled_lines, leading, parse_numbers, radial_table
 
@@ -26,9 +27,10 @@ def read(text: str, source: str) -> Tabulated:
         pairs = re.findall(r"""(\w+)\s*=\s*(["'])(.*?)\2""", tag.group(1), flags=re.DOTALL)
         header = {key.lower(): value.strip() for key, _, value in pairs}
     else:
-        words = [line.split()[0] for line in filled_lines(section("PP_HEADER"))]
+        lines = filled_lines(section("PP_HEADER"))
         keys = ("version", "element", "pseudo_type", "core_correction", "xc", "z_valence")
-        header = dict(zip(keys, words, strict=False))
+        header = {key: line.split()[0] for key, line in zip(keys, lines, strict=False)}
+        header["functional"] = "".join(lines[4:5])
 
     def is_set(key: str) -> bool:
         return header.get(key, "F").strip(".").upper().startswith("T")
@@ -62,4 +64,5 @@ def read(text: str, source: str) -> Tabulated:
         return values
 
     core = on_the_mesh("PP_NLCC") if is_set("core_correction") else None
-    return radial_table(r, on_the_mesh("PP_LOCAL") / 2, valence, element, source, core)
+    made_for = family_in(header.get("functional", ""))
+    return radial_table(r, on_the_mesh("PP_LOCAL") / 2, valence, element, source, core, made_for)

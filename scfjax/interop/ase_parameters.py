@@ -1,0 +1,104 @@
+"""Settings as the plain data that ASE stores in trajectories and databases, and back.
+
+A functional or a solver becomes the text that would make it, such as "LKT(a=1.3, ...)". What no
+text can make, such as a function or a large array, becomes a digest in angle brackets.
+"""
+
+import ast
+import dataclasses
+import functools
+import hashlib
+import inspect
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .. import ofdft, planewave
+
+_MAKERS = {
+    name: getattr(module, name)
+    for module in (planewave, ofdft.preconditioners, ofdft)
+    for name in module.__all__
+}
+_DEEPEST = 8  # a function can close over itself
+
+
+def plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    if eqx.is_array(value):
+        return np.asarray(value).tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value if isinstance(value, str | int | float | None) else _text(value, _DEEPEST)
+
+
+def is_opaque(value: Any) -> bool:
+    """Whether its plain form may leave something out."""
+    return "<" in str(plain(value))
+
+
+def _text(value: Any, depth: int) -> str:
+    inner = functools.partial(_text, depth=depth - 1)
+    if eqx.is_array(value):
+        array = np.asarray(value)
+        return repr(array.item()) if array.ndim == 0 else _digest("array", array.tobytes())
+    if isinstance(value, str | bytes | int | float | None):
+        return repr(value)
+    name = getattr(value, "__name__", type(value).__name__)
+    if depth == 0:
+        return f"<{name}>"
+    if isinstance(value, list | tuple | Mapping):
+        items = value.items() if isinstance(value, Mapping) else value
+        return f"[{', '.join(map(inner, items))}]"
+    if isinstance(value, ofdft.Auto):
+        return (
+            "Auto()" if eqx.tree_equal(value, ofdft.Auto()) else _digest(name, inner(vars(value)))
+        )
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = (f"{f.name}={inner(getattr(value, f.name))}" for f in dataclasses.fields(value))
+        return f"{name}({', '.join(fields)})"
+    return _digest(name.strip("<>"), inner(_contents(value)))
+
+
+def _contents(value: Any) -> list[Any]:
+    """What a function computes with: its code, its constants and the variables that it reads."""
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if inspect.iscode(value):
+        return [value.co_code, value.co_consts, value.co_names]
+    if not inspect.isfunction(function := inspect.unwrap(value)):
+        return []
+    if (function.__module__ or "").startswith(("jax", "equinox", "scfjax")):
+        return [function.__qualname__]
+    seen = inspect.getclosurevars(function)
+    return [function.__code__, function.__defaults__, seen.nonlocals, seen.globals]
+
+
+def _digest(name: str, content: str | bytes) -> str:
+    return f"<{name} {hashlib.sha256(repr(content).encode()).hexdigest()[:12]}>"
+
+
+def revived(name: str, value: Any) -> Any:
+    """The object that `plain` gave this text for. Anything but a text passes through."""
+
+    def build(node: ast.expr) -> Any:
+        match node:
+            case ast.Call(ast.Name(maker), [], words) if isinstance(_MAKERS.get(maker), type):
+                return _MAKERS[maker](**{str(word.arg): build(word.value) for word in words})
+        return ast.literal_eval(node)
+
+    if not isinstance(value, str):
+        return value
+    try:
+        return build(ast.parse(value, mode="eval").body)
+    except (SyntaxError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must be an object from scfjax.ofdft, or its text from `todict()`, and "
+            f"{value!r} makes none. Pass a function or a class of your own as the object itself."
+        ) from error
