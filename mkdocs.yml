@@ -11,6 +11,7 @@ nav:
   - Molecules: trust.md
   - In a PySCF script: pyscf.md
   - Orbital-free DFT: ofdft.md
+  - Orbital-free functionals: functionals.md
   - Derivatives: derivatives.md
   - Studies and tuning: studies.md
   - Several devices: devices.md

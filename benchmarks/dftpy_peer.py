@@ -1,5 +1,7 @@
 """DFTpy, set up as its tutorials do, for the benchmarks that run beside it."""
 
+import time
+
 import numpy as np
 from common import aluminium_file
 from dftpy.constants import environ
@@ -15,19 +17,40 @@ environ["LOGLEVEL"] = 4
 assert environ["FFTLIB"] == "pyfftw", "install pyFFTW, so that DFTpy runs at its best"
 
 
-def ground_state(atoms, shape, method, energy_tol, guess=None):
-    """Wang-Teter and LDA, to `energy_tol` eV per atom. Returns eV, the density, the evaluator."""
+class Timed(TotalFunctional):
+    deadline = np.inf
+
+    def get_energy_potential(self, *args, **kwargs):
+        if time.perf_counter() > self.deadline:
+            raise TimeoutError
+        return super().get_energy_potential(*args, **kwargs)
+
+
+def posed(atoms, shape, kinetic, guess):
+    """The density and the evaluator, with LDA, and Wang-Teter unless `kinetic` names another."""
     ions = Ions.from_ase(atoms)
     grid = DirectGrid(ions.cell, nr=shape, full=False)
     pseudo = Functional(type="PSEUDO", grid=grid, ions=ions, PP_list={"Al": aluminium_file()})
     density = DirectField(grid=grid)
     density[:] = ions.get_ncharges() / ions.cell.volume if guess is None else guess
-    total = TotalFunctional(
-        KE=Functional(type="KEDF", name="WT"),
+    return density, Timed(
+        KE=Functional(type="KEDF", **kinetic or {"name": "WT"}),
         XC=Functional(type="XC", name="LDA", libxc=False),
         HARTREE=Functional(type="HARTREE"),
         PSEUDO=pseudo,
     )
+
+
+def energy_of(atoms, density, kinetic):
+    density, total = posed(atoms, density.shape, kinetic, density)
+    return total.Energy(rho=density) * HARTREE
+
+
+def ground_state(atoms, shape, method, energy_tol, guess=None, kinetic=None, seconds=np.inf):
+    """To `energy_tol` eV per atom. Returns eV, the density, the evaluator."""
+    deadline = time.perf_counter() + seconds
+    density, total = posed(atoms, shape, kinetic, guess)
+    object.__setattr__(total, "deadline", deadline)
     options = {"econv": energy_tol * len(atoms) / HARTREE, "maxiter": 500}
     optimiser = Optimization(
         EnergyEvaluator=total, optimization_method=method, optimization_options=options

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -15,7 +15,7 @@ from ..core.checks import MEMORY_LIMIT, needs_extra, require_choice, require_ran
 from ..core.outcome import ConvergenceError, Solution
 from ..planewave import BOHR, HARTREE, System
 from ..planewave.system import Pseudopotentials
-from .ase_parameters import is_opaque, plain, revived
+from .ase_parameters import is_call, is_opaque, plain, revived
 
 with needs_extra("ase"):
     from ase import Atoms
@@ -130,6 +130,11 @@ class OFDFT(Calculator):
             raise TypeError(f"OFDFT has no setting {unknown}. It has {list(self.settings)}.")
         settings = self.settings | changes
         settings |= {name: revived(name, settings[name]) for name in ("kinetic", "solver")}
+        if isinstance(files := settings["pseudopotentials"], Mapping):
+            settings["pseudopotentials"] = {
+                symbol: revived("pseudopotentials", entry) if is_call(entry) else entry
+                for symbol, entry in files.items()
+            }
         require_range("temperature", in_ev := settings["temperature"], closed=True)
         temperature = None if in_ev is None else in_ev / HARTREE
         terms = settings["kinetic"], settings["xc"], settings["extra"]

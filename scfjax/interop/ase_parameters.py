@@ -84,6 +84,11 @@ def _digest(name: str, content: str | bytes) -> str:
     return f"<{name} {hashlib.sha256(repr(content).encode()).hexdigest()[:12]}>"
 
 
+def is_call(value: Any) -> bool:
+    """Whether it is the text of one of our objects, and so no file's name."""
+    return isinstance(value, str) and value.endswith(")") and value.partition("(")[0] in _MAKERS
+
+
 def revived(name: str, value: Any) -> Any:
     """The object that `plain` gave this text for. Anything but a text passes through."""
 
@@ -99,6 +104,6 @@ def revived(name: str, value: Any) -> Any:
         return build(ast.parse(value, mode="eval").body)
     except (SyntaxError, ValueError) as error:
         raise TypeError(
-            f"`{name}` must be an object from scfjax.ofdft, or its text from `todict()`, and "
+            f"`{name}` must be an object of scfjax, or its text from `todict()`, and "
             f"{value!r} makes none. Pass a function or a class of your own as the object itself."
         ) from error

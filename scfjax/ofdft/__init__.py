@@ -4,6 +4,7 @@ from ..planewave import Density, System
 from . import preconditioners
 from .auto import Auto
 from .conjugate_gradient import ConjugateGradient
+from .direction import Direction, Local, Neighbourhood
 from .forces import forces, stress
 from .functional import Functional, Problem, problem
 from .ground_state import minimise
@@ -28,7 +29,7 @@ from .kinetic import (
     TFvW,
 )
 from .lbfgs import LBFGS
-from .minimiser import AbstractMinimiser, Direction, Local
+from .minimiser import AbstractMinimiser
 from .search import AbstractSearch, Trial, Wolfe
 from .sphere import evaluate
 from .terms import AbstractTerm
@@ -62,6 +63,7 @@ __all__ = [
     "Direction",
     "Functional",
     "Local",
+    "Neighbourhood",
     "Problem",
     "System",
     "TFvW",

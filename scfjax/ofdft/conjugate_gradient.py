@@ -9,8 +9,9 @@ from ..core.checks import require_choice, require_count
 from ..core.scalars import Count, Scalar
 from ..planewave.grid import Field
 from . import sphere
+from .direction import Direction, Neighbourhood
 from .functional import Problem
-from .minimiser import AbstractMinimiser, Direction, Local
+from .minimiser import AbstractMinimiser
 from .preconditioners import AbstractPreconditioner
 from .preconditioners.paper import as_preconditioner
 from .search import AbstractSearch, Wolfe
@@ -49,7 +50,7 @@ class ConjugateGradient(AbstractMinimiser):
         empty = jnp.zeros_like(phi)
         return _Memory(empty, empty, empty, jnp.ones((), phi.dtype), jnp.int32(0))
 
-    def direction(self, problem: Problem, local: Local, memory: _Memory) -> Direction:
+    def direction(self, problem: Problem, local: Neighbourhood, memory: _Memory) -> Direction:
         phi, gradient = local.point.phi, local.point.gradient
         smoothed, ffts = local.precondition(gradient)
         smoothed = sphere.project(problem, phi, smoothed)

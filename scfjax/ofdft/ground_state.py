@@ -28,7 +28,9 @@ from .auto import Auto
 from .derivatives import Outputs, with_derivatives
 from .functional import Functional, as_functional, prepare
 from .kinetic import AbstractKinetic
-from .minimiser import AbstractMinimiser, initial_state, next_state
+from .minimiser import AbstractMinimiser
+from .state import initial_state
+from .step import next_state
 
 
 @with_solve_options(max_steps=500)

@@ -12,8 +12,9 @@ from ..core.checks import require_count
 from ..core.control import while_loop
 from ..core.scalars import Count, Flag
 from ..planewave.grid import Field
+from .direction import Direction, Neighbourhood
 from .functional import Problem
-from .minimiser import AbstractMinimiser, Direction, Local
+from .minimiser import AbstractMinimiser
 from .preconditioners import AbstractPreconditioner
 from .preconditioners.paper import as_preconditioner
 from .search import AbstractSearch, Wolfe
@@ -33,20 +34,20 @@ class AbstractLBFGS(AbstractMinimiser):
         entry = {"steps": phi, "changes": phi, "curvatures": jnp.zeros((), phi.dtype)}
         return Ring.empty(entry, self.history + 1)
 
-    def remember(self, memory: Ring, old: Point, new: Point, accepted: Flag) -> Ring:
+    def record_trial(self, memory: Ring, old: Point, new: Point, accepted: Flag) -> Ring:
         step, change = new.phi - old.phi, new.gradient - old.gradient
         curvature = dot(step, change)
         written = memory.write({"steps": step, "changes": change, "curvatures": curvature})
         ring = written.advance(accepted & (curvature > 0))
         return ring.keep_newest(jnp.minimum(ring.count, self.history))
 
-    def recall(self, memory: Ring) -> Count:
+    def direction_memory(self, memory: Ring) -> Count:
         return memory.count
 
-    def commit(self, memory: Ring, update: Count) -> Ring:
+    def with_direction_memory(self, memory: Ring, update: Count) -> Ring:
         return memory.keep_newest(update)
 
-    def direction(self, problem: Problem, local: Local, memory: Ring) -> Direction:
+    def direction(self, problem: Problem, local: Neighbourhood, memory: Ring) -> Direction:
         filled = jnp.where(local.fresh, 0, memory.count)
 
         def pair(age: Count | int) -> tuple[Field, Field, Array]:

@@ -11,8 +11,9 @@ from ..core.scalars import Real, number
 from ..planewave.counting import with_fft_count
 from ..planewave.grid import Field
 from . import sphere
+from .direction import Direction, Neighbourhood
 from .functional import Problem
-from .minimiser import AbstractMinimiser, Direction, Local
+from .minimiser import AbstractMinimiser
 from .preconditioners import AbstractPreconditioner
 from .preconditioners.paper import as_preconditioner
 from .search import AbstractSearch, Wolfe
@@ -47,7 +48,7 @@ class TruncatedNewton(AbstractMinimiser):
         require_range("forcing", self.forcing, 0, 1)
         require_count("max_inner", self.max_inner)
 
-    def direction(self, problem: Problem, local: Local, memory: None) -> Direction:
+    def direction(self, problem: Problem, local: Neighbourhood, memory: None) -> Direction:
         point, hessian = local.point, local.hessian
         assert hessian is not None
         inner = {"inner": True, "outer": False, "adaptive": point.residual_norm < _NEAR}

@@ -101,7 +101,18 @@ class Density:
         if self.polarised:
             up, down = self.channels
             return (up.chain_gradient + down.chain_gradient) / 2
-        return self.gradient if self._phi is None else 2 * self.phi * self.grid.gradient(self.phi)
+        return self.gradient if self._phi is None else 2 * self.phi * self._phi_gradient
+
+    @cached_property
+    def _phi_gradient(self) -> Float[Array, "3 nx ny nz"]:
+        return self.grid.gradient(self.phi)
+
+    @cached_property
+    def laplacian(self) -> Field:
+        """∇²ρ as 2(φ∇²φ + |∇φ|²). The short waves of φ ring less in vacuum than those of ρ."""
+        x, y, z = self._phi_gradient
+        curvature = -self.grid.convolve(self.grid.q_squared, self.phi)
+        return 2 * (self.phi * curvature + x * x + y * y + z * z)
 
     def relative_square(self, gradient: Float[Array, "3 nx ny nz"]) -> Field:
         """|∇ρ|²/ρ². A floor under ρ keeps it tame in vacuum."""

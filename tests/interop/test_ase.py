@@ -1,3 +1,6 @@
+import json
+import warnings
+
 import ase.io.cube
 import ase.io.xsf
 import jax
@@ -12,7 +15,8 @@ from ase.md.verlet import VelocityVerlet
 from ase.optimize import BFGS
 
 from scfjax import ConvergenceError, ofdft
-from scfjax.interop.ase import OFDFT
+from scfjax.interop.ase import OFDFT, system
+from scfjax.planewave import GoodwinNeedsHeine
 from tests.reference import CASES, structure
 
 
@@ -47,6 +51,53 @@ def test_bad_settings():
         OFDFT(kinetic=ofdft.WT)
     with pytest.raises(ValueError, match="no pseudopotential for Mg"):
         OFDFT().get_potential_energy(bulk("Mg"))
+
+
+def scaled_by(x):
+    return lambda s2: x / (1 + s2)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        lambda x: {"kinetic": ofdft.WT(alpha=x)},
+        lambda x: {"kinetic": ofdft.Enhancement(scaled_by(x))},
+        lambda x: {"kinetic": ofdft.Enhancement(jax.tree_util.Partial(np.dot, np.full(9999, x)))},
+        lambda x: {"solver": ofdft.LBFGS(search=ofdft.Wolfe(c2=x))},
+        lambda x: {"pseudopotentials": {"Al": GoodwinNeedsHeine(radius=x)}},
+        lambda x: {"extra": {"mine": scaled_by(x)}},
+    ],
+)
+def test_settings_that_differ_in_a_number_differ_in_the_parameters(settings):
+    first, same, other = (OFDFT(**settings(x)) for x in (0.8, 0.8, 0.8 + 1e-12))
+    assert first.parameters == same.parameters != other.parameters
+    assert json.dumps(first.todict()) != json.dumps(other.todict())
+    assert first.todict().keys() == settings(0.8).keys()
+
+
+def test_set_returns_what_is_new_and_the_parameters_make_the_calculator_again(tmp_path):
+    given = {"kinetic": ofdft.WT(alpha=0.9), "grid": np.array([9, 9, 9]), "solver": ofdft.Auto()}
+    calc = OFDFT(**given, pseudopotentials={"Al": GoodwinNeedsHeine(radius=1.2)})
+    energy = calc.get_potential_energy(bulk("Al"))
+    assert calc.set(**given, xc="LDA") == {} and calc.results["energy"] == energy
+    assert OFDFT(**json.loads(json.dumps(calc.todict()))).get_potential_energy(bulk("Al")) == energy
+    calc.parameters.write(tmp_path / "saved")
+    assert OFDFT(parameters=tmp_path / "saved").parameters == calc.parameters
+    assert calc.set(**given, tol=1e-7) == {"tol": 1e-7} and not calc.results
+    with pytest.raises(TypeError, match="kinetic"):
+        OFDFT(**OFDFT(kinetic=ofdft.Enhancement(scaled_by(1))).todict())
+
+
+@pytest.mark.parametrize(
+    ("kind", "setting"), [("magnetic_moments", "magnetisation"), ("charges", "charge")]
+)
+def test_initial_moments_and_charges_are_not_ignored_in_silence(kind, setting):
+    atoms = bulk("Al")
+    getattr(atoms, f"set_initial_{kind}")([0.5])
+    with pytest.warns(UserWarning, match=f"{setting}=0.5"):
+        system(atoms)
+    with warnings.catch_warnings(action="error"):
+        system(atoms, **{setting: 0.5})
 
 
 def test_relaxation_and_equation_of_state_without_recompiling(caplog):

@@ -1,21 +1,27 @@
+import dataclasses
 import re
 
+import jax
 import numpy as np
 import pytest
 from ase.build import bulk
 from ase.calculators import fd
 from scipy.special import erf
 
-from scfjax import ofdft
-from scfjax.interop.ase import OFDFT
+from scfjax import ksdft, ofdft
+from scfjax.interop.ase import OFDFT, system
 from scfjax.planewave import (
     BOHR,
     HARTREE,
     AppelbaumHamann,
+    Density,
     PseudopotentialError,
     System,
+    ions,
+    lda,
     read_pseudopotential,
 )
+from scfjax.planewave.grid import Grid
 from tests.reference import atoms_of, pseudo_file
 
 
@@ -218,11 +224,38 @@ def test_a_core_correction_enters_forces_and_stress(xc):
 
 
 @pytest.mark.thorough
-def test_a_grid_may_reach_past_a_table_that_has_died_away():
+def test_a_core_correction_enters_kohn_sham():
+    def energy(table):
+        crystal = system(bulk("Na", "bcc", 4.2), {"Na": table}, grid=(21,) * 3)
+        sol = ksdft.solve(ksdft.Problem(crystal, cutoff=3.0, kpoints=(2, 2, 2)))
+        return sol.energy, Density(crystal.grid, sol.value), ions(crystal).core
+
+    table = read_pseudopotential(pseudo_file("Na_OEPP_PZ.UPF"))
+    with_core, density, core = energy(table)
+    without, bare, _ = energy(dataclasses.replace(table, core=None))
+    # Each ground state is a trial state for the other energy.
+    assert lda(density.with_core(core)) - lda(density) < with_core - without
+    assert with_core - without < lda(bare.with_core(core)) - lda(bare) < -0.1
+
+
+@pytest.mark.thorough
+def test_a_grid_may_reach_past_a_table_that_has_died_away(monkeypatch):
     files = {name: pseudo_file(f"{name.lower()}.lda.recpot") for name in ("Al", "Ga", "As")}
     atoms = bulk("GaAs", "zincblende", 5.65)
     atoms.calc = OFDFT(kinetic=ofdft.WT(), pseudopotentials=files, grid=(16,) * 3)
-    assert atoms.get_potential_energy() == pytest.approx(-235.838477, abs=2e-3)  # PROFESS
+    assert atoms.get_potential_energy() == pytest.approx(-235.838477, abs=1.1e-3)  # PROFESS
+
+    # All of that difference is the sign that PROFESS gives the highest frequency of an even axis.
+    def positive(grid):
+        pairs = enumerate(map(grid.frequencies, range(3)))
+        return [grid._along(i, np.where(top, abs(index), index)) for i, (index, top) in pairs]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Grid, "_signed", positive)
+        jax.clear_caches()
+        atoms.calc.reset()
+        assert atoms.get_potential_energy() == pytest.approx(-235.838477, abs=2e-5)
+    jax.clear_caches()
 
     skewed = bulk("Al", "fcc", 4.03)
     skewed.cell[1] += skewed.cell[0]

@@ -32,10 +32,9 @@ def reduced_gradient_squared(density: Density) -> Field:
 
 
 def reduced_laplacian(density: Density) -> Field:
-    """ρ^(5/3) q² stays finite in vacuum, where the rounding of the Laplacian would swamp it."""
-    grid, rho = density.grid, density.positive
-    laplacian = -grid.convolve(grid.q_squared, density.rho)
-    return laplacian / _DIAMETER_SQUARED * jnp.exp(-5 / 6 * (density.log + log(rho + VACUUM)))
+    """With a floor under ρ that keeps ρ^(5/3) q² finite and smooth in vacuum."""
+    floored = log(density.positive + VACUUM)
+    return density.laplacian / _DIAMETER_SQUARED * jnp.exp(-5 / 6 * (density.log + floored))
 
 
 class AbstractEnhancement(AbstractKinetic):

@@ -45,6 +45,8 @@ class _AbstractLocalKernel(AbstractKinetic):
 class LWT(_AbstractLocalKernel):
     """Wang and Teter's kernel at the local density, for clusters. `rungs` is as for `HC`."""
 
+    rungs: int = eqx.field(default=96, static=True)  # G is steep at η = 1
+
     def table(self) -> Float[np.ndarray, " nodes"]:
         return 4 / 5 * lindhard_remainder(np.exp(kernel_equation.LOG_ETA))
 

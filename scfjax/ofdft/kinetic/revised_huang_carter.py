@@ -24,7 +24,7 @@ class RevHC(AbstractHuangCarter):
     a: Real = number(0.45)
     b: Real = number(0.1)
     beta: Real = number(2 / 3)
-    rungs: int = eqx.field(default=32, static=True)
+    rungs: int = eqx.field(default=48, static=True)
 
     def __check_init__(self) -> None:
         require_range("a", self.a, closed=True)

@@ -1,0 +1,78 @@
+"""Each newer kinetic functional beside DFTpy, from Atoms to energy, in bulk and with vacuum.
+
+scfjax goes to a potential norm of 1e-6. DFTpy goes to its looser 1e-6 eV/atom with each of three
+solvers, and the fastest that ends within 10 meV/atom counts. One that has taken 20 times as long as
+scfjax is stopped. "Difference" is DFTpy's energy of our density, with its finest interpolation.
+"""
+
+import time
+
+import dftpy_peer
+import jax
+import numpy as np
+from ase.build import bulk
+from common import aluminium_file, describe_machine, race, structure, table
+
+from scfjax import ofdft
+from scfjax.interop.ase import OFDFT
+
+PATIENCE, BULK_DENSITY = 20, 0.0272
+PAIRS = {
+    ofdft.LKT: "LKT",
+    ofdft.PauliGaussian: "MGGA_PGSL",
+    ofdft.StabilisedWT: "WTE",
+    ofdft.SmargiassiMadden: "SM",
+    ofdft.Perrot: "FP",
+    ofdft.MGP: "MGP",
+    ofdft.RevHC: "revHC",
+    ofdft.LWT: "LWT",
+    ofdft.LMGP: "LMGP",
+}
+
+
+def their_time(atoms, shape, kinetic, energy, limit):
+    """The median of three runs of the fastest solver, or None."""
+
+    def run(method):
+        start = time.perf_counter()
+        try:
+            found = dftpy_peer.ground_state(atoms, shape, method, 1e-6, None, kinetic, limit)[0]
+        except TimeoutError:
+            return np.inf
+        return time.perf_counter() - start if abs(found - energy) < 0.01 * len(atoms) else np.inf
+
+    first, method = min((run(method), method) for method in ("TN", "CG-HS", "LBFGS"))
+    return np.median([first, run(method), run(method)]) if np.isfinite(first) else None
+
+
+def row(kind, atoms, shape, vacuum):
+    kinetic, theirs = kind(), {"name": PAIRS[kind]}
+    if vacuum and hasattr(kinetic, "reference_density"):
+        # DFTpy's MGP can only take the cell's mean, so it gets the times but no comparison.
+        kinetic, theirs["rho0"] = kind(reference_density=BULK_DENSITY), BULK_DENSITY
+
+    def ours():
+        atoms.calc = OFDFT(kinetic=kinetic, pseudopotentials={"Al": aluminium_file()}, grid=shape)
+        return atoms.get_potential_energy()
+
+    seconds, energy = race({"ours": ours}, rounds=5)["ours"], ours()
+    jax.clear_caches()
+    solution, difference = atoms.calc.solution, ""
+    if vacuum and kind is ofdft.MGP:
+        energy = dftpy_peer.ground_state(atoms, shape, "TN", 1e-6, None, theirs)[0]
+    else:
+        fine = {"ratio": 1.02, "interp": "hermite"} if hasattr(kinetic, "rungs") else {}
+        checked = dftpy_peer.energy_of(atoms, solution.density, theirs | fine)
+        difference = f"{1e3 * (checked - energy) / len(atoms):+.2f}"
+    peer = their_time(atoms, shape, theirs, energy, PATIENCE * seconds)
+    ratio = f"over {PATIENCE}" if peer is None else f"{peer / seconds:.1f}"
+    return [kind.__name__, difference, solution.stats["num_evals"], f"{seconds:.3f}", ratio]
+
+
+describe_machine()
+crystal = bulk("Al", a=4.03, cubic=True).repeat(2)
+crystal.rattle(0.1, seed=0)
+slab = structure("al4-slab").repeat((2, 2, 1))
+for name, *case in [("Bulk", crystal, (32, 32, 32), False), ("Slab", slab, (24, 24, 84), True)]:
+    header = [name, "Difference (meV/atom)", "Evaluations", "Later (s)", "Ratio (times)"]
+    table(header, (row(kind, *case) for kind in PAIRS))

@@ -1,0 +1,81 @@
+"""The grid follows the pseudopotentials, and what a solve would ignore is named."""
+
+import warnings
+
+import numpy as np
+import pytest
+from ase.build import bulk
+
+from scfjax import ksdft, ofdft
+from scfjax.interop.ase import OFDFT, system
+from scfjax.planewave import AppelbaumHamann, read_pseudopotential
+from tests.reference import pseudo_file
+
+SOFT = {
+    "Al": ["al.lda.recpot", "al.gga.psp", "al.lda.upf", "Al_lda.oe01.recpot"],
+    "Li": ["li.lda.recpot"],
+    "Na": ["Na_OEPP_PZ.UPF", "Na_local.cpi"],
+    "Mg": ["mg.lda.lps", "Mg_OEPP_PZ.UPF"],
+    "Ga": ["ga.lda.recpot"],
+    "As": ["as.lda.recpot"],
+    "Si": ["si.lda.recpot"],
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("element", SOFT)
+def test_soft_potentials_keep_600_ev(element):
+    atoms = bulk(element, "fcc", 4.2)
+    for name in SOFT[element]:
+        assert system(atoms, {element: pseudo_file(name)}).shape == (12, 12, 12)
+
+
+@pytest.mark.thorough
+def test_a_hard_potential_gets_the_grid_that_it_needs():
+    atoms, files = bulk("Ag", "fcc", 4.09), {"Ag": pseudo_file("ag_lps.pbe.upf")}
+    atoms.positions[0] = [0.06, 0, 0]
+    atoms.calc = OFDFT(kinetic=ofdft.TFvW(1, 0.2), pseudopotentials=files)
+    with pytest.warns(UserWarning, match="Ag was made for the GGA, but is used with LDA"):
+        assert atoms.get_potential_energy() == pytest.approx(-4054.392, abs=1e-3)
+    assert np.abs(atoms.get_forces()).max() < 5e-3
+    with pytest.warns(UserWarning, match=r"far too coarse .* Ag.* needs a cutoff of 7\d\d\d eV"):
+        system(atoms, files, cutoff=600)
+
+
+@pytest.mark.thorough
+def test_a_hard_analytic_potential_does_too():
+    def energy(**options):
+        hard = {"Si": AppelbaumHamann(exponent=6.0, v1=10.0, v2=0.0)}
+        crystal = system(bulk("Si", "sc", 2.4), hard, **options)
+        return ofdft.minimise(crystal, ofdft.TFvW()).energy
+
+    with pytest.warns(UserWarning, match="far too coarse"):
+        coarse = energy(cutoff=600)
+    assert abs(energy() - (fine := energy(cutoff=12000))) < 4e-5 < abs(coarse - fine) / 10
+
+
+@pytest.mark.parametrize(
+    ("name", "made_for"),
+    [
+        ("al.gga.psp", "GGA"),
+        ("al.lda.upf", "LDA"),  # its header says PBE
+        ("Na_OEPP_PZ.UPF", "LDA"),
+        ("Na_local.cpi", None),
+    ],
+)
+def test_a_file_tells_its_functional(name, made_for):
+    assert read_pseudopotential(pseudo_file(name)).made_for == made_for
+
+
+@pytest.mark.parametrize("name", ["al.gga.psp", "ag_lps.pbe.upf"])
+def test_so_does_its_header(name, tmp_path):
+    (tmp_path / "potential.1").write_bytes(pseudo_file(name).read_bytes())
+    assert read_pseudopotential(tmp_path / "potential.1").made_for == "GGA"
+
+
+def test_only_the_other_functional_warns():
+    crystal = system(bulk("Al"), {"Al": pseudo_file("al.gga.recpot")})
+    with pytest.warns(UserWarning, match="xc='PBE'"):
+        ksdft.Problem(crystal)
+    with warnings.catch_warnings(action="error"):
+        ksdft.Problem(crystal, xc="PBE")
