@@ -98,26 +98,34 @@ class Density:
     @cached_property
     def chain_gradient(self) -> Float[Array, "3 nx ny nz"]:
         """∇ρ as 2φ∇φ if φ was given. In vacuum this vanishes, where `gradient` is noise."""
-        if self.polarised:
-            up, down = self.channels
-            return (up.chain_gradient + down.chain_gradient) / 2
-        return self.gradient if self._phi is None else 2 * self.phi * self._phi_gradient
+        return jnp.stack(self.chain_slopes)
 
     @cached_property
-    def _phi_gradient(self) -> Float[Array, "3 nx ny nz"]:
-        return self.grid.gradient(self.phi)
+    def chain_slopes(self) -> list[Field]:
+        """The same as three arrays, which is cheaper to differentiate."""
+        if self.polarised:
+            up, down = (channel.chain_slopes for channel in self.channels)
+            return [(a + b) / 2 for a, b in zip(up, down, strict=True)]
+        if self._phi is None:
+            return self.grid.slopes(self.rho)
+        return [2 * self.phi * slope for slope in self._phi_slopes]
+
+    @cached_property
+    def _phi_slopes(self) -> list[Field]:
+        return self.grid.slopes(self.phi)
 
     @cached_property
     def laplacian(self) -> Field:
         """∇²ρ as 2(φ∇²φ + |∇φ|²). The short waves of φ ring less in vacuum than those of ρ."""
-        x, y, z = self._phi_gradient
+        x, y, z = self._phi_slopes
         curvature = -self.grid.convolve(self.grid.q_squared, self.phi)
         return 2 * (self.phi * curvature + x * x + y * y + z * z)
 
-    def relative_square(self, gradient: Float[Array, "3 nx ny nz"]) -> Field:
+    def relative_square(self, gradient: Float[Array, "3 nx ny nz"] | list[Field]) -> Field:
         """|∇ρ|²/ρ². A floor under ρ keeps it tame in vacuum."""
         floor = 1e-12 if epsilon(self.rho) < 1e-10 else 1e-8
-        x, y, z = gradient * (1 / (self.positive + floor))
+        inverse = 1 / (self.positive + floor)
+        x, y, z = (slope * inverse for slope in gradient)
         return x * x + y * y + z * z
 
 

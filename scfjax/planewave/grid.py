@@ -175,7 +175,12 @@ class Grid(eqx.Module):
         return self.ifft(scale(kernel, self.fft(field)))
 
     def gradient(self, field: Float[Array, "nx ny nz"]) -> Float[Array, "3 nx ny nz"]:
-        return self.ifft(1j * scale(self.wavevectors, self.fft(field)))
+        return jnp.stack(self.slopes(field))
+
+    def slopes(self, field: Float[Array, "nx ny nz"]) -> list[Field]:
+        """The gradient as three arrays. Reverse mode through a stack costs more than the FFTs."""
+        spectrum = self.fft(field)
+        return [self.ifft(1j * scale(q, spectrum)) for q in self.wavevectors]
 
     def quadratic_form(self, kernels: dict[tuple[int, int], Kernel], *fields: Field) -> Scalar:
         """½ Σ_ij ∫ f_i (K_ij * f_j), given K_ij = K_ji once for each pair that has one.

@@ -52,7 +52,7 @@ def pbe(density: Density) -> Scalar:
     uniform = _perdew_wang(density)
     spin = sum(s**2 for s in _spin_roots(density)) / 2 if density.polarised else 1.0
     screening_squared = 4 * _FERMI * density.cube_root / math.pi
-    t2 = density.relative_square(density.chain_gradient) / (4 * spin**2 * screening_squared)
+    t2 = density.relative_square(density.chain_slopes) / (4 * spin**2 * screening_squared)
     weight = _PBE_GAMMA * spin**3
     # Eq. 7 in terms of u = A t², in a form that does not overflow in vacuum.
     excess = jnp.expm1(-uniform / weight)
@@ -88,7 +88,7 @@ def _local_exchange(density: Density) -> Field:
 
 
 def _pbe_exchange(density: Density) -> Field:
-    s2 = density.relative_square(density.chain_gradient) / (2 * _FERMI * density.cube_root) ** 2
+    s2 = density.relative_square(density.chain_slopes) / (2 * _FERMI * density.cube_root) ** 2
     mu = _PBE_BETA * math.pi**2 / 3
     return _local_exchange(density) * (1 + _PBE_KAPPA - _PBE_KAPPA / (1 + mu * s2 / _PBE_KAPPA))
 

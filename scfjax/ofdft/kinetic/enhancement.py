@@ -27,7 +27,7 @@ _DIAMETER_SQUARED = (2 * fermi_wavevector(1.0)) ** 2  # (2k_F)² / ρ^(2/3)
 
 
 def reduced_gradient_squared(density: Density) -> Field:
-    slope = density.relative_square(density.chain_gradient)
+    slope = density.relative_square(density.chain_slopes)
     return slope / (_DIAMETER_SQUARED * density.cube_root**2)
 
 

@@ -77,4 +77,5 @@ class HC(AbstractHuangCarter):
         require_range("lam", self.lam, closed=True)
 
     def stretch(self, density: Density) -> Field:
-        return 1 + self.lam * density.relative_square(density.gradient) / density.cube_root**2
+        slopes = density.grid.slopes(density.rho)
+        return 1 + self.lam * density.relative_square(slopes) / density.cube_root**2
