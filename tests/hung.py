@@ -89,7 +89,7 @@ def damped(form):
 
 
 def measure(number, name, atoms, kinetic):
-    """Inner iterations, evaluations and FFTs, with PROFESS's inner tolerance."""
+    """Inner iterations, evaluations and FFTs, with the inner tolerance that fits the paper."""
     preconditioner = ofdft.preconditioners.from_name(name, hartree=0.5)
     sol = ofdft.minimise(
         scfjax_ase.system(atoms, {"Al": pseudo_file("al.lda.recpot")}, cutoff=600),

@@ -32,7 +32,7 @@ class TruncatedNewton(AbstractMinimiser):
         forcing: The inner loop stops at min(`forcing`, √residual norm) of its first residual.
         max_inner: The limit on inner iterations in one Newton step.
         search: The line search.
-        tighten: With False the inner loop always stops at `forcing`. PROFESS does, at √0.1.
+        tighten: With False the inner loop always stops at `forcing`. √0.1 gives the paper's counts.
     """
 
     preconditioner: AbstractPreconditioner = eqx.field(default="L0+J0", converter=as_preconditioner)

@@ -115,16 +115,25 @@ class Density:
         return self.grid.slopes(self.phi)
 
     @cached_property
+    def relative_slope_squared(self) -> Field:
+        """|∇ρ|²/ρ² as 4|∇φ|²/ρ."""
+        x, y, z = self._phi_slopes
+        return (x * x + y * y + z * z) * (4 / (self.positive + self._floor))
+
+    @cached_property
     def laplacian(self) -> Field:
         """∇²ρ as 2(φ∇²φ + |∇φ|²). The short waves of φ ring less in vacuum than those of ρ."""
         x, y, z = self._phi_slopes
         curvature = -self.grid.convolve(self.grid.q_squared, self.phi)
         return 2 * (self.phi * curvature + x * x + y * y + z * z)
 
+    @property
+    def _floor(self) -> float:
+        return 1e-12 if epsilon(self.rho) < 1e-10 else 1e-8
+
     def relative_square(self, gradient: Float[Array, "3 nx ny nz"] | list[Field]) -> Field:
         """|∇ρ|²/ρ². A floor under ρ keeps it tame in vacuum."""
-        floor = 1e-12 if epsilon(self.rho) < 1e-10 else 1e-8
-        inverse = 1 / (self.positive + floor)
+        inverse = 1 / (self.positive + self._floor)
         x, y, z = (slope * inverse for slope in gradient)
         return x * x + y * y + z * z
 

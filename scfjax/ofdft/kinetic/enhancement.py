@@ -27,8 +27,7 @@ _DIAMETER_SQUARED = (2 * fermi_wavevector(1.0)) ** 2  # (2k_F)² / ρ^(2/3)
 
 
 def reduced_gradient_squared(density: Density) -> Field:
-    slope = density.relative_square(density.chain_slopes)
-    return slope / (_DIAMETER_SQUARED * density.cube_root**2)
+    return density.relative_slope_squared / (_DIAMETER_SQUARED * density.cube_root**2)
 
 
 def reduced_laplacian(density: Density) -> Field:
@@ -55,12 +54,12 @@ class AbstractEnhancement(AbstractKinetic):
         return THOMAS_FERMI * density.grid.inner(density.rho, density.cube_root**2 * factor)
 
     def response(self, q: Array, density: Real) -> Array:
-        """In a solid s is not small, so the gradient keeps at least half of vW's stiffness."""
+        """In a solid s is not small, so the gradient keeps nearly all of vW's stiffness."""
         zero, k_fermi = jnp.zeros((), q.dtype), fermi_wavevector(density)
         value, slope = jax.value_and_grad(self.factor)(zero, zero)
         curvature = jax.hessian(self.factor, 1)(zero, zero)
         found = jnp.nan_to_num(jnp.array([value, 3 + 1.8 * slope, 0.9 * curvature]), posinf=0)
-        a, b, c = jax.lax.stop_gradient(jnp.maximum(found, jnp.array([0.3, 1.5, 0], q.dtype)))
+        a, b, c = jax.lax.stop_gradient(jnp.maximum(found, jnp.array([0.3, 2.5, 0], q.dtype)))
         eta2 = (q / (2 * k_fermi)) ** 2
         return math.pi**2 / k_fermi * (a + eta2 * (b + eta2 * c))
 
