@@ -2,8 +2,8 @@
 
     python benchmarks/hung_tables.py [2] [3] [4] [5]
 
-Table 3 has 1848 atoms and takes about half an hour. Each cell reads inner iterations / evaluations /
-FFTs. docs/benchmarks.md has the settings, and says where and why the counts differ.
+Table 3 has 1848 atoms and takes about half an hour. Each cell reads inner iterations / evaluations
+/ FFTs. docs/benchmarks.md has the settings, and says where and why the counts differ.
 """
 
 import sys

@@ -1,7 +1,7 @@
 """Each newer kinetic functional beside DFTpy, from Atoms to energy, in bulk and with vacuum.
 
 scfjax goes to a potential norm of 1e-6. DFTpy goes to its looser 1e-6 eV/atom with each of three
-solvers, and the fastest that ends within 10 meV/atom counts. One that has taken 20 times as long as
+solvers, and the fastest that ends within 10 meV/atom counts. One that has taken 10 times as long as
 scfjax is stopped. "Difference" is DFTpy's energy of our density, with its finest interpolation.
 """
 
@@ -16,7 +16,7 @@ from common import aluminium_file, describe_machine, race, structure, table
 from scfjax import ofdft
 from scfjax.interop.ase import OFDFT
 
-PATIENCE, BULK_DENSITY = 20, 0.0272
+PATIENCE, BULK_DENSITY = 10, 0.0272
 PAIRS = {
     ofdft.LKT: "LKT",
     ofdft.PauliGaussian: "MGGA_PGSL",
@@ -55,7 +55,7 @@ def row(kind, atoms, shape, vacuum):
         atoms.calc = OFDFT(kinetic=kinetic, pseudopotentials={"Al": aluminium_file()}, grid=shape)
         return atoms.get_potential_energy()
 
-    seconds, energy = race({"ours": ours}, rounds=5)["ours"], ours()
+    seconds, energy = race({"ours": ours}, rounds=3)["ours"], ours()
     jax.clear_caches()
     solution, difference = atoms.calc.solution, ""
     if vacuum and kind is ofdft.MGP:
@@ -72,7 +72,7 @@ def row(kind, atoms, shape, vacuum):
 describe_machine()
 crystal = bulk("Al", a=4.03, cubic=True).repeat(2)
 crystal.rattle(0.1, seed=0)
-slab = structure("al4-slab").repeat((2, 2, 1))
-for name, *case in [("Bulk", crystal, (32, 32, 32), False), ("Slab", slab, (24, 24, 84), True)]:
+slab = structure("al4-slab").repeat((2, 1, 1))
+for name, *case in [("Bulk", crystal, (32, 32, 32), False), ("Slab", slab, (24, 12, 84), True)]:
     header = [name, "Difference (meV/atom)", "Evaluations", "Later (s)", "Ratio (times)"]
     table(header, (row(kind, *case) for kind in PAIRS))
