@@ -142,13 +142,13 @@ class OFDFT(Calculator):
         new = {
             name: value
             for name, value in changes.items()
-            if plain(settings[name]) != self.parameters[name] or is_opaque(value)
+            if plain(settings[name]) != plain(self.settings[name]) or is_opaque(value)
         }
         self.settings = settings
-        self.parameters.update({name: plain(settings[name]) for name in new})
+        self.parameters.update({name: plain(value) for name, value in settings.items()})
         if new:
             self.reset()
-            self._system = None
+            self._system = self.solution = None
         return new
 
     def calculate(
@@ -229,7 +229,9 @@ class OFDFT(Calculator):
             write(Path(path), atoms, "xsf", data=closed, span_vectors=atoms.cell.array)
 
     def get_energy_terms(self, atoms: Atoms | None = None) -> dict[str, float]:
-        """The energy term by term, in eV."""
+        """The energy term by term, in eV. Without `atoms`, of the latest calculation."""
+        if atoms is None and self.atoms is None:
+            raise RuntimeError("Nothing has been calculated. Pass the atoms.")
         self.get_potential_energy(atoms)
         assert self.solution is not None
         return {name: float(term) * HARTREE for name, term in self.solution.terms.items()}

@@ -104,6 +104,6 @@ def revived(name: str, value: Any) -> Any:
         return build(ast.parse(value, mode="eval").body)
     except (SyntaxError, ValueError) as error:
         raise TypeError(
-            f"`{name}` must be an object of scfjax, or its text from `todict()`, and "
-            f"{value!r} makes none. Pass a function or a class of your own as the object itself."
+            f"`{name}` must be an object, such as ofdft.WT(), or its text from `todict()`; "
+            f"got {value!r}. Pass a function or a class of your own as the object itself."
         ) from error

@@ -16,7 +16,7 @@ from ..planewave.counting import with_fft_count
 from ..planewave.density import require_scalar_energy
 from ..planewave.grid import Field
 from ..planewave.xc import XC_FUNCTIONALS, xc_functional
-from .kinetic import WGC99, AbstractKinetic
+from .kinetic import WGC99, AbstractKinetic, Enhancement
 from .terms import AbstractTerm, Hartree, as_term
 from .thermal import Thermal
 
@@ -149,6 +149,8 @@ def problem(system: System, functional: Functional | AbstractKinetic | None = No
 def prepare(system: System, functional: Functional) -> Problem:
     system, terms = cast((system, functional.terms), system.dtype)
     grid = system.grid
+    for name, term in terms.items():
+        terms[name] = term.converted(grid.dtype) if isinstance(term, Enhancement) else term
     fields, ffts = with_fft_count(ions, grid.size, system)
     prepared = {name: term.prepare(system) for name, term in terms.items()}
     electrons = jnp.asarray(system.num_electrons, grid.dtype)

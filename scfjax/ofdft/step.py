@@ -25,9 +25,9 @@ if TYPE_CHECKING:
 
 def next_state(solver: "AbstractMinimiser", problem: Problem, state: State) -> State:
     old, arc = state.point, state.arc
-    fresh = arc.angle == 0
+    fresh = arc.angle == 0  # at the start or after a failed search, the point itself is evaluated
     phi = arc.trial(old.phi)
-    if epsilon(phi) > 1e-10:
+    if epsilon(phi) > 1e-10:  # in float32 the norm would drift
         phi = sphere.normalise(problem, phi)
     new, ffts, hessian = sphere.evaluate_counted(problem, phi, solver.needs_hessian)
     trial = describe_trial(problem, arc, old, new)

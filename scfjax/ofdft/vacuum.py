@@ -1,5 +1,7 @@
 """Cells with vacuum: where to start, and how not to be silently wrong."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -29,7 +31,8 @@ def starting_point(problem: Problem) -> tuple[Field, Real]:
 
 def lacks_reference(problem: Problem) -> Flag:
     """Whether the functional takes the mean density as its reference, though there is vacuum."""
-    if getattr(problem.terms["kinetic"], "reference_density", 0) is not None:
+    kinetic: Any = problem.terms["kinetic"]
+    if not hasattr(kinetic, "reference_density") or kinetic.reference_density is not None:
         return jnp.array(False)
     return problem.ions.valid & (problem.ions.empty_share(problem.grid) > _EMPTY_SHARE)
 

@@ -19,8 +19,12 @@ from .units import HARTREE
 
 DEFAULT_CUTOFF = 600 / HARTREE
 _CUTOFFS = DEFAULT_CUTOFF * 1.1 ** np.arange(-25, 40)  # up to 25 keV
-_SOFT, _WANTED, _FAR_TOO_COARSE = np.array([1e-2, 2e-4, 5e-2]) / HARTREE  # errors for an atom
-_VW_WEIGHT, _UNSCREENED = 0.2, 0.25
+# Estimated errors for an atom. For a hard potential the true one is up to five times as large.
+_SOFT = 0.01 / HARTREE  # with less at 600 eV, that cutoff stays
+_WANTED = 2e-4 / HARTREE  # otherwise the cutoff rises until this is met
+_FAR_TOO_COARSE = 0.05 / HARTREE
+_VW_WEIGHT = 0.2  # λ
+_SHARE = 0.25  # of the Thomas-Fermi density, for the screening that the bare potential lacks
 _Q = 0.025 * np.arange(1, 2048)
 _R = math.pi / (_Q[0] + _Q[-1]) * np.arange(1, 2048)
 
@@ -34,20 +38,29 @@ def default_cutoff(potentials: Mapping[str, AbstractPseudopotential]) -> float:
 
 def warn_if_coarse(potentials: Mapping[str, AbstractPseudopotential], cutoff: float) -> None:
     for name, potential in potentials.items():
+        if _is_built_in(potential) and cutoff > DEFAULT_CUTOFF / 2:
+            continue
         errors = _errors(potential)
         if (error := np.interp(cutoff, _CUTOFFS, errors)) > _FAR_TOO_COARSE:
             needed = _needed(potential)
             least = "" if errors[-1] < _WANTED else "more than "
             warnings.warn(
                 f"The grid is far too coarse for the pseudopotential of {name}: at its cutoff of "
-                f"{cutoff * HARTREE:.0f} eV the energy may be off by {error * HARTREE:.1g} eV an "
+                f"{cutoff * HARTREE:.0f} eV the energy may be off by {error * HARTREE:.2f} eV an "
                 f"atom, and the forces are spurious. It needs a cutoff of {least}"
                 f"{needed * HARTREE:.0f} eV ({needed:.0f} Hartree).",
                 stacklevel=1,
             )
 
 
+def _is_built_in(potential: AbstractPseudopotential) -> bool:
+    """Those are known to be soft, which spares compiling them here."""
+    return any(potential is known for known in BUILT_IN.values())
+
+
 def _needed(potential: AbstractPseudopotential) -> float:
+    if _is_built_in(potential):
+        return DEFAULT_CUTOFF
     errors = _errors(potential)
     enough = np.append(_CUTOFFS[errors < _WANTED], _CUTOFFS[-1])[0]
     # A full shell makes a density sharper than the estimate knows, so it is never taken as soft.
@@ -59,12 +72,12 @@ def _needed(potential: AbstractPseudopotential) -> float:
 
 
 def _errors(potential: AbstractPseudopotential) -> Radial:
-    """The estimate at each of `_CUTOFFS`; zero for a potential that is traced or known as soft."""
-    if is_traced(potential) or any(potential is known for known in BUILT_IN.values()):
+    """The estimate at each of `_CUTOFFS`; zero for a potential that is traced."""
+    if is_traced(potential):
         return np.zeros_like(_CUTOFFS)
     v = _sampled(potential)
     depth = np.maximum(-_in_real_space(v * np.exp(-((_Q / 12) ** 4))), 0)
-    density = _UNSCREENED * (2 * depth) ** 1.5 / (3 * math.pi**2) * (_R < 4)
+    density = _SHARE * (2 * depth) ** 1.5 / (3 * math.pi**2) * (_R < 4)
     left_out = _in_real_space(v / _Q * (_CUTOFFS[:, None] < _Q**2 / 2))
     errors = 2 / _VW_WEIGHT * left_out**2 @ (density * 4 * math.pi * _R**2 * _R[0])
     return np.maximum.accumulate(errors[::-1])[::-1]

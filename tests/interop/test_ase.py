@@ -84,6 +84,10 @@ def test_set_returns_what_is_new_and_the_parameters_make_the_calculator_again(tm
     calc.parameters.write(tmp_path / "saved")
     assert OFDFT(parameters=tmp_path / "saved").parameters == calc.parameters
     assert calc.set(**given, tol=1e-7) == {"tol": 1e-7} and not calc.results
+    with pytest.raises(RuntimeError, match="energy first"):
+        calc.get_pseudo_density()
+    calc.parameters["charge"] = 0.1  # only a record
+    assert calc.set(charge=0.1) == {"charge": 0.1}
     with pytest.raises(TypeError, match="kinetic"):
         OFDFT(**OFDFT(kinetic=ofdft.Enhancement(scaled_by(1))).todict())
 

@@ -192,3 +192,15 @@ def test_a_hot_cell_gives_its_free_energy():
     assert solve(0.0) == pytest.approx(cold, abs=1e-9)
     assert solve(0.5) - cold == pytest.approx(-12 * np.pi**2 / 4 * 0.5**2 / fermi, rel=0.05)
     assert solve(1000.0) < -12 * 1000 * 7  # T (ln(λ³ρ/2) - 1) for each electron
+
+
+@thorough
+def test_a_factor_may_be_written_in_s_and_is_read_afresh():
+    def factor(s2):
+        return 1 / jnp.cosh(a * jnp.sqrt(s2))
+
+    for a in (1.3, 0.7):
+        own, built_in = (
+            ofdft.minimise(SYSTEM, k) for k in (ofdft.Enhancement(factor), ofdft.LKT(a))
+        )
+        assert own.energy == pytest.approx(float(built_in.energy), abs=1e-10)

@@ -79,3 +79,8 @@ def test_only_the_other_functional_warns():
         ksdft.Problem(crystal)
     with warnings.catch_warnings(action="error"):
         ksdft.Problem(crystal, xc="PBE")
+
+
+def test_a_cutoff_in_hartree_where_ev_are_meant_warns():
+    with pytest.warns(UserWarning, match="needs a cutoff of 600 eV"):
+        system(bulk("Al"), cutoff=22)

@@ -211,6 +211,7 @@ def test_a_core_correction_gives_the_energy_of_dftpy(name):
 
 
 @pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:.*made for the LDA")
 @pytest.mark.parametrize("xc", ["LDA", "PBE"])
 def test_a_core_correction_enters_forces_and_stress(xc):
     atoms = sodium("Na_OEPP_PZ.UPF", cubic=True, grid=(24,) * 3, xc=xc, tol=1e-8)
@@ -223,7 +224,7 @@ def test_a_core_correction_enters_forces_and_stress(xc):
     )
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_core_correction_enters_kohn_sham():
     def energy(table):
         crystal = system(bulk("Na", "bcc", 4.2), {"Na": table}, grid=(21,) * 3)

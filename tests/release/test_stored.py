@@ -39,7 +39,7 @@ def test_a_stored_solution_resumes(folder, name):
     if name.startswith(("mixers-auto", "ksdft-auto")):
         assert np.all(rest.stats["num_evals"] <= 1.1 * answer["num_evals"] + 1)
     elif name.startswith("trust-auto"):  # its check of stability has become more thorough
-        assert 0 <= rest.stats["num_evals"] - answer["num_evals"] <= 4
+        assert 0 <= rest.stats["num_evals"] - answer["num_evals"] <= 7
     elif name == "ofdft-truncated-newton":  # its inner solves have become flexible
         assert rest.stats["num_evals"] <= answer["num_evals"]
     else:

@@ -41,8 +41,9 @@ class RESULTS(eqx.Enumeration):
     collapsed = (
         "The density collapsed: the kinetic functional is unbounded below here, as WGC99 often is "
         "far from a perfect metal, so there is no energy to report. For a liquid or a disordered "
-        "metal use ofdft.StabilisedWT(), and for a covalent solid RevHC(). For a cell with vacuum "
-        "use RevHC(), or WGC99(reference_density=<the bulk's mean density>, vacuum_damping=True)."
+        "metal use ofdft.StabilisedWT(), for a covalent solid RevHC(), and for a hard potential "
+        "LKT(). For a cell with vacuum use RevHC(), or WGC99(reference_density=<the bulk's mean "
+        "density>, vacuum_damping=True)."
     )
     needs_reference_density = (
         "The cell has vacuum, so its mean density is no reference for the kinetic functional, and "

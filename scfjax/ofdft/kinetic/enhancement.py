@@ -6,6 +6,7 @@ A factor for the whole kinetic energy is this one plus 5s²/3.
 """
 
 import abc
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,15 +16,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...core.algebra import epsilon, tree
 from ...core.checks import require_shape
 from ...core.scalars import Real, Scalar
-from ...planewave import Density, System
+from ...planewave import Density
 from ...planewave.grid import Field
 from ...planewave.lindhard import THOMAS_FERMI, fermi_wavevector
 from ...planewave.logarithm import log
 from .base import VACUUM, AbstractKinetic
 
 _DIAMETER_SQUARED = (2 * fermi_wavevector(1.0)) ** 2  # (2k_F)² / ρ^(2/3)
+# On the three terms of the response. In a solid s is not small, so the gradient keeps nearly all of
+# von Weizsäcker's stiffness, whatever the slope of F at zero.
+_RESPONSE_BOUNDS = (0.3, 2.5, 0), (math.inf, 10, math.inf)
 
 
 def reduced_gradient_squared(density: Density) -> Field:
@@ -47,24 +52,36 @@ class AbstractEnhancement(AbstractKinetic):
     def factor(self, s2: Array, q: Array) -> Array:
         """F at each point. q is zero unless the functional `uses_laplacian`."""
 
-    def pauli(self, density: Density, kernels: Any) -> Scalar:
+    def pauli(self, density: Density, kernels: None) -> Scalar:
         s2 = reduced_gradient_squared(density)
         q = reduced_laplacian(density) if self.uses_laplacian else jnp.zeros_like(s2)
-        factor = (self.factor if kernels is None else kernels)(s2, q)
+        factor = self.factor(s2, q)
         return THOMAS_FERMI * density.grid.inner(density.rho, density.cube_root**2 * factor)
 
     def response(self, q: Array, density: Real) -> Array:
-        """In a solid s is not small, so the gradient keeps nearly all of vW's stiffness."""
+        """(π²/k_F) [F + (3 + 9/5 ∂F/∂s²) η² + (9/10 ∂²F/∂q²) η⁴], for the wavevector `q`."""
         zero, k_fermi = jnp.zeros((), q.dtype), fermi_wavevector(density)
         value, slope = jax.value_and_grad(self.factor)(zero, zero)
         curvature = jax.hessian(self.factor, 1)(zero, zero)
-        found = jnp.nan_to_num(jnp.array([value, 3 + 1.8 * slope, 0.9 * curvature]), posinf=0)
-        a, b, c = jax.lax.stop_gradient(jnp.maximum(found, jnp.array([0.3, 2.5, 0], q.dtype)))
+        found = jnp.nan_to_num(jnp.array([value, 3 + 9 / 5 * slope, 9 / 10 * curvature]), posinf=0)
+        least, most = jnp.array(_RESPONSE_BOUNDS, q.dtype)
+        a, b, c = jax.lax.stop_gradient(jnp.clip(found, least, most))
         eta2 = (q / (2 * k_fermi)) ** 2
         return math.pi**2 / k_fermi * (a + eta2 * (b + eta2 * c))
 
     def workspace(self) -> float:
         return 20
+
+
+def _read_afresh(function: Any) -> Any:
+    """A new identity, or jit would keep the values that the function's globals once had."""
+    if not callable(function) or isinstance(function, type):
+        raise TypeError(f"`function` must be a function of s², got {function!r}.")
+    return (
+        function
+        if isinstance(function, eqx.Module | jax.tree_util.Partial)
+        else functools.partial(function)
+    )
 
 
 class Enhancement(AbstractEnhancement):
@@ -76,12 +93,8 @@ class Enhancement(AbstractEnhancement):
         laplacian: Call it as F(s², q), with q = ∇²ρ/(4k_F² ρ).
     """
 
-    function: Callable[..., Scalar]
+    function: Callable[..., Scalar] = eqx.field(converter=_read_afresh)
     laplacian: bool = eqx.field(default=False, static=True)
-
-    def __check_init__(self) -> None:
-        if not callable(self.function) or isinstance(self.function, type):
-            raise TypeError(f"`function` must be a function of s², got {self.function!r}.")
 
     @property
     def uses_laplacian(self) -> bool:
@@ -93,12 +106,14 @@ class Enhancement(AbstractEnhancement):
             require_shape("The enhancement factor", value, ())
             return jnp.asarray(value, s2.dtype)
 
-        return jnp.vectorize(at_a_point)(s2, q)
+        # A factor that is written in s would have no slope at s² = 0.
+        return jnp.vectorize(at_a_point)(s2 + epsilon(s2) ** 2, q)
 
-    def kernels(self, system: System) -> Any:
-        # Traced values that the function closes over must become leaves of the problem.
-        like = jnp.zeros(system.shape, system.dtype)
-        return eqx.filter_closure_convert(lambda s2, q: self.factor(s2, q), like, like)
+    def converted(self, dtype: Any) -> "Enhancement":
+        """With any traced values that the function closes over as leaves, for the derivative."""
+        point = [jnp.zeros((), dtype)] * (1 + self.laplacian)
+        function = eqx.filter_closure_convert(lambda *x: jnp.asarray(self.function(*x)), *point)
+        return tree.replace(self, function=function)
 
     def workspace(self) -> float:
         """A network keeps about two arrays for each of its units."""

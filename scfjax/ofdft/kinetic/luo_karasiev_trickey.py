@@ -11,7 +11,7 @@ _SMALL = 1e-3  # (as)², below which the series avoids the root's infinite slope
 
 
 class LKT(AbstractEnhancement):
-    """Luo, Karasiev and Trickey (2018). It is semilocal, and stable for any structure.
+    """Luo, Karasiev and Trickey (2018). It is semilocal, and its Pauli energy is positive.
 
     Attributes:
         a: How fast the Pauli energy falls with the reduced gradient s.
