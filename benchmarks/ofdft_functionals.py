@@ -1,10 +1,13 @@
 """Each newer kinetic functional beside DFTpy, from Atoms to energy, in bulk and with vacuum.
 
+    python benchmarks/ofdft_functionals.py [LKT] [RevHC] ...
+
 scfjax goes to a potential norm of 1e-6. DFTpy goes to its looser 1e-6 eV/atom with each of three
 solvers, and the fastest that ends within 10 meV/atom counts. One that has taken 10 times as long as
 scfjax is stopped. "Difference" is DFTpy's energy of our density, with its finest interpolation.
 """
 
+import sys
 import time
 
 import dftpy_peer
@@ -70,9 +73,10 @@ def row(kind, atoms, shape, vacuum):
 
 
 describe_machine()
+chosen = [getattr(ofdft, name) for name in sys.argv[1:]] or PAIRS
 crystal = bulk("Al", a=4.03, cubic=True).repeat(2)
 crystal.rattle(0.1, seed=0)
 slab = structure("al4-slab").repeat((2, 1, 1))
 for name, *case in [("Bulk", crystal, (32, 32, 32), False), ("Slab", slab, (24, 12, 84), True)]:
     header = [name, "Difference (meV/atom)", "Evaluations", "Later (s)", "Ratio (times)"]
-    table(header, (row(kind, *case) for kind in PAIRS))
+    table(header, (row(kind, *case) for kind in chosen))

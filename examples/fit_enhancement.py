@@ -68,7 +68,7 @@ network = eqx.nn.MLP("scalar", "scalar", 8, 1, jnp.tanh, key=jax.random.key(0))
 factor = Factor(
     eqx.tree_at(lambda n: jax.tree.leaves(n.layers[-1]), network, replace_fn=jnp.zeros_like)
 )
-optimiser = optax.adam(optax.cosine_decay_schedule(0.1, 60))
+optimiser = optax.adam(optax.cosine_decay_schedule(0.04, 60))
 state = optimiser.init(eqx.filter(factor, eqx.is_array))
 for step in range(60):
     factor, state, value = improve(factor, state)

@@ -120,12 +120,15 @@ class Density:
         x, y, z = self._phi_slopes
         return (x * x + y * y + z * z) * (4 / (self.positive + self._floor))
 
-    @cached_property
-    def laplacian(self) -> Field:
-        """∇²ρ as 2(φ∇²φ + |∇φ|²). The short waves of φ ring less in vacuum than those of ρ."""
+    def laplacian(self, floor: float = 0.0) -> Field:
+        """∇²ρ as 2(φ∇²φ + |∇φ|²), for a φ with no large domains of either sign.
+
+        The short waves of φ ring less in vacuum than those of ρ. The first φ is √(ρ + `floor`).
+        """
         x, y, z = self._phi_slopes
         curvature = -self.grid.convolve(self.grid.q_squared, self.phi)
-        return 2 * (self.phi * curvature + x * x + y * y + z * z)
+        phi = jnp.sign(jnp.sum(self.phi)) * jnp.sqrt(self.positive + floor)
+        return 2 * (phi * curvature + x * x + y * y + z * z)
 
     @property
     def _floor(self) -> float:

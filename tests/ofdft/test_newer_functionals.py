@@ -107,6 +107,15 @@ def test_a_slab_converges_with_no_settings(kinetic):
     assert density.min() < 1e-3 * density.max()
 
 
+@slow
+@pytest.mark.parametrize("kinetic", EACH.values(), ids=EACH)
+def test_so_does_one_with_30_angstrom_of_vacuum(kinetic):
+    atoms = structure("al4-slab")
+    atoms.center(vacuum=15, axis=2)
+    atoms.calc = OFDFT(kinetic=with_reference(kinetic), max_steps=100)
+    assert -58.6 < atoms.get_potential_energy() / len(atoms) < -56.5
+
+
 @pytest.mark.parametrize("kinetic", each("XWM"))
 def test_forces_and_stress_with_spin_charge_and_temperature(kinetic):
     crystal = small_crystal(magnetisation=0.5, charge=0.3)

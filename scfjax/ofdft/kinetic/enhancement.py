@@ -36,9 +36,9 @@ def reduced_gradient_squared(density: Density) -> Field:
 
 
 def reduced_laplacian(density: Density) -> Field:
-    """With a floor under ρ that keeps ρ^(5/3) q² finite and smooth in vacuum."""
-    floored = log(density.positive + VACUUM)
-    return density.laplacian / _DIAMETER_SQUARED * jnp.exp(-5 / 6 * (density.log + floored))
+    """With floors under ρ, so that in vacuum ρ^(5/3) q² is a plain quadratic form in φ."""
+    weight = jnp.exp(-5 / 6 * (density.log + log(density.positive + VACUUM)))
+    return density.laplacian(VACUUM) * weight / _DIAMETER_SQUARED
 
 
 class AbstractEnhancement(AbstractKinetic):
