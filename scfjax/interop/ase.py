@@ -145,7 +145,7 @@ class OFDFT(Calculator):
             if plain(settings[name]) != plain(self.settings[name]) or is_opaque(value)
         }
         self.settings = settings
-        self.parameters.update({name: plain(value) for name, value in settings.items()})
+        self.parameters = Parameters({name: plain(value) for name, value in settings.items()})
         if new:
             self.reset()
             self._system = self.solution = None

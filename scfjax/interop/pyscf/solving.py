@@ -151,7 +151,7 @@ def _begun_as_auto(
     return tree.replace(problem, guess=problem.stacked(first.value)), rest, [first]
 
 
-def _moved(history: dict[str, np.ndarray]) -> np.ndarray:
+def _moved(history: dict[str, Any]) -> np.ndarray:
     return (history["accepted"] > 0) & np.isfinite(history["energy"])
 
 
