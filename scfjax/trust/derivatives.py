@@ -17,7 +17,8 @@ from ..core.derivatives import (
     stationary_point,
 )
 from ..core.scalars import Scalar
-from .energies import Matrices
+from .canonical import kept_canonical
+from .energies import Matrices, transpose
 from .frame import Frame, Orbitals, Point, sandwich
 from .problem import Problem
 from .rotations import Angles, Rotations
@@ -40,6 +41,12 @@ def unstacked(frame: Frame, outputs: dict[str, Any]) -> dict[str, Any]:
         name: value[0] if value.shape[:1] == (1,) else value
         for name, value in (outputs | {"occupations": occupations}).items()
     }
+
+
+def unrolled_orbitals(frame: Frame, canonical: Orbitals, point: Point) -> Orbitals:
+    """`canonical`, with the derivative that the point's own orbitals and F have."""
+    within_shells = tree.stop_gradient(matmul(transpose(point.orbitals), canonical))
+    return kept_canonical(frame, matmul(point.orbitals, within_shells), point.fock)
 
 
 class _Chart(NamedTuple):
@@ -93,7 +100,7 @@ def _energy(x: Angles, params: _Params) -> Scalar:
 def _outputs(x: Angles, params: _Params) -> dict[str, Any]:
     frame, orbitals, density = _rotated(x, params)
     fock = frame.inward(params[0].energy.evaluate(frame.outward(density))[1])
-    return describe(frame, orbitals, density, fock)
+    return describe(frame, kept_canonical(frame, orbitals, fock), density, fock)
 
 
 def _hessian_inverse(x: Angles, params: _Params) -> Inverse[Angles]:

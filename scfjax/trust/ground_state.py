@@ -26,7 +26,7 @@ from ..core.loop import (
 from ..core.outcome import Solution, finish
 from ..core.scalars import is_traced
 from .auto import Auto
-from .derivatives import describe, unstacked, with_derivatives
+from .derivatives import describe, unrolled_orbitals, unstacked, with_derivatives
 from .minimiser import AbstractMinimiser, State
 from .problem import Problem
 from .search import Search
@@ -134,6 +134,8 @@ def _solution(
 ) -> Solution:
     frame, point = run.state.frame, run.state.best
     canonical = frame.canonical(*tree.stop_gradient((point.orbitals, point.fock)))
+    if options is not None and not options.implicit:
+        canonical = unrolled_orbitals(frame, canonical, point)
     energy, outputs = point.energy, describe(frame, canonical, point.density, point.fock)
     rounding = 10 * epsilon(energy) * tree.norm(point.fock)
     limited = (run.state.tol < rounding) & (point.residual_norm < 1e3 * rounding)
