@@ -102,16 +102,14 @@ def _minimise(
     pose = eqx.filter_closure_convert(lambda system: prepare(system, functional), system)
     problem, solver, y0, tolerances = options.adjoint.guard((pose(system), solver, y0, tolerances))
     start = initial_state(solver, problem, y0, *tolerances)
-    misled = vacuum.lacks_reference(problem)
-    result = RESULTS.where(misled, RESULTS.needs_reference_density, start.status.result)
-    start = eqx.tree_at(lambda state: state.status.result, start, result)
     run = iterate(lambda state: next_state(solver, problem, state), start, options, stop)
     point, result = run.state.point, run.state.status.result
     rounding, norm = 30 * epsilon(point.phi), point.residual_norm
     limited = (tolerances[0] < rounding) & (norm < 100 * rounding) | (norm < 10 * rounding)
     solution = run.solution(None, limited, residual_norm=norm)
 
-    meaningless = misled | (result == RESULTS.collapsed) | (result == RESULTS.invalid_problem)
+    refused = (result == RESULTS.needs_reference_density) | (result == RESULTS.invalid_problem)
+    meaningless = refused | (result == RESULTS.collapsed)
     factor = jnp.where(meaningless, jnp.nan, 1)
     energy, terms = jax.tree.map(lambda x: factor * x, (point.energy, point.energies))
     outputs = Outputs(point.phi, terms, point.chemical_potential)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ..core.outcome import RESULTS, AbstractState, Method, Status, first_result
 from ..core.scalars import Real
 from ..planewave.grid import Field
-from . import sphere
+from . import sphere, vacuum
 from .arc import Arc
 from .functional import Problem
 from .sphere import Point
@@ -48,11 +48,16 @@ def initial_state(
     energies = dict.fromkeys((*problem.terms, "ion_electron", "ion_ion"), zero)
     metrics = {"residual_norm": infinity, "energy": zero, "step_size": zero, "accepted": zero}
     counts = {f"num_{name}": none for name in ("evals", "iterations", "inner", "search_steps")}
+    misled, more_ffts = vacuum.lacks_reference(problem)
+    refusals = (
+        (~problem.ions.valid, RESULTS.invalid_problem),
+        (misled, RESULTS.needs_reference_density),
+    )
     state = State(
         status=Status(
-            first_result((~problem.ions.valid, RESULTS.invalid_problem)),
+            first_result(*refusals),
             metrics,
-            counts | {"num_ffts": zero + problem.setup_ffts + jnp.asarray(ffts, dtype)},
+            counts | {"num_ffts": zero + problem.setup_ffts + jnp.asarray(ffts + more_ffts, dtype)},
         ),
         point=Point(phi, energies, zero, by_spin, jnp.zeros_like(phi), infinity),
         arc=Arc(jnp.zeros_like(phi), by_spin, by_spin, zero, zero, solver.search.init(dtype)),

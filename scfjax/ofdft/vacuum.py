@@ -29,12 +29,12 @@ def starting_point(problem: Problem) -> tuple[Field, Real]:
     return jax.lax.cond(uneven, atoms, lambda: uniform), uneven.astype(grid.dtype)
 
 
-def lacks_reference(problem: Problem) -> Flag:
-    """Whether the functional takes the mean density as its reference, though there is vacuum."""
+def lacks_reference(problem: Problem) -> tuple[Flag, Real]:
+    """Whether the mean density is the functional's reference, despite vacuum; and the FFTs."""
     kinetic: Any = problem.terms["kinetic"]
     if not hasattr(kinetic, "reference_density") or kinetic.reference_density is not None:
-        return jnp.array(False)
-    return problem.ions.valid & (problem.ions.empty_share(problem.grid) > _EMPTY_SHARE)
+        return jnp.array(False), 0.0
+    return problem.ions.empty_share(problem.grid) > _EMPTY_SHARE, 1.0
 
 
 def advice(system: System, failed: Solution) -> str:
