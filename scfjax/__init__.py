@@ -1,6 +1,6 @@
 """Pure-functional JAX solvers that make electronic-structure calculations converge."""
 
-from . import ksdft, mixers, ofdft, planewave, problems, trust
+from . import ksdft, mixers, ofdft, planewave, problems, trust, xc
 from .core.algebra.tree import stack
 from .core.checks import MemoryLimitError
 from .core.derivatives import Implicit, Unrolled, convergence_cost
@@ -38,4 +38,5 @@ __all__ = [
     "stack",
     "study",
     "trust",
+    "xc",
 ]

@@ -48,7 +48,7 @@ def lda(density: Density) -> Scalar:
 
 def pbe(density: Density) -> Scalar:
     """The generalised gradient approximation of Perdew, Burke and Ernzerhof (1996)."""
-    exchange = sum(_pbe_exchange(c) for c in density.channels) / len(density.channels)
+    exchange = pbe_exchange(density)
     uniform = _perdew_wang(density)
     spin = sum(s**2 for s in _spin_roots(density)) / 2 if density.polarised else 1.0
     screening_squared = 4 * _FERMI * density.cube_root / math.pi
@@ -60,6 +60,11 @@ def pbe(density: Density) -> Scalar:
     fraction = u / (u + 1 / (1 + u))
     correlation = uniform + weight * jnp.log1p(excess * fraction)
     return density.grid.integrate(exchange + density.rho * correlation)
+
+
+def pbe_exchange(density: Density) -> Field:
+    """The exchange energy per volume in `pbe`."""
+    return sum(_pbe_exchange(c) for c in density.channels) / len(density.channels)  # pyright: ignore[reportReturnType]
 
 
 XC_FUNCTIONALS: dict[str, Callable[[Density], Scalar]] = {"LDA": lda, "PBE": pbe}

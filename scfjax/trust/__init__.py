@@ -6,6 +6,7 @@ from .baselines import DIIS, ODA, TRRH, FixedPoint
 from .dgtr import ODDGTR
 from .energies import AbstractEnergy, FittedHartreeFock, PackedHartreeFock
 from .ground_state import minimise
+from .mean_field import MeanField
 from .minimiser import AbstractMinimiser
 from .problem import Problem
 from .search import Minimum, Search
@@ -23,6 +24,7 @@ __all__ = [
     "Auto",
     "FittedHartreeFock",
     "FixedPoint",
+    "MeanField",
     "Minimum",
     "OptimalDamping",
     "PackedHartreeFock",

@@ -37,6 +37,7 @@ class FixedPoint(AbstractMinimiser):
     level_shift: Real = number(0.0)
     accelerator: AbstractAccelerator | None = None
     metrics: ClassVar[tuple[str, ...]] = ("accepted", "level_shift")
+    asks_for_responses: ClassVar[bool] = False  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def __check_init__(self) -> None:
         require_range("level_shift", self.level_shift, closed=True)
@@ -72,6 +73,7 @@ class TRRH(AbstractMinimiser):
 
     min_overlap: Real = number(0.98)
     metrics: ClassVar[tuple[str, ...]] = ("accepted", "level_shift")
+    asks_for_responses: ClassVar[bool] = False  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def __check_init__(self) -> None:
         require_range("min_overlap", self.min_overlap, 0, 1)

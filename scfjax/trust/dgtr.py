@@ -55,6 +55,7 @@ class ODDGTR(AbstractMinimiser):
     accelerator: AbstractAccelerator | None = None
     patience: int = eqx.field(default=0, static=True)
     metrics: ClassVar[tuple[str, ...]] = ("accepted", "level_shift")
+    asks_for_responses: ClassVar[bool] = False  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def __check_init__(self) -> None:
         require_range("sufficient_decrease", self.sufficient_decrease, 0, 0.5)

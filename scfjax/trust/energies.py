@@ -5,6 +5,7 @@ shell has one D for each spin, and F = ∇E.
 """
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
@@ -40,6 +41,14 @@ class AbstractEnergy(eqx.Module):
     on_host: ClassVar[bool] = False
     """Whether JAX cannot trace it. A solve then loops in Python, and has no derivatives."""
 
+    def converted(self, like: Matrices) -> "AbstractEnergy":
+        """The same, with the values that any functions in it close over as leaves."""
+        return self
+
+    def loops_in_python(self, *inputs: Any) -> bool:
+        """Whether a solve with these inputs calls it with plain arrays, from a Python loop."""
+        return self.on_host
+
     @abc.abstractmethod
     def evaluate(self, density: Matrices) -> tuple[Scalar, Matrices]:
         """The energy and the Fock matrix."""
@@ -65,7 +74,7 @@ class AbstractEnergy(eqx.Module):
             )
             return energy, fock
 
-        if self.on_host:
+        if isinstance(respond, bool) or self.loops_in_python(density, change, respond):
             return responding() if respond else evaluating()
         return jax.lax.cond(respond, responding, evaluating)
 
@@ -77,7 +86,6 @@ class FunctionEnergy(AbstractEnergy):
     fock: Callable[[Array], Array] | None
 
     def converted(self, like: Matrices) -> "FunctionEnergy":
-        """The same, with the values that the functions close over as leaves."""
         example = like[0] if like.shape[0] == 1 else like
         energy = eqx.filter_closure_convert(self.energy, example)
         fock = self.fock and eqx.filter_closure_convert(self.fock, example)
@@ -126,6 +134,19 @@ def _pair_indices(size: int) -> np.ndarray:
     return high * (high + 1) // 2 + low
 
 
+def packed_exchange(integrals: np.ndarray) -> np.ndarray:
+    """[(ik|jl) + (il|jk)]/2 from (ij|kl), both on the index pairs i ≥ j and k ≥ l."""
+    size = math.isqrt(2 * len(integrals))
+    pairs, (rows, columns) = _pair_indices(size), np.tril_indices(size)
+    exchange = np.empty_like(integrals)
+    for i in range(size):
+        # block[k, j, l] = (ik|jl), for every j up to i.
+        block = np.take(integrals[pairs[i]], pairs[: i + 1], axis=1)
+        both = block[rows, :, columns] + block[columns, :, rows]
+        exchange[pairs[i, 0] : pairs[i, i] + 1] = both.T / 2
+    return exchange
+
+
 class PackedHartreeFock(AbstractHartreeFock):
     """Hartree-Fock in which a Fock build is one matrix-vector product on index pairs.
 
@@ -133,7 +154,8 @@ class PackedHartreeFock(AbstractHartreeFock):
         core: The one-electron Hamiltonian.
         constant: The repulsion of the nuclei.
         charge: 2J - K, which acts on the mean of the spins.
-        spin: K, which acts on half their difference. None for a closed shell.
+        spin: K, which acts on half their difference. None for a closed shell, and empty for an
+            open one without exchange.
     """
 
     core: Float[Array, "basis basis"] = eqx.field(converter=as_leaf)
@@ -146,14 +168,7 @@ class PackedHartreeFock(AbstractHartreeFock):
         cls, core: Any, constant: Real, integrals: Any, open_shell: bool
     ) -> "PackedHartreeFock":
         """From the NumPy matrix of (ij|kl) with i ≥ j and k ≥ l."""
-        size = core.shape[0]
-        pairs, (rows, columns) = _pair_indices(size), np.tril_indices(size)
-        exchange = np.empty_like(integrals)
-        for i in range(size):
-            # block[k, j, l] = (ik|jl), for every j up to i.
-            block = np.take(integrals[pairs[i]], pairs[: i + 1], axis=1)
-            both = block[rows, :, columns] + block[columns, :, rows]
-            exchange[pairs[i, 0] : pairs[i, i] + 1] = both.T / 2
+        exchange = packed_exchange(integrals)
         charge = 2 * integrals
         charge -= exchange
         return cls(core, constant, charge, exchange if open_shell else None)  # pyright: ignore[reportArgumentType]
@@ -163,22 +178,31 @@ class PackedHartreeFock(AbstractHartreeFock):
         rows, columns = np.tril_indices(size)
         packed = density[:, rows, columns] * jnp.where(rows == columns, 1, 2).astype(density.dtype)
         shared = matmul(self.charge, packed.mean(0))
-        if density.shape[0] == 1:
-            return shared[None, _pair_indices(size)]
+        if density.shape[0] == 1 or np.size(self.spin) == 0:  # pyright: ignore[reportArgumentType]
+            return jnp.broadcast_to(shared[_pair_indices(size)], density.shape)
         own = matmul(self.spin, (packed[0] - packed[1]) / 2)
         return jnp.stack([shared - own, shared + own])[:, _pair_indices(size)]
 
 
 class FittedHartreeFock(AbstractHartreeFock):
-    """Hartree-Fock with density fitting: (ij|kl) = Σ_P `factors`[P, i, j] `factors`[P, k, l]."""
+    """Hartree-Fock with density fitting: (ij|kl) = Σ_P `factors`[P, i, j] `factors`[P, k, l].
+
+    `coulomb` and `exchange` are the shares of J and K, for Kohn-Sham.
+    """
 
     core: Float[Array, "basis basis"] = eqx.field(converter=as_leaf)
     constant: Real = eqx.field(converter=as_leaf)
     factors: Float[Array, "auxiliary basis basis"]
+    coulomb: float = eqx.field(default=1.0, static=True, kw_only=True)
+    exchange: float = eqx.field(default=1.0, static=True, kw_only=True)
 
     def repulsion(self, density: Matrices) -> Matrices:
-        size = density.shape[-1]
+        size, total = density.shape[-1], jnp.zeros_like(density)
         flat, tall = self.factors.reshape(-1, size * size), self.factors.reshape(-1, size)
-        coulomb = matmul(matmul(flat, 2 * density.mean(0).ravel()), flat).reshape(size, size)
-        halves = (transpose(matmul(self.factors, d)).reshape(-1, size) for d in density)
-        return jnp.stack([coulomb - matmul(half.T, tall) for half in halves])
+        if self.coulomb:
+            fitted = matmul(flat, 2 * self.coulomb * density.mean(0).ravel())
+            total += matmul(fitted, flat).reshape(size, size)
+        if self.exchange:
+            halves = (transpose(matmul(self.factors, d)).reshape(-1, size) for d in density)
+            total -= self.exchange * jnp.stack([matmul(half.T, tall) for half in halves])
+        return total

@@ -39,6 +39,10 @@ class _Default(int):
 
 
 MAX_STEPS = _Default(1000)
+NEEDS_FLOAT64 = (
+    "This problem needs float64. To use it under jit, vmap or grad, call "
+    'jax.config.update("jax_enable_x64", True) at start-up.'
+)
 
 
 @with_solve_options(max_steps=MAX_STEPS)
@@ -87,17 +91,14 @@ def watched_minimum(
     traced = is_traced((problem, solver, y0, given["tol"])) or is_staged()
     if problem.float64 and problem.dtype != "float64":
         if traced:
-            raise ValueError(
-                "This problem needs float64. To use it under jit, vmap or grad, call "
-                'jax.config.update("jax_enable_x64", True) at start-up.'
-            )
+            raise ValueError(NEEDS_FLOAT64)
         with jax.enable_x64(True):
             solution = watched_minimum(problem, solver, y0, given | {"throw": False}, watch)
             return finish(jax.device_get(solution), given["throw"])
     if y0 is not None:
         problem = tree.replace(problem, guess=problem.stacked(y0))
     checked = Options.checked(given, problem.dtype, (1e-6, 1e-3))
-    if not problem.energy.on_host and watch is None:
+    if not problem.energy.loops_in_python(problem, solver, checked) and watch is None:
         return finish(_without_padding(_minimise(problem, solver, checked)), given["throw"])
     if traced:
         raise ValueError(

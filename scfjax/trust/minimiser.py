@@ -11,7 +11,7 @@ from ..core.algebra import cast, epsilon, tree
 from ..core.loop import solver_jit
 from ..core.outcome import RESULTS, AbstractSolver, AbstractState, Method, Status, first_result
 from ..core.scalars import Flag, Real, Scalar
-from .energies import Matrices
+from .energies import AbstractEnergy, Matrices
 from .frame import Frame, Orbitals, Point, sandwich
 from .problem import Problem
 
@@ -81,6 +81,11 @@ class AbstractMinimiser(AbstractSolver):
         feasible, the trial must be taken whatever its energy.
         """
 
+    @property
+    def asks_for_responses(self) -> bool:
+        """Whether a request may be for a response build."""
+        return True
+
     def findings(self, state: State) -> dict[str, Any]:
         """What the solver knows of the solution's stability; None if it has not looked."""
         return {"stable": None, "lowest_eigenvalue": None}
@@ -96,7 +101,7 @@ class AbstractMinimiser(AbstractSolver):
 
     def step(self, problem: Problem, state: State) -> State:
         """Make one Fock or response build, and decide on the next."""
-        if problem.energy.on_host:
+        if problem.energy.loops_in_python(self, state):
             return _digest(
                 self, state, *problem.energy.build(*state.arguments, state.request.respond)
             )
@@ -132,6 +137,9 @@ def _arguments(frame: Frame, request: Request) -> tuple[Matrices, Matrices]:
 @solver_jit
 def _step(solver: AbstractMinimiser, problem: Problem, state: State) -> State:
     energy = cast(problem.energy, problem.dtype)
+    if not solver.asks_for_responses and type(energy).build is AbstractEnergy.build:
+        # Under vmap, a choice between the two kinds of build would make both.
+        return _digest(solver, state, *energy.build(*state.arguments, False))  # pyright: ignore[reportArgumentType]
     return _digest(solver, state, *energy.build(*state.arguments, state.request.respond))
 
 

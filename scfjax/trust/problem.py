@@ -124,9 +124,7 @@ class Problem(eqx.Module):
     def traceable(self) -> "Problem":
         """The problem in its working precision, with all that its energy depends on as leaves."""
         problem = cast(self, self.dtype)
-        if isinstance(problem.energy, FunctionEnergy):
-            return tree.replace(problem, energy=problem.energy.converted(problem.guess))
-        return problem
+        return tree.replace(problem, energy=problem.energy.converted(problem.guess))
 
 
 def _real(name: str, value: Any) -> Any:

@@ -1,14 +1,18 @@
 """Derivatives of a solve.
 
 `adjoints` has what users choose from. A family attaches implicit derivatives with `if_solved`,
-around `stationary_point` for a minimum or `returned_root` for a root.
+around `stationary_point` for a minimum or `returned_root` for a root. `call_host` and
+`host_derivative` bring in code that JAX cannot trace.
 """
 
 from .adjoints import AbstractAdjoint, Implicit, Unrolled
+from .callbacks import call_host
 from .continuum import returned_root
 from .failures import flat_where_nonfinite, if_solved, without_derivative
+from .host_function import Direction, HostFunction, host_derivative
 from .implicit import Inverse, known_value, stationary_point
 from .jacobian import Equation
 from .linear_maps import as_real_vector, symmetric_call
 from .linear_solver import Conditioning, LinearSolver
+from .primitives import Operation
 from .tuning import convergence_cost

@@ -11,7 +11,7 @@ from ...core.loop import solver_jit
 from ...core.outcome import RESULTS
 from ...trust.derivatives import describe, unstacked
 from ...trust.minimiser import State
-from .energies import Builder
+from .builder import Builder
 from .kinds import their_density
 from .results import MolecularOrbitals
 

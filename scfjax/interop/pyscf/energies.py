@@ -1,138 +1,140 @@
-"""The energy of a mean-field object: in JAX where that is possible, and otherwise from PySCF."""
+"""The energy of a mean-field object: in JAX as far as it fits there, and otherwise from PySCF."""
 
-import contextlib
-from typing import Any, ClassVar
+from typing import Any
 
+import jax
 import numpy as np
-from pyscf import ao2mo, lib, scf
+from pyscf import dft
 
 from ... import trust
-from .kinds import is_a, is_open, is_periodic, is_standard, real, their_density, with_two_spins
+from ...core.algebra import tree
+from ...core.derivatives import call_host
+from ...trust.quadrature import AbstractQuadrature
+from .builder import Builder
+from .copies import Movable, detached, moved
+from .grids import fixed_quadrature, memory_of_grid, moving_quadrature
+from .host import HostTerm, PySCFEnergy, PySCFHartreeFock, Repulsion
+from .integrals import Exchange, Integrals
+from .kinds import constant_of, has_plain_functional, has_plain_repulsion, is_periodic, real, refuse
+from .libxc import Semilocal
+from .one_electron import Constant, Core
+from .partition import STEPS
+from .two_electron import BareRepulsion, Displacement, bare
 
 INTEGRAL_MEMORY = 2e9  # bytes
-_STEP = 1e-5  # of a finite difference, in a density change of unit norm
+Terms = tuple[trust.AbstractEnergy, ...]
 
 
 def energy_of(mf: Any, integral_memory: float) -> trust.AbstractEnergy:
+    """With its own functional, and fixed nuclei. Its grid is built already."""
     core = real(mf, "a core Hamiltonian (get_hcore)", mf.get_hcore())
-    size, fitted = core.shape[-1], getattr(mf, "with_df", None) is not None
-    if hasattr(mf, "xc") or not _has_plain_repulsion(mf):
-        return PySCFEnergy(mf, core)
-    if is_periodic(mf) or core.ndim == 3:
-        return PySCFHartreeFock(mf, core)  # pyright: ignore[reportCallIssue]
-    if fitted:
-        needed = 8 * mf.with_df.get_naoaux() * size**2
-    else:
-        needed = 8 * (size * (size + 1) // 2) ** 2 * (2 if is_open(mf) else 1)
-    if needed > integral_memory:
-        return PySCFHartreeFock(mf, core)  # pyright: ignore[reportCallIssue]
-    # With no electrons, the energy is that of the nuclei and of corrections such as dispersion.
-    nothing = np.zeros((2, size, size) if is_open(mf) else (size, size))
-    with lib.temporary_env(mf, scf_summary=dict(mf.scf_summary), verbose=0):
-        constant = float(scf.hf.energy_tot(mf, nothing, core, nothing))
-    if fitted:
-        factors = np.concatenate([lib.unpack_tril(block) for block in mf.with_df.loop()])
-        return trust.FittedHartreeFock(core, constant, factors)  # pyright: ignore[reportArgumentType]
-    if mf._eri is None and mf._is_mem_enough():  # as its own first build would
-        mf._eri = mf.mol.intor("int2e", aosym="s8")
-    integrals = mf.mol.intor("int2e", aosym="s8") if mf._eri is None else mf._eri
-    integrals = ao2mo.restore(4, real(mf, "two-electron integrals", integrals), size)
-    return trust.PackedHartreeFock.from_integrals(core, constant, integrals, is_open(mf))
+    is_hartree_fock = not hasattr(mf, "xc") and has_plain_repulsion(mf)
+    host = PySCFHartreeFock if is_hartree_fock else PySCFEnergy
+    if not _is_plain(mf) or core.ndim == 3:
+        return host(mf, core)
+    integrals, functional = Integrals.of(mf, Exchange.of(mf)), _semilocal(mf)
+    order = _order(functional)
+    if integrals.memory + (memory_of_grid(mf, order) if functional else 0) > integral_memory:
+        return host(mf, core)
+    terms = _on_device(integrals.terms(integrals.arrays()))
+    if is_hartree_fock:
+        return tree.replace(terms[0], core=core, constant=np.asarray(constant_of(mf)))
+    quadrature = _on_device(fixed_quadrature(mf, order, stored=True)) if functional else None
+    return trust.MeanField(core, constant_of(mf), terms, quadrature, functional)  # pyright: ignore[reportArgumentType]
 
 
-def _has_plain_repulsion(mf: Any) -> bool:
-    """Whether J and K are the plain or the density-fitted ones, and nothing is added to them."""
-    methods = ("get_veff", "get_jk", "energy_elec", "energy_tot")
-    plain = all(is_standard(mf, name, "pyscf.df.df_jk") for name in methods)
-    return plain and not getattr(mf, "only_dfj", False)
+def assembled_energy(mf: Any, positions: Any, xc: Any, integral_memory: float) -> trust.MeanField:
+    """With other positions, another functional, or both."""
+    parts = _Parts(mf, positions, integral_memory)
+    if xc is None and not (_is_plain(mf) and _can_move_grid(mf)):
+        return trust.MeanField(*parts.core_and_constant(), (parts.on_host(mf),))
+    functional = _semilocal(mf) if xc is None else xc
+    terms = parts.repulsion(Exchange.of(mf) if xc is None else Exchange.share(0.0))
+    is_hybrid = getattr(functional, "exact_exchange", None) is not None
+    exact = parts.repulsion(Exchange.share(1.0)) if is_hybrid else None
+    quadrature = None if functional is None else parts.quadrature(_order(functional))
+    return trust.MeanField(*parts.core_and_constant(), terms, quadrature, functional, exact)
 
 
-class Builder:
-    """Holds the mean-field object, its latest Fock builds, and the latest response function."""
+class _Parts:
+    """Each part is stored if it fits in the memory that the earlier ones have left."""
 
-    def __init__(self, mf: Any, core: np.ndarray) -> None:
-        self.mf, self.core = mf, core
-        self.potentials: list[tuple[np.ndarray, Any]] = []
-        self.reference, self.respond = None, None
+    def __init__(self, mf: Any, positions: Any, memory: float) -> None:
+        self.mf, self.positions, self.memory = mf, positions, memory
 
-    def potential(self, density: Any) -> Any:
-        """`get_veff`, unless it is one of the last two, as a solution nearly always is."""
-        matrix = their_density(self.mf, density)
-        for known, potential in self.potentials:
-            if np.abs(known - matrix).max() < 1e-13 * np.abs(matrix).max():
-                return potential
-        return self._built(matrix)
+    def _fits(self, needed: int) -> bool:
+        fits = needed <= self.memory
+        self.memory -= needed * fits
+        return fits
 
-    def _built(self, matrix: np.ndarray) -> Any:
-        self.potentials = [(matrix, self.mf.get_veff(self.mf.mol, matrix)), *self.potentials[:1]]
-        return self.potentials[0][1]
-
-    def fock(self, potential: Any) -> np.ndarray:
-        solvent = getattr(potential, "v_solvent", 0)
-        return self.core + real(self.mf, "a potential (get_veff)", potential) + solvent
-
-    def evaluate(self, density: Any) -> tuple[np.ndarray, np.ndarray]:
-        matrix = their_density(self.mf, density)
-        potential = self._built(matrix)
-        energy = self.mf.energy_tot(matrix, self.core, potential)
-        return np.asarray(np.real(energy)), self.fock(potential).reshape(density.shape)
-
-    def response(self, density: Any, change: Any) -> np.ndarray:
-        if self.respond is None or not np.array_equal(density, self.reference):  # pyright: ignore[reportArgumentType]
-            self.reference = np.array(density)
-            self.respond = self._analytic(density) or self._by_difference(density)
-        with self._solvent_follows():
-            response = self.respond(their_density(self.mf, change))
-        return np.real(np.asarray(response)).reshape(density.shape)
-
-    def _analytic(self, density: Any) -> Any:
-        """PySCF's response, unless it has none or `get_veff` has a part that it does not know."""
+    def core_and_constant(self) -> tuple[Any, Any]:
         mf = self.mf
-        bare = mf.undo_solvent() if is_a(mf, "_Solvation") else mf
-        if not is_standard(bare, "get_veff", "pyscf.df.df_jk") or "get_veff" in vars(mf):
-            return None
-        # Any factors of D will do for orbitals: the kernel depends on D alone.
-        weights, factors = np.linalg.eigh(their_density(mf, density))
-        with contextlib.suppress(NotImplementedError):
-            mf = with_two_spins(mf) if is_a(mf, "ROHF") else mf
-            return mf.gen_response(factors, np.maximum(weights, 0), hermi=1)
+        if self.positions is None:
+            return real(mf, "a core Hamiltonian (get_hcore)", mf.get_hcore()), constant_of(mf)
+        movable = Movable(mf)
+        return Core(movable).at(self.positions), Constant(movable).at(self.positions)
 
-    def _by_difference(self, density: Any) -> Any:
-        matrix, fock = their_density(self.mf, density), self.fock(self.potential(density))
-        return lambda change: (
-            (self.fock(self.mf.get_veff(self.mf.mol, matrix + _STEP * change)) - fock) / _STEP
+    def on_host(self, mf: Any) -> HostTerm:
+        if self.positions is None:
+            return HostTerm(Repulsion(Builder(mf, np.zeros_like(mf.get_ovlp()))))
+        return HostTerm(Repulsion(Movable(mf)), self.positions)
+
+    def repulsion(self, exchange: Exchange) -> Terms:
+        mf, integrals = self.mf, Integrals.of(self.mf, exchange)
+        if not has_plain_repulsion(mf):
+            return (self.on_host(_with_only(exchange, mf)),)
+        stored = self._fits(integrals.memory)
+        if self.positions is None and stored:
+            return _on_device(integrals.terms(integrals.arrays()))
+        if self.positions is None:
+            return (self.on_host(_with_only(exchange, mf)),)
+        movable = Movable(bare(mf, exchange))
+        if not stored:
+            return (HostTerm(BareRepulsion(movable), self.positions),)
+        arrays = call_host(
+            lambda x: Integrals.of(moved(movable.mf, x), exchange).arrays(),
+            integrals.shapes,
+            jax.lax.stop_gradient(self.positions),
+            label=movable.label,
         )
+        return *integrals.terms(arrays), HostTerm(Displacement(movable), self.positions)
 
-    def _solvent_follows(self) -> Any:
-        """By default PySCF leaves the solvent behind, as in a fast excitation."""
-        if not is_a(self.mf, "_Solvation"):
-            return contextlib.nullcontext()
-        solvent = self.mf.with_solvent
-        return lib.temporary_env(solvent, equilibrium_solvation=not solvent.frozen)
-
-
-class PySCFEnergy(trust.AbstractEnergy):
-    """An energy whose Fock matrix and response PySCF builds."""
-
-    builder: Builder
-    on_host: ClassVar[bool] = True
-
-    def __init__(self, mf: Any, core: np.ndarray) -> None:
-        self.builder = Builder(mf, core)
-
-    def evaluate(self, density: Any) -> Any:
-        return self.builder.evaluate(density)
-
-    def response(self, density: Any, change: Any) -> Any:
-        return self.builder.response(density, change)
+    def quadrature(self, order: int) -> AbstractQuadrature:
+        stored = self._fits(memory_of_grid(self.mf, order))
+        if self.positions is None:
+            return _on_device(fixed_quadrature(self.mf, order, stored))
+        if not _can_move_grid(self.mf):
+            refuse(self.mf, "a `becke_scheme` that cannot go with both `positions` and `xc`")
+        return moving_quadrature(Movable(self.mf), self.positions, order, stored)
 
 
-class PySCFHartreeFock(PySCFEnergy):
-    """The same, for Hartree-Fock that cannot run in JAX, as with too many integrals."""
-
-    quadratic: ClassVar[bool] = True
+def _is_plain(mf: Any) -> bool:
+    return has_plain_repulsion(mf) and has_plain_functional(mf) and not is_periodic(mf)
 
 
-def builder_for(mf: Any, energy: Any) -> Builder:
-    """The energy's own, or for one that runs in JAX a new one."""
-    return energy.builder if isinstance(energy, PySCFEnergy) else Builder(mf, np.array(energy.core))
+def _can_move_grid(mf: Any) -> bool:
+    return not hasattr(mf, "xc") or mf.grids.becke_scheme in STEPS
+
+
+def _semilocal(mf: Any) -> Semilocal | None:
+    if not hasattr(mf, "xc") or dft.libxc.xc_type(mf.xc) == "HF":
+        return None
+    return Semilocal(mf.xc, mf._numint.omega)
+
+
+def _order(functional: Any) -> int:
+    """Of the derivatives of the basis functions that it needs."""
+    return int(not isinstance(functional, Semilocal) or dft.libxc.xc_type(functional.name) != "LDA")
+
+
+def _with_only(exchange: Exchange, mf: Any) -> Any:
+    """A copy that keeps its solvent and the like, and has this in place of its functional."""
+    copy = detached(mf)
+    copy.xc, copy.nlc, copy._numint = exchange.name, "", dft.numint.NumInt()
+    return copy
+
+
+def _on_device(arrays: Any) -> Any:
+    """In float64 whatever the setting, and once, so that no solve has to copy them."""
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        return jax.device_put(arrays, may_alias=True)

@@ -4,7 +4,7 @@ import inspect
 from typing import Any, NoReturn
 
 import numpy as np
-from pyscf import scf
+from pyscf import dft, scf
 
 _REFUSED = {
     "GHF": "generalised spin orbitals",
@@ -69,6 +69,32 @@ def is_smeared(mf: Any) -> bool:
 def is_standard(mf: Any, method: str, *modules: str) -> bool:
     """Whether a method is one of PySCF's basic ones, or from one of `modules`."""
     return str(getattr(getattr(mf, method), "__module__", "")).startswith(_STANDARD + modules)
+
+
+def has_plain_repulsion(mf: Any) -> bool:
+    """Whether J and K are the plain or the density-fitted ones, and nothing is added to them."""
+    methods = ("get_veff", "get_jk", "get_j", "get_k", "energy_elec", "energy_tot")
+    plain = all(is_standard(mf, name, "pyscf.df.df_jk") for name in methods)
+    return plain and not getattr(mf, "only_dfj", False)
+
+
+def has_plain_functional(mf: Any) -> bool:
+    """Whether any functional is one of libxc's, of ρ, ∇ρ and τ at each point alone."""
+    if not hasattr(mf, "xc"):
+        return True
+    integrator = mf._numint
+    if type(integrator) is not dft.numint.NumInt or vars(integrator).keys() - {"omega"}:
+        return False
+    is_local = not mf.do_nlc() and not dft.libxc.needs_laplacian(mf.xc)
+    return integrator.libxc is dft.libxc and is_local
+
+
+def constant_of(mf: Any) -> float:
+    """The repulsion of the nuclei, and corrections such as dispersion."""
+    no_electrons = {"energy_elec": lambda *_: (0.0, 0.0), "scf_summary": dict(mf.scf_summary)}
+    copy = mf.copy()
+    vars(copy).update(no_electrons)
+    return float(scf.hf.energy_tot(copy))
 
 
 def real(mf: Any, what: str, matrix: Any) -> np.ndarray:

@@ -3,30 +3,57 @@
 import contextlib
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from pyscf import scf
 
 from ... import trust
-from .energies import INTEGRAL_MEMORY, energy_of
+from ...core.algebra import real_dtype, tree
+from ...core.derivatives import call_host
+from ...core.loop import is_staged
+from ...core.scalars import is_traced
+from ...trust.ground_state import NEEDS_FLOAT64
+from ...trust.mean_field import Functional
+from .copies import Movable
+from .energies import INTEGRAL_MEMORY, assembled_energy, energy_of
+from .functionals import checked_functional
 from .kinds import (
     is_a,
     is_open,
+    is_periodic,
     is_smeared,
     is_standard,
     our_density,
+    own_methods,
     real,
     refuse,
     require_supported,
 )
+from .one_electron import Overlap
 
 
-def problem(mf: Any, *, integral_memory: float = INTEGRAL_MEMORY) -> trust.Problem:
+def problem(
+    mf: Any,
+    *,
+    positions: ArrayLike | None = None,
+    xc: Functional | str | None = None,
+    integral_memory: float = INTEGRAL_MEMORY,
+) -> trust.Problem:
     """The problem that `mf` describes, with the guess that `mf.init_guess` names.
+
+    JAX can trace it. `problem.energy.core`, the core Hamiltonian, is one of its leaves.
 
     Args:
         mf: A PySCF mean-field object. It is not changed, but for what PySCF caches on it.
-        integral_memory: Hartree-Fock runs wholly in JAX if its integrals take at most this many
-            bytes: about 2K⁴ for K basis functions, or twice that for an open shell. Above it,
-            and for Kohn-Sham, PySCF builds each Fock matrix.
+        positions: Those of the nuclei, in bohr, in place of the molecule's. They may be traced.
+            The integration grid moves with them, and no point-group symmetry is imposed.
+        xc: A functional in place of `mf.xc`: "LDA" or "PBE" for those of `scfjax.xc`, or a function
+            or Equinox module that is called as they are. Its attribute `exact_exchange`, if it has
+            one, is the share of that. It becomes `problem.energy.functional`.
+        integral_memory: JAX holds the integrals and the basis on the grid if they take at most
+            this many bytes. Above it, PySCF builds each Fock matrix.
     """
     require_supported(mf)
     if is_smeared(mf):
@@ -35,26 +62,93 @@ def problem(mf: Any, *, integral_memory: float = INTEGRAL_MEMORY) -> trust.Probl
     for method in ("get_occ", "get_fock"):
         if not is_standard(mf, method, "pyscf.solvent"):
             refuse(mf, f"its own {method}")
-    return posed(mf, None, integral_memory)
+    functional = None if xc is None else checked_functional(mf, xc)
+    if positions is None:
+        return posed(mf, None, integral_memory, functional)
+    _require_movable(mf)
+    if not (is_traced(positions) or is_staged()):
+        with jax.enable_x64(True):
+            return _moved(mf, checked_positions(mf.mol, positions), functional, integral_memory)
+    return _moved(mf, checked_positions(mf.mol, positions), functional, integral_memory)
 
 
-def posed(mf: Any, dm0: Any, integral_memory: float) -> trust.Problem:
+def posed(mf: Any, dm0: Any, integral_memory: float, functional: Any = None) -> trust.Problem:
     mf.build()
-    overlap = real(mf, "an overlap (get_ovlp)", mf.get_ovlp())
-    energy, electrons = energy_of(mf, integral_memory), _electrons(mf)
+    overlap, electrons = real(mf, "an overlap (get_ovlp)", mf.get_ovlp()), _electrons(mf)
     guess = np.asarray(mf.get_init_guess(key=mf.init_guess) if dm0 is None else dm0)
     if guess.shape not in (overlap.shape, (2, *overlap.shape)):
         raise ValueError(f"The density has shape {guess.shape}, but the basis {overlap.shape}.")
+    guess = our_density(mf, guess)
+    if hasattr(mf, "xc") and not is_periodic(mf):  # as its own first build would
+        mf.initialize_grids(mf.mol, guess.sum(0) if is_open(mf) else 2 * guess)
+    if functional is None:
+        energy = energy_of(mf, integral_memory)
+    else:
+        energy = assembled_energy(mf, None, functional, integral_memory)
     return trust.Problem(
-        overlap,
-        electrons,
-        energy,
-        shared_orbitals=is_a(mf, "ROHF"),
-        guess=our_density(mf, guess),
-        float64=True,
-        sites=_atoms(mf.mol, len(overlap)),
-        **_basis(mf, overlap),
+        overlap, electrons, energy, guess=guess, **_kind(mf), **_basis(mf, overlap)
     )
+
+
+def _moved(mf: Any, positions: Array, functional: Any, integral_memory: float) -> trust.Problem:
+    movable, electrons, size = Movable(mf), _electrons(mf), mf.mol.nao
+
+    def guess_at(x: np.ndarray) -> list[np.ndarray]:
+        there = movable.at(x).mf
+        return [our_density(there, there.get_init_guess(key=there.init_guess))]
+
+    shape = (2, size, size) if is_open(mf) else (size, size)
+    (guess,) = call_host(guess_at, [shape], tree.stop_gradient(positions), label=movable.label)
+    energy = assembled_energy(mf, positions, functional, integral_memory)
+    overlap, span = Overlap(movable).at(positions), _independent(movable.mf)
+    return trust.Problem(overlap, electrons, energy, guess=guess, span=span, **_kind(mf))
+
+
+def checked_positions(mol: Any, positions: Any) -> Float[Array, "atoms 3"]:
+    if real_dtype(0.0) != "float64":
+        raise ValueError(NEEDS_FLOAT64)
+    positions = (
+        jnp.asarray(positions, float) if is_traced(positions) else np.asarray(positions, float)
+    )
+    if positions.shape != (mol.natm, 3):
+        raise ValueError(
+            f"`positions` has shape {positions.shape}; it must be {(mol.natm, 3)}. For several "
+            "geometries use `jax.vmap`."
+        )
+    if not is_traced(positions) and not np.isfinite(positions).all():
+        raise ValueError("`positions` holds NaN or infinity.")
+    return jnp.asarray(positions)
+
+
+def _require_movable(mf: Any) -> None:
+    """What was made for one geometry cannot follow the nuclei."""
+    grids, fit = getattr(mf, "grids", None), getattr(mf, "with_df", None)
+    integrals = None if mf._eri is None else np.ravel(mf._eri)
+    causes = {
+        "a periodic cell": is_periodic(mf),
+        "`irrep_nelec`": getattr(mf, "irrep_nelec", None),
+        f"its own {min(own_methods(mf), default='')}": own_methods(mf),
+        "its own grid points": grids and grids.coords is not None and grids.atm_idx is None,
+        "its own fitted integrals": getattr(fit, "_cderi", None) is not None and not fit.auxmol,  # pyright: ignore[reportOptionalMemberAccess]
+        "a frozen solvent": is_a(mf, "_Solvation") and mf.with_solvent.frozen,
+    }
+    for cause, holds in causes.items():
+        if holds:
+            refuse(mf, f"{cause}, and so cannot take `positions`")
+    if integrals is not None and not np.array_equal(integrals, mf.mol.intor("int2e", aosym="s8")):
+        refuse(mf, "its own integrals (_eri), and so cannot take `positions`")
+
+
+def _independent(mf: Any) -> np.ndarray:
+    """The span of the basis to work in, which must be the same at every geometry."""
+    overlap = mf.get_ovlp()
+    span = getattr(scf.hf, "check_linear_dependency", lambda _: overlap)(overlap)
+    return np.asarray(span) if span.shape != overlap.shape else np.eye(len(overlap))
+
+
+def _kind(mf: Any) -> dict[str, Any]:
+    sites = _atoms(mf.mol, mf.get_ovlp().shape[-1])
+    return {"shared_orbitals": is_a(mf, "ROHF"), "float64": True, "sites": sites}
 
 
 def _electrons(mf: Any) -> Any:

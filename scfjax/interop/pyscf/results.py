@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyscf import lib, scf
 
-from .energies import Builder
+from .builder import Builder
 from .kinds import is_a, is_standard, refuse, their_density
 
 

@@ -9,8 +9,8 @@ from ... import trust
 from ...core.algebra import tree
 from ...core.outcome import Solution
 from ...mixers.fixed_point import as_mixer, fixed_point
+from .builder import Builder
 from .cycles import Cycles, is_watched
-from .energies import Builder
 from .kinds import is_open, our_density, refuse, their_density
 from .results import MolecularOrbitals, fill_in, require_same_problem
 

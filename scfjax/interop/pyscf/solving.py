@@ -15,8 +15,10 @@ from ...mixers import AbstractMixer
 from ...trust import AbstractMinimiser
 from ...trust.ground_state import MAX_STEPS, Watch, watched_minimum
 from ...trust.search.solver import COST
+from .builder import Builder
 from .cycles import Cycles, is_watched
-from .energies import INTEGRAL_MEMORY, Builder, builder_for
+from .energies import INTEGRAL_MEMORY
+from .host import builder_for
 from .kinds import is_a, is_smeared, require_supported
 from .occupations import with_better_irreps, with_builds_of
 from .posing import other_guesses, posed

@@ -48,6 +48,10 @@ class Auto(AbstractMinimiser):
     def __check_init__(self) -> None:
         require_count("history", self.history, 2)
 
+    @property
+    def asks_for_responses(self) -> bool:
+        return self.check_stability
+
     def init_memory(self, frame: Frame, start: Point) -> Memory:
         pairs = Pairs.empty(self.history, start.density)
         return Memory(pairs, Phases.start(frame, start), Rivals.none(frame, start))

@@ -1,0 +1,83 @@
+"""Private copies of a mean-field object, at other positions of the nuclei."""
+
+import functools
+import hashlib
+import re
+from typing import Any
+
+import numpy as np
+from pyscf import gto, lib
+
+from .builder import Builder
+
+# What PySCF computes and keeps under a public name, and what does not bear on the energy.
+_NO_SETTINGS = {
+    *("mo_coeff", "mo_occ", "mo_energy", "e_tot", "converged", "cycles", "scf_summary", "solution"),
+    *("coords", "weights", "non0tab", "screen_index", "atm_idx", "quadrature_weights"),
+    *("auxmol", "surface", "e", "v", "chkfile", "stdout", "verbose"),
+}
+_KEPT = 8  # geometries; under vmap the members of a batch take turns
+
+
+class Movable:
+    """`mf` as it is now. Two with the same settings are equal, and share their compiled code."""
+
+    def __init__(self, mf: Any) -> None:
+        self.mf, self._settings = moved(mf, mf.mol.atom_coords()), _settings(mf)
+        self.label = label(mf)
+        self._builder = functools.lru_cache(_KEPT)(self._new_builder)
+
+    def at(self, positions: np.ndarray) -> Builder:
+        return self._builder(positions.tobytes())
+
+    def _new_builder(self, positions: bytes) -> Builder:
+        mf = moved(self.mf, np.frombuffer(positions).reshape(-1, 3))
+        return Builder(mf, np.zeros((mf.mol.nao,) * 2))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Movable) and self._settings == other._settings
+
+    def __hash__(self) -> int:
+        return hash(self._settings)
+
+
+def moved(mf: Any, positions: np.ndarray) -> Any:
+    """A silent copy that shares no cache with `mf`. It has no point-group symmetry."""
+    mol, copy = mf.mol.copy(), detached(mf)
+    mol.verbose, mol.symmetry, mol.enuc = 0, False, None
+    copy.reset(mol.set_geom_(np.array(positions), unit="bohr"))
+    copy.mo_coeff = copy.mo_occ = copy.mo_energy = copy.chkfile = None
+    return copy
+
+
+def detached(owner: Any) -> Any:
+    """A silent copy, with copies of its grids, its density fitting, its solvent and the like."""
+    copy = owner.copy()
+    for name, part in vars(owner).items():
+        if isinstance(part, lib.StreamObject) and not isinstance(part, gto.MoleBase):
+            setattr(copy, name, detached(part))
+    copy.verbose = 0
+    if hasattr(copy, "scf_summary"):
+        copy.scf_summary = {}
+    return copy
+
+
+def label(mf: Any) -> str:
+    """Its settings, in a form that is the same in every process."""
+    return re.sub(r"0x[0-9a-f]+", "", _settings(mf))
+
+
+def _settings(value: Any) -> str:
+    if isinstance(value, gto.MoleBase):
+        arrays = value._atm, value._bas, value._env[gto.PTR_RANGE_OMEGA :], value._ecpbas
+        return _settings([*arrays, value.cart, value.charge, value.spin, getattr(value, "a", 0)])
+    if isinstance(value, lib.StreamObject):
+        names = sorted(n for n in vars(value).keys() - _NO_SETTINGS if not n.startswith("_"))
+        parts = {name: getattr(value, name) for name in names}
+        return _settings([type(value).__name__, parts, getattr(value, "omega", None)])
+    if isinstance(value, np.ndarray):
+        return hashlib.sha256(value.tobytes()).hexdigest()
+    if isinstance(value, dict | list | tuple):
+        items = value.items() if isinstance(value, dict) else value
+        return f"({', '.join(map(_settings, items))})"
+    return repr(value)

@@ -1,0 +1,59 @@
+"""Density functionals for molecules, as `interop.pyscf.problem(mf, xc=...)` takes them.
+
+Each gives the energy per volume at one point. Its arguments have a leading axis for the two spins:
+the density, its gradient, and τ = ½ Σ |∇ψ|².
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .core.scalars import Real, Scalar
+from .planewave import xc as _formulas
+from .planewave.density import Density
+from .trust.mean_field import Hybrid
+
+__all__ = ["Hybrid", "lda", "pbe", "pbe_exchange"]
+
+Spins = Float[Array, "2"]
+Gradients = Float[Array, "2 3"]
+
+
+def lda(density: Spins, gradient: Gradients, tau: Spins) -> Scalar:
+    """The local density approximation, as fitted by Perdew and Zunger (1981)."""
+    return _formulas.lda(_Point(density, gradient))
+
+
+def pbe(density: Spins, gradient: Gradients, tau: Spins) -> Scalar:
+    """The generalised gradient approximation of Perdew, Burke and Ernzerhof (1996)."""
+    return _formulas.pbe(_Point(density, gradient))
+
+
+def pbe_exchange(density: Spins, gradient: Gradients, tau: Spins) -> Scalar:
+    """The exchange in `pbe`."""
+    return _formulas.pbe_exchange(_Point(density, gradient))
+
+
+class _NoGrid:
+    """The integral over one point of unit volume."""
+
+    integrate, inner = staticmethod(jnp.sum), staticmethod(jnp.vdot)
+
+
+class _Point(Density):
+    """One point, in the form in which the plane-wave functionals take a whole cell."""
+
+    def __init__(self, rho: Array, gradient: Array) -> None:
+        self.grid: Any = _NoGrid
+        self.polarised, self._phi = rho.ndim == 1, None
+        self.rho, self.chain_slopes = jnp.sum(rho), list(gradient.reshape(-1, 3).sum(0))
+        if self.polarised:
+            self.channels = tuple(map(_Point, 2 * rho, 2 * gradient))
+
+    def power(self, exponent: Real) -> Array:
+        return self.positive**exponent
+
+    @property
+    def _floor(self) -> float:
+        return 0.0
