@@ -83,9 +83,8 @@ def watched_minimum(
     require_instance("problem", problem, Problem, "trust.Problem(overlap, electrons, energy)")
     solver = Auto() if solver is None else solver
     require_instance("solver", solver, AbstractMinimiser, "trust.Auto()")
-    if isinstance(given["adjoint"], Unrolled) and isinstance(solver, Auto | Search):
-        name = type(solver).__name__
-        raise ValueError(f"trust.{name} has no numbers to tune, and is not unrolled. Use Implicit.")
+    if isinstance(given["adjoint"], Unrolled) and isinstance(solver, Search):
+        raise ValueError("trust.Search has no numbers to tune, and is not unrolled. Use Implicit.")
     if given["max_steps"] is MAX_STEPS:
         given = given | {"max_steps": solver.most_steps(MAX_STEPS)}
     traced = is_traced((problem, solver, y0, given["tol"])) or is_staged()

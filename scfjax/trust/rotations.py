@@ -4,13 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.algebra import matmul, sqrt
-from ..core.scalars import Scalar
+from ..core.algebra import matmul, sqrt, tree
+from ..core.derivatives import known_value
+from ..core.scalars import Real, Scalar
 from .energies import Matrices, transpose
 from .frame import Frame, Orbitals, sandwich
 
 Angles = Float[Array, "*batch angles"]
-_LEAST_GAP = 0.1  # Hartree
+LEAST_GAP = 0.1  # Hartree
 
 
 class Rotations:
@@ -56,9 +57,9 @@ class Rotations:
         (sets, rows, columns), labels = self._index, self.frame.irreps.of(self.orbitals)
         return angles * (labels[sets, rows] == labels[sets, columns])
 
-    def floored(self, diagonal: Angles) -> Angles:
+    def floored(self, diagonal: Angles, least_gap: Real = LEAST_GAP) -> Angles:
         """A diagonal of the Hessian, kept positive, to scale the angles with."""
-        return jnp.maximum(diagonal, _LEAST_GAP * self.frame.occupancy * self.metric)
+        return jnp.maximum(diagonal, least_gap * self.frame.occupancy * self.metric)
 
     def fixed_fock_hessian(self, fock: Matrices, angles: Angles) -> Angles:
         """The Hessian's product with `angles`, but for the response of F."""
@@ -72,14 +73,17 @@ class Rotations:
         gaps = levels[:, :, None] - levels[:, None, :]
         return self._pick(2 * self.frame.occupancy * gaps * self._steps)
 
-    def rotate(self, angles: Angles, largest: float) -> tuple[Orbitals, Scalar]:
+    def rotate(self, angles: Angles, largest: Real) -> tuple[Orbitals, Scalar]:
         """C exp(tK), and t: 1, or less so that no orbital turns by more than `largest`."""
-        k = self.generator(angles)
+        moving = self.generator(angles), largest
+        k, largest = tree.stop_gradient(moving)
         squares, axes = jnp.linalg.eigh(matmul(transpose(k), k))
         turns = sqrt(squares)[:, None, :]
         t = largest / jnp.maximum(jnp.max(turns), largest)
         even, odd = jnp.cos(t * turns), t * jnp.sinc(t * turns / jnp.pi)
-        turned = matmul(self.orbitals, matmul(axes * even + matmul(k, axes * odd), transpose(axes)))
+        exponential = matmul(axes * even + matmul(k, axes * odd), transpose(axes))
+        exponential, t = known_value((exponential, t), _by_series, moving, axes, stationary=False)
+        turned = matmul(self.orbitals, exponential)
         # One Newton-Schulz step keeps rounding from building up in the orthogonality.
         return 1.5 * turned - 0.5 * matmul(turned, matmul(transpose(turned), turned)), t
 
@@ -87,3 +91,15 @@ class Rotations:
         """The same rotation to second order, in a form that is smooth at zero."""
         half, one = self.generator(angles) / 2, jnp.eye(self.frame.size, dtype=angles.dtype)
         return matmul(self.orbitals, jnp.linalg.solve(one - half, one + half))
+
+
+def _by_series(moving: tuple[Orbitals, Real], axes: Orbitals) -> tuple[Orbitals, Scalar]:
+    """exp(tK) and t again, in a form that has a derivative: the turns always come in pairs."""
+    k, largest = moving
+    t = largest / jnp.maximum(sqrt(jnp.max(jnp.sum(matmul(k, axes[..., -1:]) ** 2, 1))), largest)
+    result = one = jnp.eye(k.shape[-1], dtype=k.dtype)
+    for n in range(8, 0, -1):
+        result = one + matmul(t / (16 * n) * k, result)
+    for _ in range(4):
+        result = matmul(result, result)
+    return result, t

@@ -13,11 +13,9 @@ from ...core.scalars import Flag, Scalar
 from ..frame import Orbitals, Point
 from ..minimiser import stationary
 from ..rotations import Rotations
+from .constants import Constants
 from .model import Model
 from .pairs import Explored
-
-_FIRST_RADIUS, _LARGEST_RADIUS = 0.5, 10.0  # √Hartree
-_LARGEST_TURN = 1.0  # radians, for any orbital in one step
 
 
 class Descent(eqx.Module):
@@ -27,22 +25,27 @@ class Descent(eqx.Module):
     length: Scalar  # its length, in the scaled angles
 
     @classmethod
-    def start(cls, like: Scalar) -> "Descent":
+    def start(cls, like: Scalar, constants: Constants) -> "Descent":
         zero = jnp.zeros_like(like)
-        return cls(zero + _FIRST_RADIUS, zero, zero, zero)
+        radius, shift = jnp.array([constants.first_radius, constants.first_shift], like.dtype)
+        return cls(radius, shift, zero, zero)
 
     @property
     def cornered(self) -> Flag:
         return self.radius < 100 * epsilon(self.radius)
 
-    def adapted(self, explored: Explored, actual: Scalar, distance: Scalar) -> "Descent":
+    def adapted(
+        self, explored: Explored, actual: Scalar, distance: Scalar, constants: Constants
+    ) -> "Descent":
         """After a trial that was `distance` away, and reduced the energy by `actual`."""
-        shift = jnp.clip(explored.novel_response, 0.8 * self.shift, 2 * self.shift + 0.5)
+        lowest, highest = constants.shift_decay * self.shift, 2 * self.shift + 0.5
+        shift = jnp.clip(explored.novel_response, lowest, highest)
         misjudged = (explored.novel_response - self.shift) * explored.novel_size * distance**2 / 2
         ratio, excused = (divide(x, self.predicted, 1.0) for x in (actual, actual + misjudged))
-        wider = jnp.minimum(jnp.maximum(self.radius, 2 * self.length), _LARGEST_RADIUS)
-        radius = jnp.where(ratio > 0.7, wider, self.radius)
-        radius = jnp.where((ratio < 0.25) & (excused < 0.25), self.length / 2, radius)
+        wider = jnp.minimum(jnp.maximum(self.radius, 2 * self.length), constants.largest_radius)
+        radius = jnp.where(ratio > constants.good_ratio, wider, self.radius)
+        poor = (ratio < constants.poor_ratio) & (excused < constants.poor_ratio)
+        radius = jnp.where(poor, self.length / 2, radius)
         return tree.replace(self, shift=shift, radius=radius)
 
     def blindly_shrunk(self, when: Flag) -> "Descent":
@@ -50,12 +53,17 @@ class Descent(eqx.Module):
         return tree.replace(self, radius=jnp.where(when, self.radius / 4, self.radius))
 
     def step(
-        self, rotations: Rotations, point: Point, explored: Explored, tol: Scalar
+        self,
+        rotations: Rotations,
+        point: Point,
+        explored: Explored,
+        tol: Scalar,
+        constants: Constants,
     ) -> tuple["Descent", Orbitals, Flag]:
         """The next trial's orbitals, and whether `point` is so good that none is needed."""
-        model = Model.of(rotations, point.fock, explored, self.shift)
+        model = Model.of(rotations, point.fock, explored, self.shift, constants.least_gap)
         step = model.minimise(self.radius)
-        orbitals, share = rotations.rotate(step.angles, _LARGEST_TURN)
+        orbitals, share = rotations.rotate(step.angles, constants.largest_turn)
         # Along a flat valley, many steps of a tiny gain can add up.
         negligible = tol**2 * jnp.clip(10 * model.curvatures[0], 0.01, 1)
         arrived = stationary(point, tol) & ((step.gain() <= negligible) | self.cornered)

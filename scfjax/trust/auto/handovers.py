@@ -7,24 +7,25 @@ import jax.numpy as jnp
 
 from ...core.algebra import tree
 from ...core.outcome import RESULTS, first_result
-from ...core.scalars import Flag, Scalar
+from ...core.scalars import Flag, Real, Scalar
+from ..canonical import made_canonical
 from ..energies import Matrices
 from ..frame import Frame, Orbitals, Point
 from ..minimiser import Request, State
 from ..rotations import Rotations
 from .check import Check
+from .constants import Constants
 from .descend import Descent
 from .escape import Escape
 from .memory import CHECKING, DESCENDING, ESCAPING, REFILLING, Phases
 from .pairs import Explored, Pairs
 from .rivals import Paused, Rivals, differ
 
-GUESS_SHIFT = 0.5  # Hartree; holds the first orbitals near the guess
 _NEARLY_IDEMPOTENT = 0.15  # the most that an occupation is off
 
 
 class Build(NamedTuple):
-    """What the latest build has shown."""
+    """What the latest build has shown, and the numbers to judge that by."""
 
     old: Point  # where the descent stood: at the solver's point, or at a rival's
     point: Point  # where it stands now
@@ -34,6 +35,7 @@ class Build(NamedTuple):
     distance: Scalar
     response: Matrices  # the change of ∇E
     pairs: Pairs
+    constants: Constants
 
 
 class Plan(NamedTuple):
@@ -48,7 +50,7 @@ class Plan(NamedTuple):
         return self._replace(phases=phases, request=request, result=RESULTS.running)
 
 
-def take_in(state: State, trial: Point) -> Build:
+def take_in(state: State, trial: Point, constants: Constants) -> Build:
     """Move to the trial if it is lower, and keep its pair in any case."""
     frame, rivals, responded = state.frame, state.memory.rivals, state.request.respond
     old = tree.branch(rivals.running, rivals.walker, state.point)
@@ -56,7 +58,7 @@ def take_in(state: State, trial: Point) -> Build:
     accepted = ~responded & (~old.feasible | (reduction > 0))
     point = jax.lax.cond(
         accepted,
-        lambda: tree.replace(trial, orbitals=frame.canonical(trial.orbitals, trial.fock)),
+        lambda: tree.replace(trial, orbitals=made_canonical(frame, trial.orbitals, trial.fock)),
         lambda: old,
     )
     change = jnp.where(responded, state.request.change, trial.density - old.density)
@@ -65,17 +67,21 @@ def take_in(state: State, trial: Point) -> Build:
     distance = jnp.where(responded, 0, tree.norm(change))
     pairs = state.memory.pairs.push(change, response, distance, accepted)
     rotations = Rotations(frame, point.orbitals)
-    return Build(old, point, rotations, accepted, reduction, distance, response, pairs)
+    return Build(old, point, rotations, accepted, reduction, distance, response, pairs, constants)
 
 
 def descend(state: State, build: Build, plan: Plan) -> Plan:
     """The next trial. The result is `converged` at a stationary point."""
-    frame, point = state.frame, build.point
-    explored = Explored.by(build.pairs, frame.quadratic)
+    frame, point, constants = state.frame, build.point, build.constants
+    explored = Explored.by(build.pairs, 0 if frame.quadratic else constants.nonlinearity)
     descent = _judged(state, build, explored)
-    descent, orbitals, arrived = descent.step(build.rotations, point, explored, state.tol)
+    descent, orbitals, arrived = descent.step(
+        build.rotations, point, explored, state.tol, constants
+    )
     orbitals, rivals = jax.lax.cond(
-        point.feasible, lambda: (orbitals, plan.rivals), lambda: _leave_guess(state, point)
+        point.feasible,
+        lambda: (orbitals, plan.rivals),
+        lambda: _leave_guess(state, point, constants.guess_shift),
     )
     result = first_result((arrived, RESULTS.converged), (descent.cornered, RESULTS.stalled))
     phases = plan.phases.entering(DESCENDING, descent=descent)
@@ -92,13 +98,13 @@ def _judged(state: State, build: Build, explored: Explored) -> Descent:
     learned = build.pairs.ring.head != state.memory.pairs.ring.head
     descent = tree.where(
         own_trial & learned,
-        descent.adapted(explored, build.reduction, build.distance),
+        descent.adapted(explored, build.reduction, build.distance, build.constants),
         descent.blindly_shrunk(own_trial & ~build.accepted),
     )
     return tree.replace(descent, radius=jnp.where(escaped, phases.escape.radius, descent.radius))
 
 
-def _leave_guess(state: State, guess: Point) -> tuple[Orbitals, Rivals]:
+def _leave_guess(state: State, guess: Point, shift: Real) -> tuple[Orbitals, Rivals]:
     """A guess that is not idempotent has no model, and only lends its F.
 
     A level shift damps the first step. But if it changes which orbitals are filled, it would hold
@@ -106,7 +112,7 @@ def _leave_guess(state: State, guess: Point) -> tuple[Orbitals, Rivals]:
     that is nearly idempotent, such as the solution of a nearby geometry, is a state to stay in.
     """
     frame, rivals = state.frame, state.memory.rivals
-    shifts = jnp.array([0, GUESS_SHIFT], guess.energy.dtype)
+    shifts = jnp.array([0, shift], guess.energy.dtype)
     plain, held = jax.vmap(frame.aufbau, (None, None, 0))(guess.density, guess.fock, shifts)
     nearest = frame.density(guess.orbitals)
     is_state = jnp.max(jnp.abs(jnp.linalg.eigvalsh(guess.density - nearest))) < _NEARLY_IDEMPOTENT
@@ -132,7 +138,7 @@ def challenge(state: State, build: Build, plan: Plan) -> Plan:
         plan.rivals.running, lambda: _follow_rival(state, build, plan), lambda: plan
     )
     due = plan.rivals.are_due(plan.point, plan.phases.descent) & (plan.phases.current == DESCENDING)
-    plan = jax.lax.cond(due, lambda: _start_rival(state.frame, plan), lambda: plan)
+    plan = jax.lax.cond(due, lambda: _start_rival(state.frame, plan, build.constants), lambda: plan)
 
     def begin_check() -> Plan:
         rotations = Rotations(state.frame, plan.point.orbitals)
@@ -141,10 +147,10 @@ def challenge(state: State, build: Build, plan: Plan) -> Plan:
     return jax.lax.cond(plan.result == RESULTS.converged, begin_check, lambda: plan)
 
 
-def _start_rival(frame: Frame, plan: Plan) -> Plan:
+def _start_rival(frame: Frame, plan: Plan, constants: Constants) -> Plan:
     paused = Paused(plan.phases.descent, plan.request.orbitals, plan.result == RESULTS.converged)
     rivals, orbitals = plan.rivals.next_start(frame, plan.point, paused)
-    plan, fresh = plan._replace(rivals=rivals), Phases.start(frame, plan.point)
+    plan, fresh = plan._replace(rivals=rivals), Phases.start(frame, plan.point, constants)
     return tree.where(rivals.running, plan.trying(frame, orbitals, fresh), plan)
 
 
@@ -172,6 +178,7 @@ def go_on_checking(plan: Plan, build: Build) -> Plan:
 
 def _ask(plan: Plan, rotations: Rotations, check: Check) -> Plan:
     """For the response to the check's pending vector, unless it has finished."""
+    check = tree.stop_gradient(check)  # it only decides, and points the way off a saddle
     point, probe = plan.point, rotations.density_change(check.pending)
     request = Request(point.orbitals, point.density, point.feasible, probe, jnp.array(True))
     result = first_result(

@@ -12,6 +12,7 @@ from ..problem import Problem
 from ..rotations import Rotations
 from ..sites import Sites
 from .check import Check
+from .constants import Constants
 from .descend import Descent
 from .escape import Escape
 from .pairs import Pairs
@@ -32,10 +33,11 @@ class Phases(eqx.Module):
     refill: Refill
 
     @classmethod
-    def start(cls, frame: Frame, point: Point) -> "Phases":
+    def start(cls, frame: Frame, point: Point, constants: Constants) -> "Phases":
         check = Check.empty(Rotations(frame, point.orbitals).count, point.energy)
         like, current = point.energy, jnp.int32(DESCENDING)
-        return cls(current, Descent.start(like), check, Escape.start(like), Refill.start(like))
+        descent = Descent.start(like, constants)
+        return cls(current, descent, check, Escape.start(like), Refill.start(like))
 
     def entering(self, phase: int, **parts: Any) -> "Phases":
         return tree.replace(self, current=jnp.int32(phase), **parts)
@@ -54,10 +56,10 @@ class Memory(eqx.Module):
         rivals = tree.replace(self.rivals, sites=Sites.of(frame, problem.sites))
         return tree.replace(self, rivals=rivals)
 
-    def restarted(self, frame: Frame, point: Point) -> "Memory":
+    def restarted(self, frame: Frame, point: Point, constants: Constants) -> "Memory":
         """For a new start. The pairs stay: in Hartree-Fock they hold everywhere."""
         rivals = tree.replace(Rivals.none(frame, point), sites=self.rivals.sites)
-        return Memory(self.pairs, Phases.start(frame, point), rivals)
+        return Memory(self.pairs, Phases.start(frame, point, constants), rivals)
 
     @property
     def remark(self) -> str:

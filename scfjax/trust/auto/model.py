@@ -16,11 +16,13 @@ matrix of low rank, and the trust region is a ball.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...core.algebra import epsilon, matmul, sqrt, tree
-from ...core.scalars import Scalar
+from ...core.derivatives import known_value
+from ...core.scalars import Real, Scalar
 from ..energies import Matrices
 from ..rotations import Angles, Rotations
 from .pairs import Explored
@@ -37,42 +39,97 @@ class Step(NamedTuple):
         return -share * (self.linear + share * self.quadratic)
 
 
-class Model(NamedTuple):
-    """The scaled H on the span of g, u and w, in its principal axes. Outside that span it is 1."""
+class _Scaled(NamedTuple):
+    """√M, and g, u, w and B in the scaled angles."""
 
-    root: Angles  # √M
+    root: Angles
+    columns: Float[Array, "rank angles"]  # g, then the rows of u and of w
+    b: Float[Array, "history history"]
+
+    def times(self, x: Angles) -> Angles:
+        """Hx, by Eq. 2."""
+        u, w = jnp.split(self.columns[1:], 2)
+        along = matmul(u, x)
+        mixed = matmul(w, x) - matmul(self.b + self.b.T, along) / 2
+        return x + matmul(along, w) + matmul(mixed, u)
+
+
+class Model(NamedTuple):
+    """The scaled H on the span of g, u and w, in its principal axes. Outside that span it is 1.
+
+    The axes are not unique, so only `scaled` has a derivative.
+    """
+
+    scaled: _Scaled
     basis: Float[Array, "angles rank"]
     axes: Float[Array, "rank rank"]  # in that basis
     curvatures: Float[Array, " rank"]  # ascending
     slopes: Float[Array, " rank"]
 
     @classmethod
-    def of(cls, rotations: Rotations, fock: Matrices, explored: Explored, shift: Scalar) -> "Model":
-        diagonal, u, w, b = _hessian(rotations, fock, explored, shift)
+    def of(
+        cls,
+        rotations: Rotations,
+        fock: Matrices,
+        explored: Explored,
+        shift: Scalar,
+        least_gap: Real,
+    ) -> "Model":
+        diagonal, u, w, b = _hessian(rotations, fock, explored, shift, least_gap)
         root, count = jnp.sqrt(diagonal), len(b)
-        columns = jnp.concatenate([rotations.gradient(fock)[None], u, w]) / root
+        scaled = _Scaled(root, jnp.concatenate([rotations.gradient(fock)[None], u, w]) / root, b)
+        _, columns, b = tree.stop_gradient(scaled)
         basis, coordinates = jnp.linalg.qr(columns.T)
         g, u, w = coordinates[:, 0], coordinates[:, 1 : count + 1], coordinates[:, count + 1 :]
         half = matmul(w - matmul(u, b) / 2, u.T)
         curvatures, axes = jnp.linalg.eigh(jnp.eye(len(g), dtype=g.dtype) + half + half.T)
-        return cls(root, basis, axes, curvatures, matmul(g, axes))
+        return cls(scaled, basis, axes, curvatures, matmul(g, axes))
 
     def minimise(self, radius: Scalar) -> Step:
         """x = -(H + λ)⁻¹ g, with the least λ that makes H + λ positive and |x| ≤ `radius`."""
-        tiny = 1e4 * epsilon(radius)
-        lifted = self.curvatures - jnp.minimum(self.curvatures[0], 0)
+        fixed, reach = tree.stop_gradient((self, radius))
         # The length falls as λ rises, so a fine scan finds the least that will do.
-        largest = jnp.maximum(tree.norm(self.slopes) / radius, tiny)
-        dampings = tiny * (largest / tiny) ** jnp.linspace(0, 1, 400, dtype=radius.dtype)
-        squares = jnp.sum((self.slopes / (lifted + dampings[:, None])) ** 2, axis=1)
-        x = -self.slopes / (lifted + jnp.min(jnp.where(squares <= radius**2, dampings, largest)))
-        angles = matmul(self.basis, matmul(self.axes, x)) / self.root
+        rungs = jnp.linspace(0, 1, 400, dtype=radius.dtype)
+        dampings = _damping(rungs, tree.norm(self.slopes), reach)
+        squares = jnp.sum((self.slopes / (self._lifted + dampings[:, None])) ** 2, axis=1)
+        rung = jnp.argmax((squares <= reach**2) | (rungs == 1))
+        x = -self.slopes / (self._lifted + dampings[rung])
+        angles = self._from_axes(x) / fixed.scaled.root
         terms = matmul(self.slopes, x), jnp.sum(self.curvatures * x * x) / 2
-        return Step(angles, sqrt(jnp.sum(x * x)), *terms)
+        step, found = Step(angles, sqrt(jnp.sum(x * x)), *terms), (fixed, x, rungs[rung])
+        return known_value(step, _corrected, (self.scaled, radius), found, stationary=False)
+
+    @property
+    def _lifted(self) -> Float[Array, " rank"]:
+        return self.curvatures - jnp.minimum(self.curvatures[0], 0)
+
+    def _from_axes(self, x: Float[Array, " rank"]) -> Angles:
+        return matmul(self.basis, matmul(self.axes, x))
+
+
+def _damping(rung: Array, slope: Scalar, radius: Scalar) -> Array:
+    """From next to nothing at rung 0, to what is sure to be enough at rung 1."""
+    tiny = 1e4 * epsilon(radius)
+    return tiny * (jnp.maximum(slope / radius, tiny) / tiny) ** rung
+
+
+def _corrected(moving: tuple[_Scaled, Scalar], found: tuple[Model, Array, Scalar]) -> Step:
+    """One Newton correction of the step, which has the step's first derivative."""
+    (scaled, radius), (model, x, rung) = moving, found
+    x, softest = model._from_axes(x), matmul(model.basis, model.axes[:, 0])
+    g, lowest = scaled.columns[0], matmul(softest, scaled.times(softest))
+    damping = _damping(rung, tree.norm(g), radius)
+    total = damping - jnp.where(model.curvatures[0] < 0, lowest, 0)
+    residual = scaled.times(x) + total * x + g
+    residual -= jax.lax.stop_gradient(residual)
+    within = matmul(matmul(residual, model.basis), model.axes)
+    x -= model._from_axes(within / (model._lifted + damping) - within / (1 + total))
+    x -= residual / (1 + total)
+    return Step(x / scaled.root, tree.norm(x), matmul(g, x), matmul(x, scaled.times(x)) / 2)
 
 
 def _hessian(
-    rotations: Rotations, fock: Matrices, explored: Explored, shift: Scalar
+    rotations: Rotations, fock: Matrices, explored: Explored, shift: Scalar, least_gap: Real
 ) -> tuple[Angles, Angles, Angles, Float[Array, "history history"]]:
     """M, u, w and B of Eq. 2, with a row of u and w for each pair."""
     rows, metric = explored.pairs.ring.rows, rotations.metric
@@ -80,7 +137,7 @@ def _hessian(
     w = matmul(explored.transform, rotations.pull_back(rows["responses"]))
     b = explored.response + shift * jnp.eye(len(u), dtype=u.dtype)
     gaps = rotations.fixed_fock_diagonal(fock) + shift * metric
-    diagonal = rotations.floored(gaps)
+    diagonal = rotations.floored(gaps, least_gap)
 
     # What M leaves out of H₀ + μ JᵀJ is put back along the explored angles.
     along = u / metric

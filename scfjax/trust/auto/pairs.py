@@ -13,10 +13,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from ...core.algebra import Ring, epsilon, matmul, tree
-from ...core.scalars import Flag, Scalar
+from ...core.scalars import Flag, Real, Scalar
 from ..energies import Matrices
-
-_NONLINEARITY = 0.1  # the relative error of a pair at unit distance, if E is not quadratic
 
 
 class Pairs(eqx.Module):
@@ -41,6 +39,7 @@ class Pairs(eqx.Module):
         usable = (size > epsilon(size) ** 0.6) & jnp.isfinite(size + response.sum())
         farther = rows["distances"] + jnp.where(moved & usable, span, 0)
         ring = tree.replace(self.ring, rows=rows | {"distances": farther})
+        size = jnp.where(usable, size, 1)
         entry = {"changes": change / size, "responses": response / size, "distances": span / 2}
         entry = {name: jnp.where(usable, part, 0) for name, part in entry.items()}
         return Pairs(ring.write(entry).advance(usable))
@@ -65,12 +64,12 @@ class Explored(NamedTuple):
     novel_response: Scalar
 
     @classmethod
-    def by(cls, pairs: Pairs, quadratic: bool) -> "Explored":
+    def by(cls, pairs: Pairs, nonlinearity: Real) -> "Explored":
         rows, count = pairs.ring.rows, pairs.ring.size
         changes, responses = (rows[name].reshape(count, -1) for name in ("changes", "responses"))
         newest_first = pairs.ring.slot(jnp.arange(count, dtype=jnp.int32))
         one = jnp.eye(count, dtype=changes.dtype)
-        doubt = 0 if quadratic else (_NONLINEARITY * rows["distances"]) ** 2
+        doubt = (nonlinearity * rows["distances"]) ** 2
         gram = matmul(changes, changes.T) + one * (max(1e-8, 1e3 * epsilon(one)) + doubt)
         gram, cross = (
             m[newest_first][:, newest_first] for m in (gram, matmul(changes, responses.T))

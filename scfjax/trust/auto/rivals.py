@@ -46,7 +46,7 @@ class Rivals(eqx.Module):
     def none(cls, frame: Frame, point: Point) -> "Rivals":
         never, sites = jnp.full_like(point.energy, -jnp.inf), Sites.blank(frame)
         no = jnp.array(False)
-        paused = Paused(Descent.start(never), point.orbitals, no)
+        paused = Paused(Descent(*[jnp.zeros_like(never)] * 4), point.orbitals, no)
         return cls(point, jnp.int32(0), paused, point.orbitals, no, never, sites)
 
     @property
@@ -76,7 +76,7 @@ class Rivals(eqx.Module):
         due = self.held_is_due & differ(frame.density(orbitals), point.density)
         below = jnp.where(due, self.spins_due_below, point.energy - _NEWS)
         if len(point.orbitals) == 2:
-            opposed, broken = _opposed_spins(frame, self.sites, point)
+            opposed, broken = _opposed_spins(*tree.stop_gradient((frame, self.sites, point)))
             orbitals = jnp.where(due, orbitals, opposed)
             due |= broken & differ(frame.density(opposed), point.density)
         walker = tree.replace(point, feasible=jnp.array(False))  # so that the start is taken

@@ -9,6 +9,8 @@ A descent that has all but settled may be challenged by `rivals`, and with point
 may try to `refill` the irreps. `handovers.py` joins them.
 """
 
+import dataclasses
+import math
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -16,18 +18,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...core.algebra import tree
-from ...core.checks import require_count
+from ...core.algebra import cast, tree
+from ...core.checks import require_count, require_range
 from ...core.outcome import RESULTS, first_result
-from ...core.scalars import Flag, Real
+from ...core.scalars import Flag, Real, number
 from ..frame import Frame, Point
 from ..minimiser import AbstractMinimiser, Move, Request, State
 from ..problem import Problem
-from ..rotations import Rotations
+from ..rotations import LEAST_GAP, Rotations
 from .handovers import Plan, challenge, descend, go_on_checking, take_in, try_escape
 from .memory import CHECKING, DESCENDING, ESCAPING, REFILLING, Memory, Phases
 from .pairs import Pairs
 from .rivals import Rivals
+
+GUESS_SHIFT = 0.5
 
 
 class Auto(AbstractMinimiser):
@@ -39,14 +43,43 @@ class Auto(AbstractMinimiser):
         check_stability: Check the lowest eigenvalue of the orbital Hessian, walk off saddle
             points, and try rival starts. All that stays within the problem's own kind of orbitals.
         history: Pairs of density and Fock matrices to keep.
+        guess_shift: The level shift, in Hartree, that holds the first orbitals near the guess.
+        first_shift: What the model first takes the response of F to be, where it has no pair.
+        shift_decay: The most that this level shift falls by in a step, as a factor.
+        least_gap: The model takes no gap between levels to be smaller, in Hartree.
+        nonlinearity: The relative error of a pair at unit distance, if E is not quadratic.
+        first_radius: Of the trust region, in √Hartree.
+        largest_radius: The most that it grows to.
+        largest_turn: Of any orbital in one step, in radians.
+        good_ratio: The radius grows after a step that gains this share of what was predicted.
+        poor_ratio: Below this share it shrinks.
     """
 
     check_stability: bool = eqx.field(default=True, static=True)
     history: int = eqx.field(default=40, static=True)
+    _: dataclasses.KW_ONLY
+    guess_shift: Real = number(GUESS_SHIFT)
+    first_shift: Real = number(0.0)
+    shift_decay: Real = number(0.8)
+    least_gap: Real = number(LEAST_GAP)
+    nonlinearity: Real = number(0.1)
+    first_radius: Real = number(0.5)
+    largest_radius: Real = number(10.0)
+    largest_turn: Real = number(1.0)
+    good_ratio: Real = number(0.7)
+    poor_ratio: Real = number(0.25)
     metrics: ClassVar[tuple[str, ...]] = ("accepted", "level_shift", "radius")
 
     def __check_init__(self) -> None:
         require_count("history", self.history, 2)
+        for name in ("guess_shift", "first_shift", "nonlinearity"):
+            require_range(name, getattr(self, name), closed=True)
+        for name in ("least_gap", "first_radius", "largest_radius"):
+            require_range(name, getattr(self, name))
+        for name in ("good_ratio", "poor_ratio"):
+            require_range(name, getattr(self, name), 0, 1)
+        require_range("shift_decay", self.shift_decay, 0, 1, closed=True)
+        require_range("largest_turn", self.largest_turn, 0, math.pi / 2)
 
     @property
     def asks_for_responses(self) -> bool:
@@ -54,7 +87,7 @@ class Auto(AbstractMinimiser):
 
     def init_memory(self, frame: Frame, start: Point) -> Memory:
         pairs = Pairs.empty(self.history, start.density)
-        return Memory(pairs, Phases.start(frame, start), Rivals.none(frame, start))
+        return Memory(pairs, Phases.start(frame, start, self), Rivals.none(frame, start))
 
     def init(self, problem: Problem, y0: Array | None = None, *, tol: Real = 0.0) -> State:
         """As for any solver. The memory also takes in the problem's sites."""
@@ -70,7 +103,7 @@ class Auto(AbstractMinimiser):
     def decide(self, state: State, trial: Point) -> Move:
         if Rotations(state.frame, trial.orbitals).count == 0:
             return _nothing_to_vary(state, trial)
-        phases, build = state.memory.phases, take_in(state, trial)
+        phases, build = state.memory.phases, take_in(state, trial, cast(self, state.tol.dtype))
         plan = Plan(build.point, phases, state.memory.rivals, state.request, RESULTS.running)
         if self.check_stability:
             escaped = (phases.current == ESCAPING) & build.accepted

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...core.algebra import divide, matmul, tree
-from ..auto.handovers import GUESS_SHIFT
+from ..auto.solver import GUESS_SHIFT
 from ..energies import Matrices
 from ..frame import Frame, Orbitals, Point
 from ..magnets import STRONG_FIELD, WEAK_FIELD, Magnet

@@ -163,7 +163,7 @@ class Search(AbstractMinimiser):
         request = tree.where(
             kind < 0, tree.replace(request, density=guess, feasible=jnp.array(False)), request
         )
-        descent = walk.descent.restarted(frame, walk.lowest)
+        descent = walk.descent.restarted(frame, walk.lowest, _DESCENT)
         begun = {"descent": descent, "starting": jnp.array(True), "starts": walk.starts + 1}
         return tree.replace(walk, **begun), request
 
