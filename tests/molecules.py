@@ -1,5 +1,6 @@
 """The reference molecules, as PySCF objects."""
 
+import functools
 import json
 from pathlib import Path
 
@@ -58,8 +59,7 @@ def dense_hessian(problem, sol, step=1e-4):
     rotations = Rotations(frame, orbitals)
     turned = jax.jit(lambda x: frame.outward(frame.density(rotations.cayley(x))))
     gradient = jax.jit(lambda x, fock: jax.vjp(turned, x)[1](frame.occupancy * fock)[0])
-    evaluate = problem.energy.evaluate
-    evaluate = evaluate if problem.energy.on_host else jax.jit(lambda d: problem.energy.evaluate(d))
+    evaluate = functools.partial(jax.jit(lambda energy, d: energy.evaluate(d)), problem.energy)
 
     def slope(x):
         return gradient(x, evaluate(turned(x))[1])

@@ -67,6 +67,7 @@ def _of_equation(equation: Any, operands: list[str]) -> list[str]:
         made = _of_outputs(inner[0], operands)
     else:
         made = operands, [_of_outputs(p, [str(i) for i in range(len(_inputs(p)))]) for p in inner]
+    leaves = [getattr(x, "label", x) for x in leaves]  # that of a function on the host
     settings = [x for x in leaves if isinstance(x, int | float | str | enum.Enum | np.dtype)]
     whole = _hash(name, settings, made)
     return [_hash(whole, i) for i in range(len(equation.outvars))]

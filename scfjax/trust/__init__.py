@@ -8,7 +8,7 @@ from .energies import AbstractEnergy, FittedHartreeFock, PackedHartreeFock
 from .ground_state import minimise
 from .mean_field import MeanField
 from .minimiser import AbstractMinimiser
-from .problem import Problem
+from .problem import Problem, Smearing
 from .search import Minimum, Search
 from .thermal import ThermalMap
 
@@ -31,6 +31,7 @@ __all__ = [
     "Problem",
     "Pulay",
     "Search",
+    "Smearing",
     "ThermalMap",
     "minimise",
 ]

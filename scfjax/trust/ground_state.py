@@ -30,6 +30,7 @@ from .derivatives import describe, unrolled_orbitals, unstacked, with_derivative
 from .minimiser import AbstractMinimiser, State
 from .problem import Problem
 from .search import Search
+from .smeared import smeared_minimum
 
 Watch: TypeAlias = Callable[[State], State]
 
@@ -56,7 +57,7 @@ def minimise(
 
     Args:
         problem: The overlap, the electrons and the energy.
-        solver: The solver. Default: `Auto()`.
+        solver: The solver. Default: `Auto()`. With smearing it is a mixer.
         y0: A starting density matrix, such as an earlier solution's `value`, in place of the
             problem's guess.
         **options: The `SolveOptions`. `tol` bounds the Frobenius norm of FDS - SDF, with D counting
@@ -67,7 +68,8 @@ def minimise(
     Returns:
         A `Solution` whose `value` is D. It also has `energy`, `fock`, canonical `orbitals`
         (occupied first), `orbital_energies`, `occupations`, `gap` and `aufbau`; and `stable`
-        and `lowest_eigenvalue`, which are None if the solver did not check.
+        and `lowest_eigenvalue`, which are None if the solver did not check. With smearing it has
+        `energy`, `free_energy` and `fock`, and `tol` is that of `scfjax.fixed_point`.
     """
     return watched_minimum(problem, solver, y0, options, None)
 
@@ -81,12 +83,6 @@ def watched_minimum(
 ) -> Solution:
     """`minimise`. With `watch` it loops in Python, and passes each new state through that."""
     require_instance("problem", problem, Problem, "trust.Problem(overlap, electrons, energy)")
-    solver = Auto() if solver is None else solver
-    require_instance("solver", solver, AbstractMinimiser, "trust.Auto()")
-    if isinstance(given["adjoint"], Unrolled) and isinstance(solver, Search):
-        raise ValueError("trust.Search has no numbers to tune, and is not unrolled. Use Implicit.")
-    if given["max_steps"] is MAX_STEPS:
-        given = given | {"max_steps": solver.most_steps(MAX_STEPS)}
     traced = is_traced((problem, solver, y0, given["tol"])) or is_staged()
     if problem.float64 and problem.dtype != "float64":
         if traced:
@@ -96,6 +92,14 @@ def watched_minimum(
             return finish(jax.device_get(solution), given["throw"])
     if y0 is not None:
         problem = tree.replace(problem, guess=problem.stacked(y0))
+    if problem.smearing is not None:
+        return smeared_minimum(problem, solver, given)
+    solver = Auto() if solver is None else solver
+    require_instance("solver", solver, AbstractMinimiser, "trust.Auto()")
+    if isinstance(given["adjoint"], Unrolled) and isinstance(solver, Search):
+        raise ValueError("trust.Search has no numbers to tune, and is not unrolled. Use Implicit.")
+    if given["max_steps"] is MAX_STEPS:
+        given = given | {"max_steps": solver.most_steps(MAX_STEPS)}
     checked = Options.checked(given, problem.dtype, (1e-6, 1e-3))
     if not problem.energy.loops_in_python(problem, solver, checked) and watch is None:
         return finish(_without_padding(_minimise(problem, solver, checked)), given["throw"])

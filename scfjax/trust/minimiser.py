@@ -96,6 +96,8 @@ class AbstractMinimiser(AbstractSolver):
 
     def init(self, problem: Problem, y0: Array | None = None, *, tol: Real = 0.0) -> State:
         """Start from D = `y0`, or the problem's guess. Nothing is evaluated yet."""
+        if problem.smearing is not None:
+            raise ValueError("With smearing, D is not idempotent. Use `minimise` or `ThermalMap`.")
         guess = problem.guess if y0 is None else problem.stacked(y0)
         return _initial_state(self, problem.frame(), guess, jnp.asarray(tol, problem.dtype))
 

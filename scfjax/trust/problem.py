@@ -11,10 +11,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..core.algebra import cast, real_dtype, require_full_precision, tree
-from ..core.scalars import Scalar, is_traced
+from ..core.scalars import Real, Scalar, as_leaf, is_traced
 from .energies import AbstractEnergy, FunctionEnergy, Matrices
 from .frame import Frame
 from .irreps import Irreps
+
+
+class Smearing(eqx.Module):
+    """Fermi-Dirac occupations. The attributes are those of `ThermalMap`."""
+
+    temperature: Real = eqx.field(converter=as_leaf)
+    fix_spin: bool = eqx.field(default=True, static=True)
+    electrons: float | None = eqx.field(default=None, static=True)
 
 
 class Problem(eqx.Module):
@@ -38,6 +46,7 @@ class Problem(eqx.Module):
         irrep_electrons: The electrons in some of the irreps, by name: a number, or up and down.
         sites: The atom of each basis function, as a number from 0, for `Search`. By default each
             function is a site of its own.
+        smearing: A `Smearing`, for the minimum of the free energy over fractional occupations.
     """
 
     overlap: Float[Array, "basis basis"]
@@ -45,6 +54,7 @@ class Problem(eqx.Module):
     guess: Matrices
     span: Float[Array, "basis orbitals"]
     sites: Float[Array, " basis"]  # as floats, so that `jax.grad` takes a whole problem
+    smearing: Smearing | None
     occupied: tuple[int, ...] = eqx.field(static=True)
     shared_orbitals: bool = eqx.field(static=True)
     float64: bool = eqx.field(static=True)
@@ -64,6 +74,7 @@ class Problem(eqx.Module):
         irreps: Sequence[Hashable] | None = None,
         irrep_electrons: Mapping[Any, int | tuple[int, int]] | None = None,
         sites: Sequence[int] | None = None,
+        smearing: Smearing | None = None,
     ) -> None:
         self.overlap = _real("overlap", overlap)
         if self.overlap.ndim != 2 or self.overlap.shape[0] != self.overlap.shape[1]:
@@ -80,7 +91,7 @@ class Problem(eqx.Module):
         shape = (len(self.occupied), *self.overlap.shape)
         zeros: Any = np.zeros(shape, self.overlap.dtype)
         self.guess = zeros if guess is None else self.stacked(guess)
-        self.float64 = float64
+        self.float64, self.smearing = float64, smearing
         self.sites = _sites(sites, len(self.overlap)).astype(self.overlap.dtype)
         self.irreps = self._checked_irreps(irreps, irrep_electrons or {})
 

@@ -10,14 +10,14 @@ from jaxtyping import Array
 from ..core.algebra import cast, fermi
 from ..core.checks import require_range
 from ..core.scalars import Real, Scalar, as_leaf
-from .energies import Matrices
+from .energies import Matrices, occupancy
 from .problem import Problem
 
 
 class ThermalMap(eqx.Module):
     """D → [1 + exp((F(D) - μ)/T)]⁻¹, for `scfjax.fixed_point`.
 
-    If the problem's energy is computed outside JAX, solve with `jit=False`.
+    If JAX cannot trace the problem's energy, solve with `jit=False`.
 
     Attributes:
         problem: A closed-shell or unrestricted problem.
@@ -39,6 +39,14 @@ class ThermalMap(eqx.Module):
             require_range("electrons", self.electrons, 0, 2 * self.problem.span.shape[1])
             if len(self.problem.occupied) == 2:
                 raise ValueError("`electrons` is for a closed shell, not for two spins.")
+
+    @classmethod
+    def of(cls, problem: Problem) -> "ThermalMap":
+        """With the problem's own `smearing`."""
+        if (smearing := problem.smearing) is None:
+            raise ValueError("This problem has no smearing. Use ThermalMap(problem, temperature).")
+        fix_spin, electrons = smearing.fix_spin, smearing.electrons
+        return cls(problem, smearing.temperature, fix_spin=fix_spin, electrons=electrons)
 
     @property
     def y0(self) -> Array:
@@ -66,12 +74,15 @@ class ThermalMap(eqx.Module):
         """E - TS, at a fixed point."""
         frame, density = self.problem.frame(), _stack(self.problem, density)
         energy, fock = self.problem.energy.evaluate(density)
-        matrices, counts = self._reservoirs(frame.inward(fock))
+        return energy - self.temperature * self.entropy(frame.inward(fock))
+
+    def entropy(self, fock: Matrices) -> Scalar:
+        """S/k_B of the levels of F, which is in the problem's orthonormal basis."""
+        (matrices, counts), total = self._reservoirs(fock), jnp.zeros((), fock.dtype)
         for levels, count in zip(jnp.linalg.eigvalsh(matrices), counts, strict=True):
             mu = fermi.find_fermi_level(levels, 1.0, count, self.temperature)
-            disorder = fermi.entropy(levels, mu, self.temperature).sum()
-            energy -= frame.occupancy * self.temperature * disorder
-        return energy
+            total += fermi.entropy(levels, mu, self.temperature).sum()
+        return occupancy(fock) * total
 
 
 def _stack(problem: Problem, density: Array) -> Matrices:

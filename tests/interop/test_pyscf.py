@@ -54,8 +54,9 @@ def test_every_build_is_counted_and_a_failure_is_marked():
     with pytest.raises(scfjax.ConvergenceError, match="max_steps"):
         scfjax_pyscf.solve(mf, dm0=mf.get_init_guess(), max_steps=3)
     assert not mf.converged and np.isfinite(mf.e_tot)
-    with pytest.raises(ValueError, match="outside JAX"):
-        jax.jit(lambda: trust.minimise(scfjax_pyscf.problem(mf)).energy)()
+    calls.clear()
+    traced = jax.jit(lambda: trust.minimise(scfjax_pyscf.problem(mf)))()
+    assert traced.stable and traced.stats["num_evals"] == len(calls)
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,15 @@ def require_supported(mf: Any) -> None:
         refuse(mf, "its own get_occ")
 
 
+def require_fermi_dirac(mf: Any) -> None:
+    if mf.smearing_method.lower() != "fermi":
+        refuse(mf, f"{mf.smearing_method} smearing (use method='fermi')")
+    if mf.mu0 is not None:
+        refuse(mf, "smearing at a fixed chemical potential (mu0)")
+    if getattr(mf, "irrep_nelec", None):
+        refuse(mf, "both smearing and irrep_nelec")
+
+
 def is_a(mf: Any, name: str) -> bool:
     """By name, which covers the classes for cells too, and needs no import."""
     return any(kind.__name__ == name for kind in type(mf).__mro__)

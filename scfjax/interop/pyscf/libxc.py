@@ -28,6 +28,10 @@ class _Code:
     omega: float | None
 
     @property
+    def label(self) -> str:
+        return f"{self.name} {self.omega}"
+
+    @property
     def kind(self) -> str:
         return dft.libxc.xc_type(self.name)
 
@@ -83,7 +87,7 @@ def _derivatives(variables: Variables, *, code: _Code, order: int) -> list[Array
     *points, spins, count = variables.shape
     shapes = [(*points, *(spins * count,) * n) for n in range(order + 1)]
     on_host = functools.partial(_on_host, code, order)
-    return call_host(on_host, shapes, variables, label=f"{code}")
+    return call_host(on_host, shapes, variables, label=code.label)
 
 
 @_derivatives.def_jvp

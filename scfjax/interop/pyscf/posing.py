@@ -29,6 +29,7 @@ from .kinds import (
     own_methods,
     real,
     refuse,
+    require_fermi_dirac,
     require_supported,
 )
 from .one_electron import Overlap
@@ -57,7 +58,7 @@ def problem(
     """
     require_supported(mf)
     if is_smeared(mf):
-        refuse(mf, "smearing (use `solve`, or trust.ThermalMap on the object from before it)")
+        require_fermi_dirac(mf)
     # `solve` tests these at its solution. Here there is none to test them at.
     for method in ("get_occ", "get_fock"):
         if not is_standard(mf, method, "pyscf.solvent"):
@@ -148,7 +149,11 @@ def _independent(mf: Any) -> np.ndarray:
 
 def _kind(mf: Any) -> dict[str, Any]:
     sites = _atoms(mf.mol, mf.get_ovlp().shape[-1])
-    return {"shared_orbitals": is_a(mf, "ROHF"), "float64": True, "sites": sites}
+    kind = {"shared_orbitals": is_a(mf, "ROHF"), "float64": True, "sites": sites}
+    if not is_smeared(mf):
+        return kind
+    electrons = None if is_open(mf) else mf.mol.nelectron
+    return kind | {"smearing": trust.Smearing(mf.sigma, bool(mf.fix_spin), electrons)}
 
 
 def _electrons(mf: Any) -> Any:

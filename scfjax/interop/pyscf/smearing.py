@@ -11,25 +11,15 @@ from ...core.outcome import Solution
 from ...mixers.fixed_point import as_mixer, fixed_point
 from .builder import Builder
 from .cycles import Cycles, is_watched
-from .kinds import is_open, our_density, refuse, their_density
+from .kinds import our_density, their_density
 from .results import MolecularOrbitals, fill_in, require_same_problem
-
-
-def require_fermi_dirac(mf: Any) -> None:
-    if mf.smearing_method.lower() != "fermi":
-        refuse(mf, f"{mf.smearing_method} smearing (use method='fermi')")
-    if mf.mu0 is not None:
-        refuse(mf, "smearing at a fixed chemical potential (mu0)")
-    if getattr(mf, "irrep_nelec", None):
-        refuse(mf, "both smearing and irrep_nelec")
 
 
 def solve_smeared(
     builder: Builder, problem: trust.Problem, mixer: Any, cycles: Cycles, options: Any
 ) -> Solution:
     mf, mixer = builder.mf, as_mixer(mixer)
-    electrons = None if is_open(mf) else mf.mol.nelectron
-    thermal = trust.ThermalMap(problem, mf.sigma, fix_spin=bool(mf.fix_spin), electrons=electrons)
+    thermal = trust.ThermalMap.of(problem)
 
     def step(density: Any, _: Any) -> Any:
         image = thermal(density)

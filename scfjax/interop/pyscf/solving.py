@@ -19,11 +19,11 @@ from .builder import Builder
 from .cycles import Cycles, is_watched
 from .energies import INTEGRAL_MEMORY
 from .host import builder_for
-from .kinds import is_a, is_smeared, require_supported
+from .kinds import is_a, is_smeared, require_fermi_dirac, require_supported
 from .occupations import with_better_irreps, with_builds_of
 from .posing import other_guesses, posed
 from .results import MolecularOrbitals, fill_in, require_same_problem
-from .smearing import require_fermi_dirac, solve_smeared
+from .smearing import solve_smeared
 from .spin import check_spin
 
 

@@ -10,6 +10,7 @@ class Constants(Protocol):
 
     guess_shift: Real
     first_shift: Real
+    shift_share: Real
     shift_decay: Real
     least_gap: Real
     nonlinearity: Real

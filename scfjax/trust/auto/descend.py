@@ -39,7 +39,7 @@ class Descent(eqx.Module):
     ) -> "Descent":
         """After a trial that was `distance` away, and reduced the energy by `actual`."""
         lowest, highest = constants.shift_decay * self.shift, 2 * self.shift + 0.5
-        shift = jnp.clip(explored.novel_response, lowest, highest)
+        shift = jnp.clip(constants.shift_share * explored.novel_response, lowest, highest)
         misjudged = (explored.novel_response - self.shift) * explored.novel_size * distance**2 / 2
         ratio, excused = (divide(x, self.predicted, 1.0) for x in (actual, actual + misjudged))
         wider = jnp.minimum(jnp.maximum(self.radius, 2 * self.length), constants.largest_radius)

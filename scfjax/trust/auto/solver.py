@@ -45,7 +45,8 @@ class Auto(AbstractMinimiser):
         history: Pairs of density and Fock matrices to keep.
         guess_shift: The level shift, in Hartree, that holds the first orbitals near the guess.
         first_shift: What the model first takes the response of F to be, where it has no pair.
-        shift_decay: The most that this level shift falls by in a step, as a factor.
+        shift_share: Later, that level shift is this share of the response that the last pair met.
+        shift_decay: The most that it falls by in a step, as a factor.
         least_gap: The model takes no gap between levels to be smaller, in Hartree.
         nonlinearity: The relative error of a pair at unit distance, if E is not quadratic.
         first_radius: Of the trust region, in √Hartree.
@@ -60,6 +61,7 @@ class Auto(AbstractMinimiser):
     _: dataclasses.KW_ONLY
     guess_shift: Real = number(GUESS_SHIFT)
     first_shift: Real = number(0.0)
+    shift_share: Real = number(1.0)
     shift_decay: Real = number(0.8)
     least_gap: Real = number(LEAST_GAP)
     nonlinearity: Real = number(0.1)
@@ -72,7 +74,7 @@ class Auto(AbstractMinimiser):
 
     def __check_init__(self) -> None:
         require_count("history", self.history, 2)
-        for name in ("guess_shift", "first_shift", "nonlinearity"):
+        for name in ("guess_shift", "first_shift", "shift_share", "nonlinearity"):
             require_range(name, getattr(self, name), closed=True)
         for name in ("least_gap", "first_radius", "largest_radius"):
             require_range(name, getattr(self, name))

@@ -1,0 +1,50 @@
+"""The minimum of the free energy, for a problem with `smearing`."""
+
+from typing import Any
+
+from jaxtyping import Array
+
+from ..core.algebra import tree
+from ..core.checks import require_instance
+from ..core.derivatives import known_value
+from ..core.loop import solver_jit
+from ..core.outcome import Solution
+from ..core.scalars import Scalar
+from ..mixers import AbstractMixer
+from ..mixers.fixed_point import as_mixer, fixed_point
+from .energies import Matrices
+from .frame import sandwich
+from .problem import Problem
+from .thermal import ThermalMap
+
+
+def smeared_minimum(problem: Problem, mixer: Any, options: Any) -> Solution:
+    """The fixed point of `ThermalMap`, with its `energy`, `free_energy` and `fock`."""
+    if mixer is not None:
+        require_instance("With smearing, `solver`", mixer, AbstractMixer, "scfjax.mixers.Auto()")
+    thermal = ThermalMap.of(problem)
+    solution = fixed_point(thermal, as_mixer(mixer), _start(tree.stop_gradient(thermal)), **options)
+    properties = _described(thermal, solution.value) | {"stable": None}
+    return tree.replace(solution, properties=solution.properties | properties)
+
+
+@solver_jit
+def _start(thermal: ThermalMap) -> Array:
+    return thermal.y0
+
+
+@solver_jit
+def _described(thermal: ThermalMap, value: Array) -> dict[str, Array]:
+    problem = thermal.problem.traceable()
+    frame, density = problem.frame(), value.reshape(problem.guess.shape)
+    energy, fock = problem.energy.evaluate(density)
+    entropy = thermal.entropy(frame.inward(fock))
+    state, params = (sandwich(frame.dual, density), entropy), (problem, thermal.temperature)
+    free = energy - thermal.temperature * entropy
+    free = known_value(free, _free_energy, state, params, stationary=True)
+    return {"energy": energy, "free_energy": free, "fock": problem.unstacked(fock)}
+
+
+def _free_energy(state: tuple[Matrices, Scalar], params: tuple[Problem, Scalar]) -> Scalar:
+    (density, entropy), (problem, temperature) = state, params
+    return problem.energy.evaluate(problem.frame().outward(density))[0] - temperature * entropy
