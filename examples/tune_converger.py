@@ -1,11 +1,13 @@
-"""Tune the constants of `trust.Auto` by gradient descent on Kohn-Sham molecules; try others."""
+"""Tune the constants of `trust.Auto` by gradient descent, for ionic molecules in Kohn-Sham theory.
+
+In them charge sloshes between the ions. It learns from three, and is judged on eight others.
+"""
 
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
-from ase.build import molecule
 from pyscf import dft, gto
 
 import scfjax
@@ -13,15 +15,14 @@ from scfjax import trust
 from scfjax.interop import pyscf as scfjax_pyscf
 
 jax.config.update("jax_enable_x64", True)
-TOL, STEPS = 1e-5, 50
+TOL, STEPS = 1e-5, 60
 
 
-def posed(name, stretch=1.0):
-    """A molecule of the G2 set, in PBE/6-31G."""
-    atoms = molecule(name)
-    atom = list(zip(atoms.get_chemical_symbols(), stretch * atoms.positions, strict=True))
-    spin = round(atoms.get_initial_magnetic_moments().sum())
-    mf = dft.KS(gto.M(atom=atom, basis="6-31g", spin=spin, verbose=0), xc="pbe")
+def posed(*chain):
+    """A linear molecule in PBE/6-31G, from its elements and the bond lengths between them in Å."""
+    places = [(0, 0, z) for z in np.cumsum([0, *chain[1::2]])]
+    mol = gto.M(atom=list(zip(chain[::2], places, strict=True)), basis="6-31g", verbose=0)
+    mf = dft.RKS(mol, xc="pbe")
     mf.grids.level = 0
     return scfjax_pyscf.problem(mf)
 
@@ -37,12 +38,13 @@ def cost(logs, problem):
     return scfjax.convergence_cost(trust.minimise(problem, auto(logs), **options), TOL)
 
 
-training = [posed(name, s) for name in ("H2CO", "LiF", "N2O") for s in (0.95, 1.05, 1.2)]
+bonds = ("Li", 1.56, "F"), ("Be", 1.33, "O"), ("Li", 2.02, "Cl")
+training = [posed(a, stretch * length, b) for a, length, b in bonds for stretch in (0.9, 1, 1.15)]
 names = "guess_shift", "shift_share", "shift_decay", "least_gap", "nonlinearity", "first_radius"
 logs = {name: jnp.log(getattr(trust.Auto(), name)) for name in names}
 logs["first_shift"] = jnp.log(jnp.float64(0.02))  # its default of zero has no logarithm
 
-optimiser = optax.chain(optax.clip(1.0), optax.adam(optax.cosine_decay_schedule(0.2, STEPS)))
+optimiser = optax.chain(optax.clip(1.0), optax.adam(optax.cosine_decay_schedule(0.25, STEPS)))
 state, costs = optimiser.init(logs), []
 for _ in range(STEPS):
     results = [cost(logs, problem) for problem in training]
@@ -52,10 +54,19 @@ for _ in range(STEPS):
     costs.append(value)
 print({name: round(float(jnp.exp(log)), 3) for name, log in logs.items()})
 
-held_out = "CH3NO2", "CO2", "HOCl", "H2O2", "NaCl", "NCCN", "SiO", "HCO", "F2O", "CH3CHO"
+held_out = {
+    "NaCl": posed("Na", 2.36, "Cl"),
+    "KF": posed("K", 2.17, "F"),
+    "MgO": posed("Mg", 1.75, "O"),
+    "AlF": posed("Al", 1.65, "F"),
+    "LiOH": posed("Li", 1.58, "O", 0.95, "H"),
+    "Li2O": posed("Li", 1.61, "O", 1.61, "Li"),
+    "MgF2": posed("F", 1.75, "Mg", 1.75, "F"),
+    "LiNC": posed("Li", 1.76, "N", 1.17, "C"),
+}
 results = scfjax.study(
     lambda problem, solver: trust.minimise(problem, solver, tol=TOL),
-    {name: posed(name) for name in held_out},
+    held_out,
     {"solver": {"default": auto({}), "tuned": auto(logs)}},
 )
 builds = results["num_evals"]
@@ -67,7 +78,7 @@ left.plot(costs)
 left.set(xlabel="Step of gradient descent", ylabel="Mean cost on the training set")
 for column, label in enumerate(("Default", "Tuned")):
     right.bar(np.arange(len(builds)) + 0.4 * column - 0.2, builds[:, column], 0.4, label=label)
-right.set_xticks(range(len(builds)), held_out, rotation=45)
+right.set_xticks(range(len(builds)), list(held_out))
 right.set(ylabel="Fock builds, held out")
 right.legend(loc="lower right")
 figure.savefig("tune_converger.png")
