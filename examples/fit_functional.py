@@ -12,11 +12,12 @@ import optax
 from ase.build import molecule
 from pyscf import dft, gto, scf
 
+import scfjax
 from scfjax import trust, xc
 from scfjax.interop import pyscf as scfjax_pyscf
 
 jax.config.update("jax_enable_x64", True)
-STEPS = 80
+STEPS = 48
 
 
 class Corrected(eqx.Module):
@@ -47,7 +48,8 @@ def reference(name, stretch=1.0):
 def errors(functional, problem, energy, density):
     """Of the energy in mHa, and of the density as the root of ∫ Δρ²/ρ for each electron."""
     problem = eqx.tree_at(lambda p: p.energy.functional, problem, functional)
-    sol = trust.minimise(problem, trust.Auto(check_stability=False, history=12))
+    solver, adjoint = trust.Auto(check_stability=False, history=12), scfjax.Implicit(rtol=1e-4)
+    sol = trust.minimise(problem, solver, tol=1e-5, adjoint=adjoint)
     grid = problem.energy.quadrature
     found, wanted = grid.sample(jnp.stack([sol.value, density])).density
     misfit = jnp.sum(grid.weights.ravel() * (found - wanted) ** 2 / (wanted + 1e-6))
@@ -66,7 +68,7 @@ network = eqx.nn.MLP(3, "scalar", 12, 1, jnp.tanh, key=jax.random.key(0))
 start = functional = Corrected(
     eqx.tree_at(lambda n: jax.tree.leaves(n.layers[-1]), network, replace_fn=jnp.zeros_like)
 )
-optimiser = optax.adam(optax.cosine_decay_schedule(0.05, STEPS))
+optimiser = optax.adam(optax.cosine_decay_schedule(0.07, STEPS))
 state = optimiser.init(eqx.filter(functional, eqx.is_array))
 for step in range(STEPS):
     results = [loss(functional, member) for member in training[step % 3 :: 3]]

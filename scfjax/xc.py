@@ -9,7 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .core.scalars import Real, Scalar
+from .core.algebra import tree
+from .core.scalars import Scalar
 from .planewave import xc as _formulas
 from .planewave.density import Density
 from .trust.mean_field import Hybrid
@@ -22,37 +23,42 @@ Gradients = Float[Array, "2 3"]
 
 def lda(density: Spins, gradient: Gradients, tau: Spins) -> Scalar:
     """The local density approximation, as fitted by Perdew and Zunger (1981)."""
-    return _formulas.lda(_Point(density, gradient))
+    return _formulas.lda(_Point.of(density, gradient))
 
 
 def pbe(density: Spins, gradient: Gradients, tau: Spins) -> Scalar:
     """The generalised gradient approximation of Perdew, Burke and Ernzerhof (1996)."""
-    return _formulas.pbe(_Point(density, gradient))
+    return _formulas.pbe(_Point.of(density, gradient))
 
 
 def pbe_exchange(density: Spins, gradient: Gradients, tau: Spins) -> Scalar:
     """The exchange in `pbe`."""
-    return _formulas.pbe_exchange(_Point(density, gradient))
+    return _formulas.pbe_exchange(_Point.of(density, gradient))
 
 
 class _NoGrid:
     """The integral over one point of unit volume."""
 
-    integrate, inner = staticmethod(jnp.sum), staticmethod(jnp.vdot)
+    integrate, inner = staticmethod(jnp.sum), staticmethod(jnp.multiply)
 
 
 class _Point(Density):
     """One point, in the form in which the plane-wave functionals take a whole cell."""
 
-    def __init__(self, rho: Array, gradient: Array) -> None:
+    def __init__(self, *spins: tuple[Array, ...]) -> None:
+        """From ρ and the components of ∇ρ of each spin. Lists are cheaper to differentiate."""
         self.grid: Any = _NoGrid
-        self.polarised, self._phi = rho.ndim == 1, None
-        self.rho, self.chain_slopes = jnp.sum(rho), list(gradient.reshape(-1, 3).sum(0))
+        self.polarised, self._phi = len(spins) == 2, None
+        self.rho, *self.chain_slopes = map(tree.total, zip(*spins, strict=True))
         if self.polarised:
-            self.channels = tuple(map(_Point, 2 * rho, 2 * gradient))
+            self.channels = tuple(_Point(tuple(2 * x for x in spin)) for spin in spins)
 
-    def power(self, exponent: Real) -> Array:
-        return self.positive**exponent
+    @classmethod
+    def of(cls, density: Spins, gradient: Gradients) -> "_Point":
+        pairs = zip(
+            jnp.unstack(jnp.asarray(density)), jnp.unstack(jnp.asarray(gradient)), strict=True
+        )
+        return cls(*((rho, *jnp.unstack(slopes)) for rho, slopes in pairs))
 
     @property
     def _floor(self) -> float:

@@ -128,7 +128,7 @@ class AbstractHartreeFock(AbstractEnergy):
         return energy, jnp.where(respond, g, g + self.core)
 
 
-def _pair_indices(size: int) -> np.ndarray:
+def pair_indices(size: int) -> np.ndarray:
     """The place of (i, j) in a packed lower triangle."""
     high, low = (f.outer(*[np.arange(size)] * 2) for f in (np.maximum, np.minimum))
     return high * (high + 1) // 2 + low
@@ -137,7 +137,7 @@ def _pair_indices(size: int) -> np.ndarray:
 def packed_exchange(integrals: np.ndarray) -> np.ndarray:
     """[(ik|jl) + (il|jk)]/2 from (ij|kl), both on the index pairs i ≥ j and k ≥ l."""
     size = math.isqrt(2 * len(integrals))
-    pairs, (rows, columns) = _pair_indices(size), np.tril_indices(size)
+    pairs, (rows, columns) = pair_indices(size), np.tril_indices(size)
     exchange = np.empty_like(integrals)
     for i in range(size):
         # block[k, j, l] = (ik|jl), for every j up to i.
@@ -179,9 +179,9 @@ class PackedHartreeFock(AbstractHartreeFock):
         packed = density[:, rows, columns] * jnp.where(rows == columns, 1, 2).astype(density.dtype)
         shared = matmul(self.charge, packed.mean(0))
         if density.shape[0] == 1 or np.size(self.spin) == 0:  # pyright: ignore[reportArgumentType]
-            return jnp.broadcast_to(shared[_pair_indices(size)], density.shape)
+            return jnp.broadcast_to(shared[pair_indices(size)], density.shape)
         own = matmul(self.spin, (packed[0] - packed[1]) / 2)
-        return jnp.stack([shared - own, shared + own])[:, _pair_indices(size)]
+        return jnp.stack([shared - own, shared + own])[:, pair_indices(size)]
 
 
 class FittedHartreeFock(AbstractHartreeFock):

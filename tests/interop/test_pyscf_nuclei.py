@@ -8,6 +8,9 @@ from pyscf import dft, scf
 
 from scfjax import trust, xc
 from scfjax.interop import pyscf as scfjax_pyscf
+from scfjax.interop.pyscf import two_electron
+from scfjax.interop.pyscf.copies import Movable
+from scfjax.interop.pyscf.integrals import Exchange
 from tests.interop.test_pyscf_traced import QUICK, cell, pbc_scf, pbe0, pyscf_build
 from tests.molecules import coarse, molecule
 
@@ -171,6 +174,20 @@ def test_second_derivatives_of_the_matrices_in_every_mode():
     for outer, inner in [(jax.jacfwd, jax.jacfwd), (jax.jacrev, jax.grad), (jax.jacfwd, jax.grad)]:
         hessian = jax.jit(outer(inner(total)))(x)
         np.testing.assert_allclose(np.tensordot(hessian, move), expected, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("mol", [WATER, CATION], ids=["closed", "open"])
+def test_large_and_small_molecules_get_the_same_derivatives(mol, monkeypatch):
+    movable = Movable(two_electron.bare(scf.HF(mol), Exchange(0.33, 0.65, 0.19)))
+    density = np.random.default_rng(0).normal(size=(1 + mol.spin, mol.nao, mol.nao))
+
+    def derivatives():
+        partials, x = two_electron.BareRepulsion(movable), distorted(mol)
+        return np.append(partials.gradient(density, x), partials.jacobian(density, x))
+
+    small = derivatives()
+    monkeypatch.setattr(two_electron, "LARGEST", 0)
+    np.testing.assert_allclose(derivatives(), small, atol=1e-8, rtol=0)
 
 
 def test_plain_positions_need_no_x64_and_leave_the_object_alone():

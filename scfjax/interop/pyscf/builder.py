@@ -67,7 +67,8 @@ class Builder:
         weights[np.abs(weights) < 1e-12] = 0
         with contextlib.suppress(NotImplementedError):
             mf = with_two_spins(mf) if is_a(mf, "ROHF") else mf
-            return mf.gen_response(factors, weights, hermi=1)
+            with lib.temporary_env(mf, second_grids=None):  # a coarser grid for responses
+                return mf.gen_response(factors, weights, hermi=1)
 
     def _by_difference(self, density: Any) -> Any:
         matrix, fock = their_density(self.mf, density), self.fock(self.potential(density))

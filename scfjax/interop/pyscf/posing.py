@@ -92,17 +92,24 @@ def posed(mf: Any, dm0: Any, integral_memory: float, functional: Any = None) -> 
 
 
 def _moved(mf: Any, positions: Array, functional: Any, integral_memory: float) -> trust.Problem:
-    movable, electrons, size = Movable(mf), _electrons(mf), mf.mol.nao
-
-    def guess_at(x: np.ndarray) -> list[np.ndarray]:
-        there = movable.at(x).mf
-        return [our_density(there, there.get_init_guess(key=there.init_guess))]
-
-    shape = (2, size, size) if is_open(mf) else (size, size)
-    (guess,) = call_host(guess_at, [shape], tree.stop_gradient(positions), label=movable.label)
+    movable, electrons = Movable(mf), _electrons(mf)
+    guess = _guess_at(movable, tree.stop_gradient(positions))
     energy = assembled_energy(mf, positions, functional, integral_memory)
     overlap, span = Overlap(movable).at(positions), _independent(movable.mf)
     return trust.Problem(overlap, electrons, energy, guess=guess, span=span, **_kind(mf))
+
+
+def _guess_at(movable: Movable, positions: Array) -> Any:
+    def guess(x: np.ndarray) -> list[np.ndarray]:
+        mf = movable.at(x).mf
+        return [our_density(mf, mf.get_init_guess(key=mf.init_guess))]
+
+    mf, size = movable.mf, movable.mf.mol.nao
+    if str(mf.init_guess).lower() in ("minao", "atom"):  # a sum of atoms holds at any geometry
+        far_apart = np.outer(np.arange(mf.mol.natm), [0.0, 0.0, 100.0])
+        return guess(far_apart)[0]
+    shape = (2, size, size) if is_open(mf) else (size, size)
+    return call_host(guess, [shape], positions, label=movable.label)[0]
 
 
 def checked_positions(mol: Any, positions: Any) -> Float[Array, "atoms 3"]:

@@ -16,6 +16,9 @@ from .integrals import Exchange
 from .kinds import is_open
 from .one_electron import core_hessian, core_jacobian
 from .partials import POSITIONS
+from .small_molecules import LARGEST, repulsion_jacobian
+
+_ROUNDING = 1e-13
 
 
 def bare(mf: Any, exchange: Exchange) -> Any:
@@ -39,7 +42,15 @@ class BareRepulsion(Repulsion):
     def response(self, density: Any, x: Any, change: Any) -> np.ndarray:
         return self.value_and_slope(change, x)[1]
 
+    @property
+    def _is_small(self) -> bool:
+        mf = self.source.mf
+        return mf.mol.nao <= LARGEST and not hasattr(mf, "with_df")
+
     def gradient(self, density: Any, x: Any) -> np.ndarray:
+        if self._is_small:
+            return np.tensordot(self._remembered(self.jacobian, density, x), density, 3) / 2
+
         def of(mf: Any, total: np.ndarray) -> np.ndarray:
             return mf.nuc_grad_method().grad_elec() - np.tensordot(core_jacobian(mf.mol), total)
 
@@ -52,6 +63,12 @@ class BareRepulsion(Repulsion):
         return self._quadratic(of, density, x)
 
     def jacobian(self, density: Any, x: Any) -> np.ndarray:
+        if self._is_small:
+            mf = self.builder(x).mf
+            return occupancy(density) * repulsion_jacobian(
+                mf.mol, Exchange.of(mf), symmetric(density)
+            )
+
         def of(mf: Any, _: np.ndarray) -> np.ndarray:
             focks = np.array(_hessian(mf).make_h1(mf.mo_coeff, mf.mo_occ))
             focks = focks.reshape(len(density), *x.shape, *density.shape[1:])
@@ -86,9 +103,6 @@ class Displacement(BareRepulsion):
 
     def vanishes(self, arguments: tuple[int, ...]) -> bool:
         return POSITIONS not in arguments or super().vanishes(arguments)
-
-
-_ROUNDING = 1e-13
 
 
 def _hessian(mf: Any) -> Any:
