@@ -10,6 +10,7 @@ nav:
   - Kohn-Sham solids: ksdft.md
   - Molecules: trust.md
   - In a PySCF script: pyscf.md
+  - Molecules in JAX: molecules_in_jax.md
   - Orbital-free DFT: ofdft.md
   - Orbital-free functionals: functionals.md
   - Derivatives: derivatives.md

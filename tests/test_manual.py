@@ -35,5 +35,5 @@ def test_runs(path, tmp_path):
     output = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
     if path.name.startswith("tune_"):
         [found] = re.findall(r"Held out: (\d+) .* and (\d+) tuned", output)
-        for count, heading in zip(found, ("Paper's settings", "Tuned"), strict=True):
+        for count, heading in zip(found, ("Published settings", "Tuned"), strict=True):
             hold(count, "Script in examples/", path.name, heading)

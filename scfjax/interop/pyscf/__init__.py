@@ -1,4 +1,9 @@
-"""Solve a PySCF mean-field object with scfjax: RHF, UHF, ROHF, RKS, UKS and ROKS."""
+"""Solve a PySCF mean-field object with scfjax: RHF, UHF, ROHF, RKS, UKS and ROKS.
+
+`posing` makes the problem, and `energies` chooses its parts. Those in JAX come from `integrals`,
+`grids` and `libxc`; those that PySCF builds, from `host` and `builder`. For moving nuclei there are
+`one_electron`, `two_electron` and `partition`. `solving` and `kernel` fill the object in.
+"""
 
 from ...core.checks import needs_extra
 
