@@ -1,9 +1,12 @@
 """Kohn-Sham in JAX beside PySCF, and gradients through the solve beside pyscfad.
 
 Each cell of a table runs in a process of its own, for its peak memory. Times run from the molecule
-to the result, integrals and grid included. pyscfad gets the fastest of its ways.
+to the result, integrals and grid included. pyscfad gets the fastest of its ways: for Hartree-Fock
+its solver that can be jitted, and otherwise implicit derivatives with its lean integral rules.
+Unrolled derivatives and its plain rules are slower. It needs the extra `bench-pyscfad`.
 """
 
+import itertools
 import json
 import resource
 import subprocess
@@ -23,7 +26,6 @@ GRADIENTS = [
     for name, method in [("H2O", "hf"), ("CH3OH", "hf"), ("H2O", "b3lyp"), ("CH3OH", "b3lyp")]
     for output in ("energy", "dipole")
 ]
-PEERS_WAYS = "implicit", "implicit, lean", "unrolled", "unrolled, lean", "jit"
 
 
 def benzene(code):
@@ -55,14 +57,13 @@ def ours(name, method, output):
     return moving(jax.jit(jax.grad(result)), mol)
 
 
-def theirs(name, method, output, way):
+def theirs(name, method, output):
     import pyscfad.dft
     import pyscfad.gto
-    import pyscfad.scf
     from pyscfad.scf import hf_lite
 
-    pyscfad.config.update("pyscfad_scf_implicit_diff", "implicit" in way)
-    pyscfad.config.update("pyscfad_moleintor_opt", "lean" in way)
+    pyscfad.config.update("pyscfad_scf_implicit_diff", True)
+    pyscfad.config.update("pyscfad_moleintor_opt", True)
     pyscfad.dft.rks.RKS.second_grids = None  # which PySCF 2.15 expects of it
     plain = ordinary(name, "6-31g*").mol
 
@@ -78,25 +79,21 @@ def theirs(name, method, output, way):
     def eager(x):
         mol = pyscfad.gto.Mole(atom=list(zip(plain.elements, x, strict=True)), unit="bohr")
         mol.build(basis="6-31g*", verbose=0, trace_exp=False, trace_ctr_coeff=False)
-        kind = pyscfad.scf.RHF if method == "hf" else lambda m: pyscfad.dft.RKS(m, xc=method)
-        return jax.grad(lambda mol: finished(kind(mol)))(mol).coords
+        return jax.grad(lambda mol: finished(pyscfad.dft.RKS(mol, xc=method)))(mol).coords
 
-    return moving(jax.jit(jax.grad(traced)) if way == "jit" else eager, plain)
+    return moving(jax.jit(jax.grad(traced)) if method == "hf" else eager, plain)
 
 
 def moving(function, mol):
     """Each call has a geometry of its own, so that nothing is remembered from the last."""
-    steps = iter(range(100))
+    steps = itertools.count()
     return lambda: function(mol.atom_coords() * (1 + 1e-7 * next(steps)))
 
 
 def measured(*arguments):
-    """The result, the first time, the median of three later ones, and the peak memory in GB."""
-    run = subprocess.run([sys.executable, __file__, *arguments], capture_output=True, text=True)
-    if run.returncode:
-        print(f"{arguments} failed: {run.stderr.strip().splitlines()[-1:]}", file=sys.stderr)
-        return None
-    return json.loads(run.stdout.splitlines()[-1])
+    """The result, the first time, the median of the later ones, and the peak memory in GB."""
+    output = subprocess.check_output([sys.executable, __file__, *arguments], text=True)
+    return json.loads(output.splitlines()[-1])
 
 
 def benzene_row(code):
@@ -106,18 +103,23 @@ def benzene_row(code):
 
 def gradient_row(case):
     gradient, first, later, memory = measured("ours", *case)
-    ways = [way for way in PEERS_WAYS if way != "jit" or case[1] == "hf"]
-    runs = {way: run for way in ways if (run := measured("theirs", *case, way))}
-    way = min(runs, key=lambda way: runs[way][2])
-    peer, _, peer_later, _ = runs[way]
-    cells = [f"{first:.1f}", f"{later:.2f}", f"{memory:.1f}", f"{peer_later:.2f}"]
-    least, difference = min(run[3] for run in runs.values()), np.subtract(gradient, peer)
-    return [", ".join(case), *cells, f"{least:.1f}", way, f"{np.abs(difference).max():.0e}"]
+    peer, _, peer_later, peer_memory = measured("theirs", *case)
+    cells = [
+        f"{first:.1f}",
+        f"{later:.3f}",
+        f"{memory:.1f}",
+        f"{peer_later:.3f}",
+        f"{peer_memory:.1f}",
+    ]
+    return [", ".join(case), *cells, f"{np.abs(np.subtract(gradient, peer)).max():.0e}"]
 
 
 if len(sys.argv) > 1:
     function = {"benzene": benzene, "ours": ours, "theirs": theirs}[sys.argv[1]](*sys.argv[2:])
-    (result, first), later = timed(function), np.median([timed(function)[1] for _ in range(3)])
+    (result, first), times = timed(function), []
+    while len(times) < 3 or sum(times) < 3:
+        times.append(timed(function)[1])
+    later = np.median(times)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     print(json.dumps([np.asarray(result).tolist(), first, later, peak]))
 else:
@@ -125,4 +127,4 @@ else:
     codes = "PySCF's kernel()", "solve(mf)", "minimise(problem)"
     table(["Code", "Energy", "First (s)", "Later (s)", "Peak (GB)"], map(benzene_row, codes))
     header = ["Gradient of", "First (s)", "Later (s)", "Peak (GB)", "pyscfad (s)", "Its peak (GB)"]
-    table([*header, "Its fastest way", "Difference"], map(gradient_row, GRADIENTS))
+    table([*header, "Difference"], map(gradient_row, GRADIENTS))
