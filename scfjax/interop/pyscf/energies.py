@@ -29,7 +29,7 @@ def energy_of(mf: Any, integral_memory: float) -> trust.AbstractEnergy:
     """With its own functional, and fixed nuclei. Its grid is built already."""
     core = real(mf, "a core Hamiltonian (get_hcore)", mf.get_hcore())
     is_hartree_fock = not hasattr(mf, "xc") and has_plain_repulsion(mf)
-    host = PySCFHartreeFock if is_hartree_fock else PySCFEnergy
+    host: Any = PySCFHartreeFock if is_hartree_fock else PySCFEnergy
     if not _is_plain(mf) or core.ndim == 3:
         return host(mf, core)
     integrals, functional = Integrals.of(mf, Exchange.of(mf)), _semilocal(mf)
@@ -48,7 +48,7 @@ def assembled_energy(mf: Any, positions: Any, xc: Any, integral_memory: float) -
     parts = _Parts(mf, positions, integral_memory)
     if xc is None and not (_is_plain(mf) and _can_move_grid(mf)):
         return trust.MeanField(*parts.core_and_constant(), (parts.on_host(mf),))
-    functional = _semilocal(mf) if xc is None else xc
+    functional: Any = _semilocal(mf) if xc is None else xc
     terms = parts.repulsion(Exchange.of(mf) if xc is None else Exchange.share(0.0))
     is_hybrid = getattr(functional, "exact_exchange", None) is not None
     exact = parts.repulsion(Exchange.share(1.0)) if is_hybrid else None

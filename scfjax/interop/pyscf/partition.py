@@ -47,7 +47,7 @@ def size_adjustments(mf: Any) -> np.ndarray:
     grids, atoms = mf.grids, range(mf.mol.natm)
     if not callable(grids.radii_adjust) or grids.atomic_radii is None:
         return np.zeros((len(atoms), len(atoms)))
-    adjust = grids.radii_adjust(mf.mol, grids.atomic_radii)
+    adjust: Any = grids.radii_adjust(mf.mol, grids.atomic_radii)
     return np.array([[adjust(i, j, 0.0) for j in atoms] for i in atoms])
 
 

@@ -23,7 +23,7 @@ _ROUNDING = 1e-13
 
 def bare(mf: Any, exchange: Exchange) -> Any:
     """An object with the Coulomb repulsion of `mf`, this exact exchange, and nothing else."""
-    new = (dft.uks.UKS if is_open(mf) else dft.rks.RKS)(mf.mol, xc=exchange.name)
+    new: Any = (dft.uks.UKS if is_open(mf) else dft.rks.RKS)(mf.mol, xc=exchange.name)
     new.direct_scf_tol, new.max_memory = mf.direct_scf_tol, mf.max_memory
     new.grids.atom_grid, new.grids.prune = (1, 6), None  # there is nothing to integrate
     fit = getattr(mf, "with_df", None)
