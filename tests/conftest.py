@@ -1,5 +1,9 @@
 import os
 
+# Each worker has one core, and the threads of BLAS and OpenMP would spin on the other's. The
+# workers inherit this before they load any library.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 import jax
 from hypothesis import settings
 
