@@ -6,6 +6,7 @@ The unknown x is the rotation away from the solution, scaled so that the Hessian
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..core.algebra import epsilon, matmul, tree
 from ..core.derivatives import (
@@ -22,6 +23,8 @@ from .energies import Matrices, transpose
 from .frame import Frame, Orbitals, Point, sandwich
 from .problem import Problem
 from .rotations import Angles, Rotations
+
+_ROUGH = 1e-4  # what an integration grid or a rounded geometry leaves between irreps
 
 
 def describe(frame: Frame, orbitals: Orbitals, density: Matrices, fock: Matrices) -> dict[str, Any]:
@@ -55,6 +58,7 @@ class _Chart(NamedTuple):
     orbitals: Orbitals
     scales: Angles
     residual_norm: Scalar
+    kept: Array | float = 1.0  # a mask for the elements of F
 
 
 _Params = tuple[Problem, _Chart, LinearSolver]
@@ -76,6 +80,9 @@ def with_derivatives(
 
 def _differentiable(problem: Problem, found: Any, solver: LinearSolver) -> Any:
     energy, outputs, chart = found
+    if problem.irreps is not None:
+        chart = _beyond_symmetry(tree.stop_gradient(problem), chart)
+        problem = tree.replace(problem, irreps=None)
     x, params = jnp.zeros_like(chart.scales), (problem, chart, solver)
     if x.size:
         x = stationary_point(_energy, x, params, _hessian_inverse)
@@ -83,6 +90,20 @@ def _differentiable(problem: Problem, found: Any, solver: LinearSolver) -> Any:
         known_value(energy, _energy, x, params, stationary=True),
         known_value(outputs, _outputs, x, params, stationary=False),
     )
+
+
+def _beyond_symmetry(problem: Problem, chart: _Chart) -> _Chart:
+    """A change may break the symmetry, unless the point is stationary only within it.
+
+    That is so where the density lacks the symmetry, as with a partly filled π shell.
+    """
+    assert problem.irreps is not None
+    frame = problem.frame()
+    density = frame.density(chart.orbitals)
+    fock = sandwich(frame.basis, problem.energy.evaluate(frame.outward(density))[1])
+    bound = frame.residual_norm(density, fock) > 10 * chart.residual_norm + _ROUGH
+    scales = jnp.where(bound, Rotations(frame, chart.orbitals).allowed(chart.scales), chart.scales)
+    return chart._replace(scales=scales, kept=jnp.where(bound, problem.irreps.within(1.0), 1))
 
 
 def _rotated(x: Angles, params: _Params) -> tuple[Frame, Orbitals, Matrices]:
@@ -99,7 +120,7 @@ def _energy(x: Angles, params: _Params) -> Scalar:
 
 def _outputs(x: Angles, params: _Params) -> dict[str, Any]:
     frame, orbitals, density = _rotated(x, params)
-    fock = frame.inward(params[0].energy.evaluate(frame.outward(density))[1])
+    fock = params[1].kept * frame.inward(params[0].energy.evaluate(frame.outward(density))[1])
     return describe(frame, kept_canonical(frame, orbitals, fock), density, fock)
 
 

@@ -83,6 +83,7 @@ def watched_minimum(
 ) -> Solution:
     """`minimise`. With `watch` it loops in Python, and passes each new state through that."""
     require_instance("problem", problem, Problem, "trust.Problem(overlap, electrons, energy)")
+    problem.check_core()
     traced = is_traced((problem, solver, y0, given["tol"])) or is_staged()
     if problem.float64 and problem.dtype != "float64":
         if traced:

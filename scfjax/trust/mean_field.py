@@ -1,5 +1,6 @@
 """The energy of a molecule as a sum of terms, with or without a density functional."""
 
+import abc
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -19,11 +20,23 @@ Functional: TypeAlias = Callable[
 ]
 """The energy per volume at one point, from ρ, ∇ρ and τ of each spin."""
 
+_POSE_AGAIN = "Pose it with `problem(mf, xc=functional)`."
+
 
 def as_pytree(functional: Any) -> Any:
     """So that a problem with a plain function in it can be an argument of `jax.jit`."""
+    if not callable(functional):
+        raise TypeError(f"A functional is a function, such as scfjax.xc.pbe; got {functional!r}.")
     is_plain = jax.tree_util.all_leaves([functional])
     return jax.tree_util.Partial(functional) if is_plain else functional
+
+
+class AbstractGridFunctional(eqx.Module):
+    """A functional that takes all points at once, and sees to closed shells and vacuum itself."""
+
+    @abc.abstractmethod
+    def on_sample(self, sample: Sample) -> Float[Array, " points"]:
+        """The energy per volume."""
 
 
 class Hybrid(eqx.Module):
@@ -49,23 +62,25 @@ class MeanField(AbstractEnergy):
         terms: The repulsion of the electrons, with any fixed share of exact exchange.
         quadrature: The grid for the integral.
         functional: f, or None.
-        exact: For an f with an attribute `exact_exchange`: what `terms` would be with all the
-            exact exchange. That share of it takes their place.
+        with_full_exchange: For an f with an attribute `exact_exchange`: what `terms` would be with
+            all the exact exchange. That share of it takes their place.
+        replaceable: False if `terms` hold a part of the functional, so that f must stay as it is.
     """
 
     core: Float[Array, "basis basis"] = eqx.field(converter=as_leaf)
     constant: Real = eqx.field(converter=as_leaf)
     terms: tuple[AbstractEnergy, ...]
     quadrature: AbstractQuadrature | None = None
-    functional: Functional | None = None
-    exact: tuple[AbstractEnergy, ...] | None = None
+    functional: Functional | AbstractGridFunctional | None = None
+    with_full_exchange: tuple[AbstractEnergy, ...] | None = None
+    replaceable: bool = eqx.field(default=True, static=True, kw_only=True)
 
     @property
     def quadratic(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.functional is None and all(term.quadratic for term in self.terms)
 
     def converted(self, like: Matrices) -> "MeanField":
-        if self.functional is None or hasattr(self.functional, "on_sample"):
+        if self.functional is None or isinstance(self.functional, AbstractGridFunctional):
             return self
         closed = eqx.filter_closure_convert(self.functional, *example_point(like.dtype))
         share = getattr(self.functional, "exact_exchange", None)
@@ -89,15 +104,17 @@ class MeanField(AbstractEnergy):
         def total(terms: tuple[AbstractEnergy, ...]) -> Any:
             return jax.tree.map(lambda *parts: tree.total(parts), *map(function, terms))
 
-        share = getattr(self.functional, "exact_exchange", None)
+        share, full = getattr(self.functional, "exact_exchange", None), self.with_full_exchange
+        if not (self.replaceable or isinstance(self.functional, AbstractGridFunctional | None)):
+            raise ValueError(f"This problem was posed for the functional of `mf`. {_POSE_AGAIN}")
         if share is None:
             return total(self.terms)
-        if self.exact is None:
+        if full is None:
             raise ValueError(
                 "This functional has `exact_exchange`, but the problem was posed for one without. "
-                "Pose it with `problem(mf, xc=functional)`."
+                + _POSE_AGAIN
             )
-        return jax.tree.map(lambda a, b: a + share * (b - a), total(self.terms), total(self.exact))
+        return jax.tree.map(lambda a, b: a + share * (b - a), total(self.terms), total(full))
 
     def _exchange_correlation(self, density: Matrices) -> tuple[Scalar, Matrices]:
         """E_xc, and its part of F."""
@@ -113,14 +130,10 @@ class MeanField(AbstractEnergy):
 
 
 def _energy_density(functional: Any, sample: Sample) -> Float[Array, " points"]:
-    """One that has a method `on_sample` sees to closed shells and vacuum by itself."""
-    if hasattr(functional, "on_sample"):
+    if isinstance(functional, AbstractGridFunctional):
         return functional.on_sample(sample)
     if sample.gradient is None:
-        raise ValueError(
-            "This problem was posed for an LDA, and has no gradients on its grid. Pose it with "
-            "`problem(mf, xc=functional)`."
-        )
+        raise ValueError(f"This problem was posed for an LDA, and has no gradients. {_POSE_AGAIN}")
     rho, gradient, tau = jax.tree.map(lambda x: jnp.broadcast_to(x, (2, *x.shape[1:])), sample)
     # Powers of the density have no finite slope at zero, so the functional never sees that.
     floor = 1e-15 if epsilon(rho) < 1e-10 else 1e-8

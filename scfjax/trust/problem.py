@@ -127,6 +127,24 @@ class Problem(eqx.Module):
         """The reverse: no spin axis where there is only one entry."""
         return array[0] if array.shape[0] == 1 else array
 
+    def check_core(self) -> None:
+        """Users replace `energy.core` after the problem is made, to apply a field."""
+        core, size = getattr(self.energy, "core", None), len(self.overlap)
+        if not eqx.is_array(core):
+            return
+        if jnp.iscomplexobj(core):
+            raise ValueError("`energy.core` is complex, and only real matrices are supported.")
+        if core.shape not in ((size, size), (len(self.occupied), size, size)):
+            raise ValueError(
+                f"`energy.core` has shape {core.shape}, but the basis {size} functions."
+            )
+        if is_traced(core):
+            return
+        core = np.asarray(core)
+        noise = np.finfo(self.dtype).eps ** 0.5 * np.abs(core).max()
+        if np.abs(core - core.mT).max() > noise:
+            raise ValueError("`energy.core` is not symmetric.")
+
     def frame(self) -> Frame:
         overlap, span = cast((self.overlap, self.span), self.dtype)
         kind = self.occupied, self.shared_orbitals, self.energy.quadratic, self.irreps

@@ -237,3 +237,30 @@ def test_what_cannot_follow_the_nuclei_is_refused_by_name(make, cause):
 def test_bad_positions(positions, cause):
     with pytest.raises(ValueError, match=cause):
         scfjax_pyscf.problem(scf.RHF(WATER), positions=positions)
+
+
+def test_settings_that_pyscf_keeps_privately_tell_objects_apart():
+    def fitted(name):
+        return Movable(scf.RHF(WATER).density_fit(auxbasis=name))
+
+    def defined(text):
+        return Movable(dft.RKS(WATER).define_xc_(text, "LDA"))
+
+    used = scf.RHF(WATER).density_fit(auxbasis="weigend").run()
+    assert fitted("weigend") == Movable(used) != fitted("def2-universal-jkfit")
+    assert defined("1.0*lda,") != defined("0.7*lda,")
+    assert Movable(dft.RKS(WATER, xc="camb3lyp").set(omega=0.2)) != Movable(
+        dft.RKS(WATER, xc="camb3lyp")
+    )
+
+
+def test_nuclei_in_one_place_and_a_repulsion_of_ones_own():
+    mf, together = scf.RHF(WATER), np.zeros((3, 3))
+    with pytest.raises(ValueError, match="in one place"):
+        scfjax_pyscf.problem(mf, positions=together)
+    batch = np.stack([together, WATER.atom_coords()])
+    constants = jax.vmap(lambda x: scfjax_pyscf.problem(mf, positions=x).energy.constant)(batch)
+    np.testing.assert_allclose(constants, [np.nan, WATER.energy_nuc()])
+    (mol := WATER.copy()).enuc = 1.0
+    with pytest.raises(NotImplementedError, match="enuc"):
+        scfjax_pyscf.problem(scf.RHF(mol), positions=mol.atom_coords())

@@ -273,3 +273,46 @@ def test_a_share_of_exact_exchange_is_never_dropped_in_silence():
         energy.evaluate(problem.guess)
     with pytest.raises(ValueError, match="range-separated"):
         scfjax_pyscf.LibXC("camb3lyp")
+
+
+def test_a_problem_keeps_the_object_as_it_was():
+    mf = closed("lda").PCM()
+    problem = scfjax_pyscf.problem(mf)
+    expected = mf.energy_tot(2 * problem.guess[0])
+    mf.xc, mf.with_solvent.eps = "pbe", 2.0
+    mf.reset(mf.mol.set_geom_(1.1 * mf.mol.atom_coords(), unit="bohr"))
+    assert problem.energy.evaluate(problem.guess)[0] == pytest.approx(expected, abs=1e-10)
+
+
+def test_the_functional_of_the_object_cannot_be_swapped():
+    problem = scfjax_pyscf.problem(closed("b3lyp"))
+    swapped = eqx.tree_at(lambda e: e.functional, problem.energy, scfjax_pyscf.LibXC("pbe"))
+    with pytest.raises(ValueError, match="xc=functional"):
+        swapped.evaluate(problem.guess)
+
+
+@pytest.mark.parametrize(
+    ("added", "cause"),
+    [(0.1j, "complex"), (np.zeros((3, 1, 1)), "shape"), (np.eye(13, k=1), "not symmetric")],
+)
+def test_a_core_hamiltonian_that_is_none_is_refused(added, cause):
+    problem = scfjax_pyscf.problem(scf.RHF(molecule()))
+    with pytest.raises(ValueError, match=cause):
+        trust.minimise(eqx.tree_at(lambda p: p.energy.core, problem, problem.energy.core + added))
+
+
+@thorough
+def test_a_derivative_follows_a_field_that_breaks_the_symmetry():
+    def polarisability(mol):
+        problem, r = scfjax_pyscf.problem(scf.RHF(mol)), scfjax_pyscf.dipole_integrals(mol)
+
+        def dipole(field):
+            core = problem.energy.core + jnp.tensordot(field, r, 1)
+            sol = trust.minimise(eqx.tree_at(lambda p: p.energy.core, problem, core), QUICK)
+            return scfjax_pyscf.dipole(mol, sol.value)
+
+        return np.linalg.eigvalsh(jax.jit(jax.jacrev(dipole))(jnp.zeros(3)))
+
+    expected = polarisability(molecule())
+    assert expected.min() > 0.01
+    np.testing.assert_allclose(polarisability(molecule(symmetry=True)), expected, rtol=1e-5)

@@ -15,7 +15,8 @@ def convergence_cost(solution: Solution, tol: Real) -> Scalar:
     It is the area between `tol` and the lowest residual norm so far, on a log scale, over half
     the height of the first. For steady linear convergence that is the number of evaluations. A
     solve that has not reached `tol` pays for every step up to `max_steps`, in proportion to what
-    is left. Rejected and non-finite steps count as no progress.
+    is left. Rejected and non-finite steps count as no progress. The gradient holds the divisor
+    fixed, or a worse start would seem to be a gain.
 
     Solve with `adjoint=scfjax.Unrolled()`, or the gradient is zero; with `throw=False`; and to a
     tolerance no looser than `tol`.

@@ -1,4 +1,4 @@
-"""Private copies of a mean-field object, at other positions of the nuclei."""
+"""Private copies of a mean-field object, as it is or with its nuclei elsewhere."""
 
 import functools
 import hashlib
@@ -10,11 +10,23 @@ from pyscf import gto, lib
 
 from .builder import Builder
 
-# What PySCF computes and keeps under a public name, and what does not bear on the energy.
+# What PySCF computes and keeps, and what does not bear on the energy. All else is a setting, so a
+# name that is missing here costs only a compilation.
 _NO_SETTINGS = {
     *("mo_coeff", "mo_occ", "mo_energy", "e_tot", "converged", "cycles", "scf_summary", "solution"),
     *("coords", "weights", "non0tab", "screen_index", "atm_idx", "quadrature_weights"),
-    *("auxmol", "surface", "e", "v", "chkfile", "stdout", "verbose"),
+    *("auxmol", "surface", "e", "v", "v_grids_n", "_dm"),
+    *("chkfile", "stdout", "verbose", "_t0", "_w0"),
+    *(
+        "_eri",
+        "_opt",
+        "_chkfile",
+        "_cderi",
+        "_cderi_to_save",
+        "_vjopt",
+        "_rsh_df",
+        "_intermediates",
+    ),
 }
 _KEPT = 8  # geometries; under vmap the members of a batch take turns
 
@@ -27,7 +39,7 @@ class Movable:
         self.label = label(mf)
         self._builder = functools.lru_cache(_KEPT)(self._new_builder)
 
-    def at(self, positions: np.ndarray) -> Builder:
+    def builder(self, positions: np.ndarray) -> Builder:
         return self._builder(positions.tobytes())
 
     def _new_builder(self, positions: bytes) -> Builder:
@@ -43,20 +55,28 @@ class Movable:
 
 def moved(mf: Any, positions: np.ndarray) -> Any:
     """A silent copy that shares no cache with `mf`. It has no point-group symmetry."""
-    mol, copy = mf.mol.copy(), detached(mf)
+    copy = detached(mf)
+    mol = copy.mol
     mol.verbose, mol.symmetry, mol.enuc = 0, False, None
     copy.reset(mol.set_geom_(np.array(positions), unit="bohr"))
     copy.mo_coeff = copy.mo_occ = copy.mo_energy = copy.chkfile = None
     return copy
 
 
-def detached(owner: Any) -> Any:
-    """A silent copy, with copies of its grids, its density fitting, its solvent and the like."""
+def detached(mf: Any) -> Any:
+    """A silent copy, with copies of its molecule, grids, density fitting, solvent and the like."""
+    return _detached(mf, mf.mol, mf.mol.copy())
+
+
+def _detached(owner: Any, old: Any, new: Any) -> Any:
     copy = owner.copy()
     for name, part in vars(owner).items():
-        if isinstance(part, lib.StreamObject) and not isinstance(part, gto.MoleBase):
-            setattr(copy, name, detached(part))
-    copy.verbose = 0
+        if part is old:
+            vars(copy)[name] = new
+        elif isinstance(part, lib.StreamObject) and not isinstance(part, gto.MoleBase):
+            vars(copy)[name] = _detached(part, old, new)
+    if "verbose" in vars(copy):
+        copy.verbose = 0
     if hasattr(copy, "scf_summary"):
         copy.scf_summary = {}
     return copy
@@ -72,9 +92,8 @@ def _settings(value: Any) -> str:
         arrays = value._atm, value._bas, value._env[gto.PTR_RANGE_OMEGA :], value._ecpbas
         return _settings([*arrays, value.cart, value.charge, value.spin, getattr(value, "a", 0)])
     if isinstance(value, lib.StreamObject):
-        names = sorted(n for n in vars(value).keys() - _NO_SETTINGS if not n.startswith("_"))
-        parts = {name: getattr(value, name) for name in names}
-        return _settings([type(value).__name__, parts, getattr(value, "omega", None)])
+        parts = {name: getattr(value, name) for name in sorted(vars(value).keys() - _NO_SETTINGS)}
+        return _settings([type(value).__name__, parts])
     if isinstance(value, np.ndarray):
         return hashlib.sha256(value.tobytes()).hexdigest()
     if isinstance(value, dict | list | tuple):

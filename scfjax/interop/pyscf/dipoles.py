@@ -4,8 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
-from pyscf import scf
+from pyscf import gto, scf
 
+from ...core.checks import require_instance
 from .copies import Movable
 from .one_electron import Position
 from .posing import checked_positions
@@ -18,6 +19,7 @@ def dipole_integrals(mol: Any, positions: ArrayLike | None = None) -> Float[Arra
         mol: A PySCF molecule.
         positions: In bohr, in place of its own.
     """
+    require_instance("mol", mol, gto.Mole, "mf.mol")
     matrix = Position(Movable(scf.hf.SCF(mol)))
     if positions is None:
         return jnp.asarray(matrix.of(matrix.movable.mf))
@@ -32,6 +34,7 @@ def dipole(mol: Any, density: ArrayLike, positions: ArrayLike | None = None) -> 
         density: A solution's `value`.
         positions: In bohr, in place of the molecule's own.
     """
+    require_instance("mol", mol, gto.Mole, "mf.mol")
     density = jnp.asarray(density)
     if density.shape not in ((mol.nao,) * 2, (2, mol.nao, mol.nao)):
         raise ValueError(

@@ -26,7 +26,10 @@ Terms = tuple[trust.AbstractEnergy, ...]
 
 
 def energy_of(mf: Any, integral_memory: float) -> trust.AbstractEnergy:
-    """With its own functional, and fixed nuclei. Its grid is built already."""
+    """With its own functional, and fixed nuclei. Its grid is built already.
+
+    Unless all of it fits in JAX, PySCF builds all of it, and a plain solve then compiles little.
+    """
     core = real(mf, "a core Hamiltonian (get_hcore)", mf.get_hcore())
     is_hartree_fock = not hasattr(mf, "xc") and has_plain_repulsion(mf)
     host: Any = PySCFHartreeFock if is_hartree_fock else PySCFEnergy
@@ -40,7 +43,7 @@ def energy_of(mf: Any, integral_memory: float) -> trust.AbstractEnergy:
     if is_hartree_fock:
         return tree.replace(terms[0], core=core, constant=np.asarray(constant_of(mf)))
     quadrature = _on_device(fixed_quadrature(mf, order, stored=True)) if functional else None
-    return trust.MeanField(core, constant_of(mf), terms, quadrature, functional)  # pyright: ignore[reportArgumentType]
+    return trust.MeanField(core, constant_of(mf), terms, quadrature, functional, replaceable=False)  # pyright: ignore[reportArgumentType]
 
 
 def assembled_energy(mf: Any, positions: Any, xc: Any, integral_memory: float) -> trust.MeanField:
@@ -49,11 +52,12 @@ def assembled_energy(mf: Any, positions: Any, xc: Any, integral_memory: float) -
     if xc is None and not (_is_plain(mf) and _can_move_grid(mf)):
         return trust.MeanField(*parts.core_and_constant(), (parts.on_host(mf),))
     functional: Any = _semilocal(mf) if xc is None else xc
-    terms = parts.repulsion(Exchange.of(mf) if xc is None else Exchange.share(0.0))
+    terms = parts.repulsion(Exchange.of(mf) if xc is None else Exchange.at_all_ranges(0.0))
     is_hybrid = getattr(functional, "exact_exchange", None) is not None
-    exact = parts.repulsion(Exchange.share(1.0)) if is_hybrid else None
+    exact = parts.repulsion(Exchange.at_all_ranges(1.0)) if is_hybrid else None
     quadrature = None if functional is None else parts.quadrature(_order(functional))
-    return trust.MeanField(*parts.core_and_constant(), terms, quadrature, functional, exact)
+    electrons = terms, quadrature, functional, exact
+    return trust.MeanField(*parts.core_and_constant(), *electrons, replaceable=xc is not None)
 
 
 class _Parts:
@@ -62,7 +66,8 @@ class _Parts:
     def __init__(self, mf: Any, positions: Any, memory: float) -> None:
         self.mf, self.positions, self.memory = mf, positions, memory
 
-    def _fits(self, needed: int) -> bool:
+    def _claim(self, needed: int) -> bool:
+        """Take these bytes from what is left, if it has them."""
         fits = needed <= self.memory
         self.memory -= needed * fits
         return fits
@@ -83,7 +88,7 @@ class _Parts:
         mf, integrals = self.mf, Integrals.of(self.mf, exchange)
         if not has_plain_repulsion(mf):
             return (self.on_host(_with_only(exchange, mf)),)
-        stored = self._fits(integrals.memory)
+        stored = self._claim(integrals.memory)
         if self.positions is None and stored:
             return _on_device(integrals.terms(integrals.arrays()))
         if self.positions is None:
@@ -97,10 +102,11 @@ class _Parts:
             jax.lax.stop_gradient(self.positions),
             label=movable.label,
         )
+        # The second term is zero, and carries the derivatives by the nuclei.
         return *integrals.terms(arrays), HostTerm(Displacement(movable), self.positions)
 
     def quadrature(self, order: int) -> AbstractQuadrature:
-        stored = self._fits(memory_of_grid(self.mf, order))
+        stored = self._claim(memory_of_grid(self.mf, order))
         if self.positions is None:
             return _on_device(fixed_quadrature(self.mf, order, stored))
         if not _can_move_grid(self.mf):

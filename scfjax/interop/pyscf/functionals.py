@@ -9,7 +9,7 @@ from ... import planewave
 from ... import xc as ours
 from ...core.checks import require_shape
 from ...trust.mean_field import Hybrid, as_pytree, example_point
-from .kinds import is_periodic, own_methods, refuse
+from .kinds import is_periodic, own_methods, refuse_argument
 
 _BY_NAME = {"LDA": ours.lda, "PBE": ours.pbe}
 _TWINS = {planewave.xc.lda: ours.lda, planewave.xc.pbe: ours.pbe}
@@ -45,6 +45,4 @@ def _require_replaceable(mf: Any) -> None:
         "`nlc`": mf.nlc,
         f"its own {min(own, default='')}": own,
     }
-    for cause, holds in causes.items():
-        if holds:
-            refuse(mf, f"{cause}, and so cannot take `xc`")
+    refuse_argument(mf, "xc", causes)

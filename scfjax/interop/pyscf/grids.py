@@ -93,7 +93,7 @@ def _basis_jvp(primals: Any, tangents: Any, movable: Movable, order: int) -> Any
 
 def _computed(movable: Movable, order: int, points: Array, positions: Array) -> Array:
     def on_host(points: np.ndarray, positions: np.ndarray) -> list[np.ndarray]:
-        return [_on_blocks(movable.at(positions).mf.mol, order, points)]
+        return [_on_blocks(movable.builder(positions).mf.mol, order, points)]
 
     shape = len(points), len(_components(order)), movable.mf.mol.nao, points.shape[1]
     return call_host(on_host, [shape], points, positions, label=movable.label)[0]

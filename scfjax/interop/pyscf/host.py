@@ -34,7 +34,7 @@ class Repulsion(Partials):
         return type(self).__name__ + label(self.source.mf)
 
     def builder(self, x: np.ndarray) -> Builder:
-        return self.source.at(x) if isinstance(self.source, Movable) else self.source
+        return self.source.builder(x) if isinstance(self.source, Movable) else self.source
 
     def value_and_slope(self, density: Any, x: Any) -> tuple[Any, np.ndarray]:
         energy, fock = self.builder(x).repulsion(symmetric(density))
@@ -44,8 +44,8 @@ class Repulsion(Partials):
         return occupancy(density) * self.builder(x).response(symmetric(density), symmetric(change))
 
 
-class _WithConstant(Repulsion):
-    """By `energy_tot`, which may be the user's own."""
+class _TotalWithoutCore(Repulsion):
+    """The same with the nuclei's repulsion, by `energy_tot`, which may be the user's own."""
 
     def value_and_slope(self, density: Any, x: Any) -> tuple[Any, np.ndarray]:
         builder = self.builder(x)
@@ -55,7 +55,7 @@ class _WithConstant(Repulsion):
 
 
 class HostTerm(trust.AbstractEnergy):
-    """A term of `trust.MeanField`. Without `positions` the nuclei are fixed."""
+    """A term of `trust.MeanField`. If the nuclei are fixed, `positions` is a placeholder."""
 
     partials: Partials = eqx.field(static=True)
     positions: Float[Array, "atoms 3"] = eqx.field(default_factory=lambda: np.zeros((1, 3)))
@@ -87,9 +87,9 @@ def _value_and_slope_jvp(point: Any, tangents: Any, partials: Partials) -> Any:
     value, slope = _value_and_slope(*point, partials=partials)
     gradients = slope, host_derivative(partials, point, POSITIONS) if tangents[1] is not None else 0
     directions = [Direction(i, change) for i, change in enumerate(tangents) if change is not None]
-    rise = sum(jnp.sum(gradients[d.argument] * d.change) for d in directions)
-    turn = sum(host_derivative(partials, point, DENSITY, d) for d in directions)
-    return [value, slope], [rise, turn]
+    d_value = sum(jnp.sum(gradients[d.argument] * d.change) for d in directions)
+    d_slope = sum(host_derivative(partials, point, DENSITY, d) for d in directions)
+    return [value, slope], [d_value, d_slope]
 
 
 class PySCFEnergy(trust.AbstractEnergy):
@@ -103,7 +103,7 @@ class PySCFEnergy(trust.AbstractEnergy):
     partials: Repulsion = eqx.field(static=True)
 
     def __init__(self, mf: Any, core: np.ndarray) -> None:
-        self.core, self.partials = as_leaf(core), _WithConstant(Builder(mf, core))
+        self.core, self.partials = as_leaf(core), _TotalWithoutCore(Builder(mf, core))
 
     @property
     def builder(self) -> Builder:

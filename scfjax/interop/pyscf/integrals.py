@@ -23,12 +23,12 @@ class Exchange(NamedTuple):
     @classmethod
     def of(cls, mf: Any) -> "Exchange":
         if not hasattr(mf, "xc"):
-            return cls.share(1.0)
+            return cls.at_all_ranges(1.0)
         omega, long, short = map(float, mf._numint.rsh_and_hybrid_coeff(mf.xc, spin=mf.mol.spin))
-        return cls(omega, long, short) if omega else cls.share(short)
+        return cls(omega, long, short) if omega else cls.at_all_ranges(short)
 
     @classmethod
-    def share(cls, share: float) -> "Exchange":
+    def at_all_ranges(cls, share: float) -> "Exchange":
         return cls(0.0, share, share)
 
     @property

@@ -34,6 +34,13 @@ def refuse(mf: Any, reason: str) -> NoReturn:
     raise NotImplementedError(f"scfjax cannot solve this {type(mf).__name__}, which has {reason}.")
 
 
+def refuse_argument(mf: Any, argument: str, causes: dict[str, Any]) -> None:
+    """For the first of the causes that holds."""
+    for cause, holds in causes.items():
+        if holds:
+            refuse(mf, f"{cause}, and so cannot take `{argument}`")
+
+
 def require_supported(mf: Any) -> None:
     if not isinstance(mf, scf.hf.SCF):
         name = type(mf).__name__

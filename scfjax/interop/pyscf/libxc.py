@@ -13,6 +13,7 @@ from pyscf import dft
 
 from ...core.derivatives import Operation, call_host
 from ...core.scalars import Scalar
+from ...trust.mean_field import AbstractGridFunctional
 from ...trust.quadrature import Sample
 
 Variables = Float[Array, "*points spins variables"]
@@ -36,7 +37,7 @@ class _Code:
         return dft.libxc.xc_type(self.name)
 
 
-class Semilocal(eqx.Module):
+class Semilocal(AbstractGridFunctional):
     """The part of a functional that is an integral over the grid, as PySCF evaluates it."""
 
     name: str = eqx.field(static=True)

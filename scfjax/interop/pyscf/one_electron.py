@@ -40,7 +40,7 @@ class _Matrix(Partials):
         return host_derivative(self, (jnp.zeros(self.shape), positions), DENSITY)
 
     def value_and_slope(self, density: Any, x: Any) -> tuple[Any, np.ndarray]:
-        matrix = self.of(self.movable.at(x).mf)
+        matrix = self.of(self.movable.builder(x).mf)
         return np.vdot(density, matrix), matrix
 
     def gradient(self, density: Any, x: Any) -> np.ndarray:
@@ -52,11 +52,11 @@ class Overlap(_Matrix):
         return mf.get_ovlp()
 
     def jacobian(self, density: Any, x: Any) -> np.ndarray:
-        mol = self.movable.at(x).mf.mol
+        mol = self.movable.builder(x).mf.mol
         return _by_atom(mol, mol.intor("int1e_ipovlp"))
 
     def hessian(self, density: Any, x: Any) -> np.ndarray:
-        mol, weights = self.movable.at(x).mf.mol, density + density.T
+        mol, weights = self.movable.builder(x).mf.mol, density + density.T
         same, both = (
             mol.intor(name).reshape(3, 3, *density.shape) * weights
             for name in ("int1e_ipipovlp", "int1e_ipovlpip")
@@ -78,7 +78,7 @@ class Position(_Matrix):
             return mf.mol.intor_symmetric("int1e_r")
 
     def jacobian(self, density: Any, x: Any) -> np.ndarray:
-        mol = self.movable.at(x).mf.mol
+        mol = self.movable.builder(x).mf.mol
         with mol.with_common_orig((0, 0, 0)):
             on_the_ket = mol.intor("int1e_irp").reshape(3, *self.shape)  # ⟨i|r ∇|j⟩
         return _by_atom(mol, on_the_ket.transpose(1, 0, 3, 2))
@@ -97,12 +97,12 @@ class Core(_Matrix):
     def jacobian(self, density: Any, x: Any) -> np.ndarray:
         if not self._is_plain:
             return super().jacobian(density, x)
-        return core_jacobian(self.movable.at(x).mf.mol)
+        return core_jacobian(self.movable.builder(x).mf.mol)
 
     def hessian(self, density: Any, x: Any) -> np.ndarray:
         if not self._is_plain:
             return super().hessian(density, x)
-        return core_hessian(self.movable.at(x).mf.mol, density)
+        return core_hessian(self.movable.builder(x).mf.mol, density)
 
 
 class Constant(_Matrix):
@@ -123,12 +123,12 @@ class Constant(_Matrix):
     def jacobian(self, density: Any, x: Any) -> np.ndarray:
         if not self._is_plain:
             return super().jacobian(density, x)
-        return grad.rhf.grad_nuc(self.movable.at(x).mf.mol)
+        return grad.rhf.grad_nuc(self.movable.builder(x).mf.mol)
 
     def hessian(self, density: Any, x: Any) -> np.ndarray:
         if not self._is_plain:
             return super().hessian(density, x)
-        return density * hessian.rhf.hess_nuc(self.movable.at(x).mf.mol).swapaxes(1, 2)
+        return density * hessian.rhf.hess_nuc(self.movable.builder(x).mf.mol).swapaxes(1, 2)
 
 
 def core_jacobian(mol: Any) -> np.ndarray:

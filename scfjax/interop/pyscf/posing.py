@@ -1,13 +1,14 @@
 """A mean-field object as a `trust.Problem`."""
 
 import contextlib
+import numbers
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
-from pyscf import scf
+from pyscf import gto, scf
 
 from ... import trust
 from ...core.algebra import real_dtype, tree
@@ -16,7 +17,7 @@ from ...core.loop import is_staged
 from ...core.scalars import is_traced
 from ...trust.ground_state import NEEDS_FLOAT64
 from ...trust.mean_field import Functional
-from .copies import Movable
+from .copies import Movable, detached
 from .energies import INTEGRAL_MEMORY, assembled_energy, energy_of
 from .functionals import checked_functional
 from .kinds import (
@@ -29,6 +30,7 @@ from .kinds import (
     own_methods,
     real,
     refuse,
+    refuse_argument,
     require_fermi_dirac,
     require_supported,
 )
@@ -47,7 +49,7 @@ def problem(
     JAX can trace it. `problem.energy.core`, the core Hamiltonian, is one of its leaves.
 
     Args:
-        mf: A PySCF mean-field object. It is not changed, but for what PySCF caches on it.
+        mf: A PySCF mean-field object. It is not changed, and later changes to it have no effect.
         positions: Those of the nuclei, in bohr, in place of the molecule's. They may be traced.
             The integration grid moves with them, and no point-group symmetry is imposed.
         xc: A functional in place of `mf.xc`: "LDA" or "PBE" for those of `scfjax.xc`, or a function
@@ -65,7 +67,7 @@ def problem(
             refuse(mf, f"its own {method}")
     functional = None if xc is None else checked_functional(mf, xc)
     if positions is None:
-        return posed(mf, None, integral_memory, functional)
+        return posed(detached(mf), None, integral_memory, functional)
     _require_movable(mf)
     if not (is_traced(positions) or is_staged()):
         with jax.enable_x64(True):
@@ -74,6 +76,7 @@ def problem(
 
 
 def posed(mf: Any, dm0: Any, integral_memory: float, functional: Any = None) -> trust.Problem:
+    _require_bytes(integral_memory)
     mf.build()
     overlap, electrons = real(mf, "an overlap (get_ovlp)", mf.get_ovlp()), _electrons(mf)
     guess = np.asarray(mf.get_init_guess(key=mf.init_guess) if dm0 is None else dm0)
@@ -91,7 +94,13 @@ def posed(mf: Any, dm0: Any, integral_memory: float, functional: Any = None) -> 
     )
 
 
+def _require_bytes(integral_memory: Any) -> None:
+    if not isinstance(integral_memory, numbers.Real):
+        raise TypeError(f"`integral_memory` must be a number of bytes; got {integral_memory!r}.")
+
+
 def _moved(mf: Any, positions: Array, functional: Any, integral_memory: float) -> trust.Problem:
+    _require_bytes(integral_memory)
     movable, electrons = Movable(mf), _electrons(mf)
     guess = _guess_at(movable, tree.stop_gradient(positions))
     energy = assembled_energy(mf, positions, functional, integral_memory)
@@ -101,7 +110,7 @@ def _moved(mf: Any, positions: Array, functional: Any, integral_memory: float) -
 
 def _guess_at(movable: Movable, positions: Array) -> Any:
     def guess(x: np.ndarray) -> list[np.ndarray]:
-        mf = movable.at(x).mf
+        mf = movable.builder(x).mf
         return [our_density(mf, mf.get_init_guess(key=mf.init_guess))]
 
     mf, size = movable.mf, movable.mf.mol.nao
@@ -125,7 +134,12 @@ def checked_positions(mol: Any, positions: Any) -> Float[Array, "atoms 3"]:
         )
     if not is_traced(positions) and not np.isfinite(positions).all():
         raise ValueError("`positions` holds NaN or infinity.")
-    return jnp.asarray(positions)
+    charged, xp = mol.atom_charges() > 0, jnp if is_traced(positions) else np
+    near = xp.sum((positions[:, None] - positions) ** 2, -1) < 1e-8
+    clash = xp.any(near & np.triu(np.outer(charged, charged), 1))
+    if not is_traced(positions) and clash:
+        raise ValueError("`positions` has two nuclei in one place.")
+    return jnp.where(clash, jnp.nan, positions)  # which fails one member of a batch, and not all
 
 
 def _require_movable(mf: Any) -> None:
@@ -138,11 +152,11 @@ def _require_movable(mf: Any) -> None:
         f"its own {min(own_methods(mf), default='')}": own_methods(mf),
         "its own grid points": grids and grids.coords is not None and grids.atm_idx is None,
         "its own fitted integrals": getattr(fit, "_cderi", None) is not None and not fit.auxmol,  # pyright: ignore[reportOptionalMemberAccess]
+        "its own `mol.enuc`": not is_periodic(mf)
+        and abs(mf.mol.enuc - gto.mole.energy_nuc(mf.mol)) > 1e-10,
         "a frozen solvent": is_a(mf, "_Solvation") and mf.with_solvent.frozen,
     }
-    for cause, holds in causes.items():
-        if holds:
-            refuse(mf, f"{cause}, and so cannot take `positions`")
+    refuse_argument(mf, "positions", causes)
     if integrals is not None and not np.array_equal(integrals, mf.mol.intor("int2e", aosym="s8")):
         refuse(mf, "its own integrals (_eri), and so cannot take `positions`")
 
