@@ -130,7 +130,7 @@ class Problem(eqx.Module):
     def check_core(self) -> None:
         """Users replace `energy.core` after the problem is made, to apply a field."""
         core, size = getattr(self.energy, "core", None), len(self.overlap)
-        if not eqx.is_array(core):
+        if core is None or not eqx.is_array(core):
             return
         if jnp.iscomplexobj(core):
             raise ValueError("`energy.core` is complex, and only real matrices are supported.")
