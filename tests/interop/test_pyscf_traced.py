@@ -48,7 +48,7 @@ IN_JAX = {
     "open meta-GGA, fitted": lambda: opened("r2scan").density_fit(),
     "range-separated, shared orbitals": lambda: opened("camb3lyp", dft.ROKS),
     "short range, fitted": lambda: closed("hse06").density_fit(),
-    "long range, own omega": lambda: closed("lc_wpbe").set(omega=0.25),
+    "long range, own omega": lambda: closed("lrc_wpbe").set(omega=0.25),  # lc_wpbe has kinks
     "exact exchange alone": lambda: closed("hf"),
     "Cartesian functions": lambda: closed("tpss", basis="6-31g*", cart=True),
 }

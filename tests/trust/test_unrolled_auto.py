@@ -42,7 +42,8 @@ def test_the_gradient_by_each_constant_against_finite_differences(make, check):
     def progress(solver):
         options = {"max_steps": 60 if check else 8, "throw": False, "adjoint": scfjax.Unrolled()}
         sol = trust.minimise(problem, solver, **options)
-        return jnp.log(sol.history["residual_norm"][1:7]).sum() + sol.energy
+        # The floor keeps the rounding of a tiny residual out of the differences.
+        return jnp.log(sol.history["residual_norm"][1:7] + 1e-4).sum() + sol.energy
 
     gradient, step = progress(solver)[1], 1e-6
     for name in NUMBERS:

@@ -16,6 +16,7 @@ from ...core.derivatives import Direction, HostFunction
 
 DENSITY, POSITIONS = 0, 1
 _DENSITY_STEP, _POSITION_STEP = 1e-4, 2e-3  # in the norm of D, and in bohr
+_OUTER_STEP = 1e-2  # bohr, for a difference of differences, which has far more rounding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Partials(HostFunction):
 
     def hessian(self, density: np.ndarray, x: np.ndarray) -> np.ndarray:
         """∂²Φ/∂x², with the axes of x twice."""
-        return _by_each(lambda y: self.gradient(density, y), x)
+        return _by_each(lambda y: self.gradient(density, y), x, _OUTER_STEP)
 
     def vanishes(self, arguments: tuple[int, ...]) -> bool:
         return self.degree is not None and arguments.count(DENSITY) > self.degree
@@ -92,7 +93,13 @@ class Partials(HostFunction):
         return self._latest[name][1]
 
 
-def _along(function: Callable[[Any], Any], point: Any, direction: Any, argument: int) -> Any:
+def _along(
+    function: Callable[[Any], Any],
+    point: Any,
+    direction: Any,
+    argument: int,
+    move: float = _POSITION_STEP,
+) -> Any:
     """A central difference: of second order for D, and of fourth for x."""
     size = np.linalg.norm(direction)
 
@@ -102,10 +109,12 @@ def _along(function: Callable[[Any], Any], point: Any, direction: Any, argument:
 
     if argument == DENSITY:
         return secant(_DENSITY_STEP)
-    return (4 * secant(_POSITION_STEP) - secant(2 * _POSITION_STEP)) / 3
+    return (4 * secant(move) - secant(2 * move)) / 3
 
 
-def _by_each(function: Callable[[np.ndarray], Any], x: np.ndarray) -> np.ndarray:
+def _by_each(
+    function: Callable[[np.ndarray], Any], x: np.ndarray, move: float = _POSITION_STEP
+) -> np.ndarray:
     units = np.eye(x.size).reshape(-1, *x.shape)
-    slopes = np.array([_along(function, x, unit, POSITIONS) for unit in units])
+    slopes = np.array([_along(function, x, unit, POSITIONS, move) for unit in units])
     return slopes.reshape(x.shape + slopes.shape[1:])
