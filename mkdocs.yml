@@ -8,6 +8,7 @@ nav:
   - Solving: solving.md
   - Mixers: mixers.md
   - Kohn-Sham solids: ksdft.md
+  - Mixers inside GPAW: gpaw.md
   - Molecules: trust.md
   - In a PySCF script: pyscf.md
   - Molecules in JAX: molecules_in_jax.md

@@ -103,14 +103,18 @@ class _Metric(eqx.Module):
         return {"density": density, "atoms": _ATOMS_WEIGHT * vector["atoms"]}
 
 
+def _gas_states(density: Float[Array, "nx ny nz"]) -> Array:
+    """After a gas's k_F/π², which falls too slowly in a tail: that does not conduct."""
+    rho = jnp.maximum(density, 1e-12)
+    return _STATES * jnp.cbrt(3 * rho / jnp.pi**4) * rho / (rho + 1e-3)
+
+
 class _LocalScreening(mixers.AbstractPreconditioner):
     screening: Screening
 
     def __call__(self, residual: Vector, aux: Float[Array, "nx ny nz"]) -> Vector:
-        rho, density = jnp.maximum(aux, 1e-12), residual["density"]
-        # The gas's states, k_F/π², fall too slowly in a tail, which does not conduct.
-        states = _STATES * jnp.cbrt(3 * rho / jnp.pi**4) * rho / (rho + 1e-3)
-        charge = self.screening.screen(states, density[0])
+        density = residual["density"]
+        charge = self.screening.screen(_gas_states(aux), density[0])
         screened = residual | {"density": density.at[0].set(charge)}
         return {name: part.at[1:].multiply(_SPIN_STEP) for name, part in screened.items()}
 

@@ -1,8 +1,25 @@
 """A plane-wave Kohn-Sham map: a real test bed for mixers, and no general DFT code."""
 
 from ..planewave import System
+from .evaluation import Bands
+from .forces import forces_and_stress
 from .ground_state import solve
+from .mixing import LongWaves, equipped
+from .polarisable import Polarisable, Response
 from .preconditioners import LDOS, Dielectric, Kerker
-from .problem import Bands, Problem
+from .problem import Problem
 
-__all__ = ["LDOS", "Bands", "Dielectric", "Kerker", "Problem", "System", "solve"]
+__all__ = [
+    "LDOS",
+    "Bands",
+    "Dielectric",
+    "Kerker",
+    "LongWaves",
+    "Polarisable",
+    "Problem",
+    "Response",
+    "System",
+    "equipped",
+    "forces_and_stress",
+    "solve",
+]

@@ -1,10 +1,11 @@
 """k-points, and the plane waves at each."""
 
-import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
@@ -12,23 +13,45 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..core.algebra import matmul
 from ..core.checks import require_count
 from ..planewave import Grid
-from ..planewave.grid import AXES, Shape
+from ..planewave.grid import Shape
+from .orbitals import joined, split
 
-Orbitals = Complex[Array, "*batch bands waves"]
+Orbital = Float[Array, "2 waves"]
+Values = Complex[Array, "nx ny nz"]
 
 
-def k_mesh(sizes: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """The points of an unshifted mesh and their weights, with -k merged into k."""
-    if len(sizes) != 3:
-        raise ValueError(f"`kpoints` must be three sizes, got {sizes!r}.")
+def checked_mesh(sizes: Sequence[int], name: str = "kpoints") -> Shape:
+    if np.shape(sizes) != (3,):
+        raise ValueError(f"`{name}` must be three sizes, got {sizes!r}.")
     for size in sizes:
-        require_count("kpoints", size)
-    mesh, counts = np.array(sizes), {}
-    for point in itertools.product(*map(range, sizes)):
-        first = min(point, tuple(-np.array(point) % mesh))
-        counts[first] = counts.get(first, 0) + 1
-    points = np.array(list(counts)) / mesh
-    return points - np.round(points), np.array(list(counts.values())) / mesh.prod()
+        require_count(name, size)
+    return int(sizes[0]), int(sizes[1]), int(sizes[2])
+
+
+def mesh_images(mesh: Shape, rotations: np.ndarray) -> Int[np.ndarray, "rotations points"]:
+    """The index of kR, for each point k of an unshifted mesh. It must be on the mesh."""
+    steps = np.indices(mesh).reshape(3, -1).T / mesh
+    images = np.rint(steps @ rotations * mesh).astype(int) % mesh
+    return images @ np.array([mesh[1] * mesh[2], mesh[2], 1])
+
+
+def k_mesh(sizes: Sequence[int], rotations: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    """The points of an unshifted mesh and their weights, with -k and each kR merged into k."""
+    mesh = checked_mesh(sizes)
+    rotations = np.eye(3)[None] if rotations is None else np.unique(rotations, axis=0)
+    first = mesh_images(mesh, np.concatenate([rotations, -rotations])).min(0)
+    kept, counts = np.unique(first, return_counts=True)
+    points = np.stack(np.unravel_index(kept, mesh), -1) / mesh
+    return points - np.round(points), counts / math.prod(mesh)
+
+
+def least_shape(cutoff: float, cell: np.ndarray) -> np.ndarray:
+    """The highest frequency of the density along each axis, twice."""
+    return 2 * np.floor(2 * _reach(cutoff, cell)).astype(int)
+
+
+def _reach(cutoff: float, cell: np.ndarray) -> np.ndarray:
+    return np.sqrt(2 * cutoff) * np.linalg.norm(cell, axis=1) / (2 * np.pi)
 
 
 class Basis(eqx.Module):
@@ -48,15 +71,15 @@ class Basis(eqx.Module):
     shape: Shape = eqx.field(static=True)
 
     @classmethod
-    def below(cls, cutoff: float, cell: np.ndarray, shape: Shape, mesh: Sequence[int]) -> "Basis":
-        kpoints, weights = k_mesh(mesh)
-        reach = np.sqrt(2 * cutoff) * np.linalg.norm(cell, axis=1) / (2 * np.pi)
-        if np.any(2 * np.floor(2 * reach) > np.array(shape)):
+    def below(
+        cls, cutoff: float, cell: np.ndarray, shape: Shape, kpoints: np.ndarray, weights: np.ndarray
+    ) -> "Basis":
+        if np.any(least_shape(cutoff, cell) > shape):
             raise ValueError(
                 f"The grid {shape} cannot hold the density of orbitals with a cutoff of "
                 f"{cutoff:.4g} Hartree. Give the System four times that cutoff."
             )
-        axes = (np.arange(-m, m + 1) for m in np.ceil(reach + 0.5).astype(int))
+        axes = (np.arange(-m, m + 1) for m in np.ceil(_reach(cutoff, cell) + 0.5).astype(int))
         box = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 3)
         reciprocal = 2 * np.pi * np.linalg.inv(cell).T
         energies = np.array([np.sum(((box + k) @ reciprocal) ** 2, 1) / 2 for k in kpoints])
@@ -65,23 +88,76 @@ class Basis(eqx.Module):
         arrays: Any = kpoints, weights, box[order].astype(np.int32), present
         return cls(*arrays, shape=shape)
 
+    def padded(self, waves: int) -> "Basis":
+        """The same plane waves in longer arrays, so that a compiled solve serves another cell."""
+        extra = (0, 0), (0, waves - self.present.shape[1])
+        arrays: Any = (
+            np.pad(self.frequencies, (*extra, (0, 0)), "edge"),
+            np.pad(self.present, extra),
+        )
+        return Basis(self.kpoints, self.weights, *arrays, shape=self.shape)
+
+    @property
+    def coordinates(self) -> Float[Array, "*k waves 3"]:
+        """k + G in reciprocal lattice coordinates."""
+        return self.frequencies + self.kpoints[..., None, :]
+
+    def vectors(self, grid: Grid) -> Float[Array, "*k waves 3"]:
+        """k + G in 1/bohr."""
+        return matmul(self.coordinates, grid.reciprocal)
+
     def kinetic(self, grid: Grid) -> Float[Array, "*k waves"]:
         """|k + G|²/2."""
-        vectors = matmul(self.frequencies + self.kpoints[..., None, :], grid.reciprocal)
-        return jnp.sum(vectors**2, -1) / 2
+        return jnp.sum(self.vectors(grid) ** 2, -1) / 2
 
     def flat(self, frequencies: Array) -> Array:
         """Indices into the flattened reciprocal grid."""
         x, y, z = (frequencies[..., axis] % n for axis, n in enumerate(self.shape))
         return (x * self.shape[1] + y) * self.shape[2] + z
 
-    def to_grid(self, orbitals: Orbitals) -> Complex[Array, "bands nx ny nz"]:
-        """Σ_G c exp(iG·r), at one k-point."""
-        size = np.prod(self.shape).item()
-        box = jnp.zeros((orbitals.shape[0], size), orbitals.dtype)
-        box = box.at[:, self.flat(self.frequencies)].add(size * self.present * orbitals)
-        return jnp.fft.ifftn(box.reshape(-1, *self.shape), axes=AXES)
 
-    def from_grid(self, values: Complex[Array, "bands nx ny nz"]) -> Orbitals:
-        box = jnp.fft.fftn(values, axes=AXES).reshape(values.shape[0], -1)
-        return box[:, self.flat(self.frequencies)] * self.present / box.shape[1]
+class Transform(eqx.Module):
+    """Between an orbital at one k-point and its values on the grid, up to a phase at each point.
+
+    The plane waves fill a box of half the grid's size. Padding one axis at a time spares the FFTs
+    of empty rows. The box lies in the grid's corner, which is what gives the phase.
+
+    Attributes:
+        places: Of each plane wave in the flattened box; past its end for the padding.
+        sources: The plane wave at each place; past the last one where there is none.
+    """
+
+    places: Int[Array, " waves"]
+    sources: Int[Array, " places"]
+    shape: Shape = eqx.field(static=True)
+
+    def __init__(self, basis: Basis) -> None:
+        self.shape, waves = basis.shape, len(basis.present)
+        corner = jnp.min(jnp.where(basis.present[:, None], basis.frequencies, 2**20), axis=0)
+        (x, y, z), (_, rows, columns) = (basis.frequencies - corner).T, self.box
+        size = math.prod(self.box)
+        self.places = jnp.where(basis.present, (x * rows + y) * columns + z, size)
+        self.sources = jnp.full(size, waves).at[self.places].set(jnp.arange(waves), mode="drop")
+
+    @property
+    def box(self) -> tuple[int, ...]:
+        return tuple(n // 2 + 1 for n in self.shape)
+
+    def to_grid(self, orbital: Orbital) -> Values:
+        """Σ_G c exp(iG·r), conjugated, which needs only forward FFTs."""
+        values = _taken(joined(orbital).conj(), self.sources).reshape(self.box)
+        for n in self.shape:
+            values = jnp.fft.fft(jnp.moveaxis(values, 0, -1), n)
+        return values
+
+    def multiplied(self, potential: Float[Array, "nx ny nz"], orbital: Orbital) -> Orbital:
+        """Vψ."""
+        values = self.to_grid(orbital)
+        values = jax.lax.complex(potential * values.real, -potential * values.imag)
+        for m in reversed(self.box):
+            values = jnp.moveaxis(jnp.fft.fft(values)[..., :m], -1, 0)
+        return split(_taken(values.ravel(), self.places)) / potential.size
+
+
+def _taken(values: Array, indices: Array) -> Array:
+    return values.at[indices].get(mode="fill", fill_value=0, wrap_negative_indices=False)

@@ -1,105 +1,160 @@
-"""The lowest bands of one Hamiltonian: dense for a small basis, and LOBPCG for a large one.
+"""The lowest bands of one Hamiltonian: dense for a small basis, and iterative for a large one.
 
-Orbitals are rows. JAX's own LOBPCG is real, finds the largest eigenvalues and takes no
-preconditioner, so this follows Knyazev (2001), with the basis of Hetmaniuk and Lehoucq (2006).
+The iteration alternates two steps. Each band lowers its own energy by preconditioned conjugate
+gradients outside the span of all the bands, as in Teter, Payne and Allan (1989), and stops when it
+is accurate enough. Then Rayleigh and Ritz's step mixes the bands. Between those, a step takes only
+two products of blocks, where LOBPCG takes a dozen or more.
+
+The descent finds a small correction, so single precision serves it. Hψ itself is in full precision.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from ..core.algebra import divide, epsilon, matmul
-from ..core.scalars import Scalar
-from ..planewave.grid import Field
-from .basis import Basis, Orbitals
+from ..core.algebra import cast, divide, matmul, sqrt
+from ..core.scalars import Count, Flag, Scalar
+from .hamiltonian import Hamiltonian
+from .orbitals import Levels, Orbitals, combined, overlaps, products, scaled, split, without
+from .real_form import AboutCentre, AtGamma, RealHamiltonian
 
+Operator = Hamiltonian | RealHamiltonian
 _DENSE_UP_TO = 250  # plane waves
-_MAX_ITERATIONS = 200
+_MAX_ROUNDS = 40
+_STEPS_IN_A_ROUND = 6
+_LOOSEST = 0.1  # Hartree, for the error of any band
+_LENIENCE = 1.5  # mixing the bands shifts their errors, which alone is not worth a round
+_ROUGH = jnp.float32
+_REACH = 1e-5  # the share of the first errors that is left when Hψ must be computed anew
+_LONGEST_STEP = 2.0  # in lengths of the band, so that the bands stay independent
 SPARE_BANDS = 2  # the highest converge slowly, and must be empty anyway
-Levels = Float[Array, "*batch bands"]
 
 
-class Hamiltonian(eqx.Module):
-    """-∇²/2 + V at one k-point."""
+class Eigenpairs(NamedTuple):
+    """Orthonormal bands that diagonalise H within their span, and Hψ - εψ of each."""
 
-    basis: Basis
-    kinetic: Float[Array, " waves"]
-    potential: Field
+    levels: Levels
+    orbitals: Orbitals
+    residuals: Orbitals
 
-    def __call__(self, orbitals: Orbitals) -> Orbitals:
-        local = self.basis.from_grid(self.potential * self.basis.to_grid(orbitals))
-        return self.kinetic * orbitals + local
-
-    def smoothing(self, orbitals: Orbitals) -> Float[Array, "bands waves"]:
-        """For each band, a diagonal stand-in for (H - ε)⁻¹."""
-        own = jnp.sum(jnp.abs(orbitals) ** 2 * self.kinetic, axis=1, keepdims=True)
-        return self.basis.present / (self.kinetic + own / 2 + 0.05)
+    @property
+    def errors(self) -> Levels:
+        return sqrt(products(self.residuals, self.residuals))
 
 
-def overlaps(a: Orbitals, b: Orbitals) -> Array:
-    """<a_i|b_j>."""
-    return matmul(a.conj(), b.T)
+def lowest_bands(
+    h: Hamiltonian,
+    guess: Orbitals,
+    tol: Scalar,
+    slack: Levels,
+    form: AtGamma | AboutCentre | None = None,
+) -> tuple[Levels, Orbitals, Levels]:
+    """As many bands as `guess` has, each to an error of `tol` times its `slack`, and the errors."""
+    bands, _, waves = guess.shape
+    if waves <= max(_DENSE_UP_TO, 4 * bands):
+        levels, vectors = jnp.linalg.eigh(h.matrix())
+        return levels[:bands], split(vectors[:, :bands].T), jnp.zeros_like(slack)
+
+    limits = jnp.minimum(tol * slack, _LOOSEST)
+    if form is None:
+        return _iterated(h, guess, limits)
+    real = RealHamiltonian(h, form)
+    levels, orbitals, errors = _iterated(real, real.real(guess), limits)
+    return levels, real.complex(orbitals), errors
 
 
-def without(vectors: Orbitals, orthonormal: Orbitals) -> Orbitals:
-    return vectors - matmul(overlaps(orthonormal, vectors).T, orthonormal)
+def _iterated(h: Operator, guess: Orbitals, limits: Levels) -> tuple[Levels, Orbitals, Levels]:
+    rough = cast(h, _ROUGH)
+
+    def unfinished(carry: Any) -> Flag:
+        rounds, *_, reached = carry
+        return (rounds < _MAX_ROUNDS) & jnp.any(reached > limits)
+
+    def afresh(carry: Any) -> Any:
+        first = _rayleigh_ritz(carry[2], h(carry[2]))
+        reachable = jnp.maximum(limits, _REACH * jnp.max(first.errors))
+        rounds, found = _refined(rough, first, reachable, carry[0])
+        return rounds + 1, found.levels, found.orbitals, found.errors, reachable
+
+    start = 0, limits, guess, limits, jnp.inf + limits
+    return jax.lax.while_loop(unfinished, afresh, start)[1:4]
 
 
-def lowest_bands(h: Hamiltonian, guess: Orbitals, tol: Scalar) -> tuple[Levels, Orbitals, Scalar]:
-    """As many bands as `guess` has, and the largest norm of Hψ - εψ among all but the spare."""
-    bands, waves = guess.shape
-    if waves > max(_DENSE_UP_TO, 4 * bands):
-        return _lobpcg(h, guess, tol)
-    basis = h.basis
-    spectrum = jnp.fft.fftn(h.potential).ravel() / h.potential.size
-    matrix = spectrum[basis.flat(basis.frequencies[:, None] - basis.frequencies)]
-    matrix *= basis.present[:, None] & basis.present
-    top = 2 * jnp.max(h.kinetic) + jnp.max(jnp.abs(h.potential))
-    levels, vectors = jnp.linalg.eigh(matrix + jnp.diag(jnp.where(basis.present, h.kinetic, top)))
-    return levels[:bands], vectors[:, :bands].T, jnp.zeros_like(tol)
+def _refined(
+    h: Operator, start: Eigenpairs, limits: Levels, rounds: Count
+) -> tuple[Count, Eigenpairs]:
+    def unfinished(carry: Any) -> Flag:
+        return (carry[0] < _MAX_ROUNDS) & jnp.any(carry[1].errors > _LENIENCE * limits)
+
+    def one_round(carry: Any) -> Any:
+        return carry[0] + 1, _rayleigh_ritz(*_descended(h, carry[1], limits))
+
+    return jax.lax.while_loop(unfinished, one_round, (rounds, start))
 
 
-def _orthonormal(vectors: Orbitals, against: Orbitals | None = None) -> Orbitals:
-    def sweep(_: Array, vectors: Orbitals) -> Orbitals:
-        if against is not None:
-            vectors = without(vectors, against)
-        vectors = divide(vectors, jnp.linalg.norm(vectors, axis=1, keepdims=True))
-        shift = 10 * epsilon(vectors) * jnp.eye(vectors.shape[0], dtype=vectors.dtype)
-        lower = jnp.linalg.cholesky(overlaps(vectors, vectors).T + shift * vectors.shape[0])
-        one = jnp.eye(vectors.shape[0], dtype=vectors.dtype)
-        return matmul(jax.scipy.linalg.solve_triangular(lower, one, lower=True), vectors)
-
-    return jax.lax.fori_loop(0, 2, sweep, vectors)
-
-
-def _lobpcg(h: Hamiltonian, guess: Orbitals, tol: Scalar) -> tuple[Levels, Orbitals, Scalar]:
-    n = guess.shape[0]
-
-    def iteration(carry: Any) -> Any:
-        count, kept, images, levels, _ = carry  # the bands, then their last changes
-        residuals = images[:n] - levels[:, None] * kept[:n]
-        new = _orthonormal(h.smoothing(kept[:n]) * residuals, kept)
-        space, images = jnp.concatenate([kept, new]), jnp.concatenate([images, h(new)])
-        values, ritz = jnp.linalg.eigh(overlaps(space, images))
-        changes = matmul(ritz[:, n:], jnp.linalg.qr(ritz[:n, n:].conj().T)[0])
-        turn = jnp.concatenate([ritz[:, :n], changes], axis=1).T
-        kept, images = matmul(turn, space), matmul(turn, images)
-        errors = jnp.linalg.norm(images[:n] - values[:n, None] * kept[:n], axis=1)
-        return count + 1, kept, images, values[:n], jnp.max(errors[:-SPARE_BANDS])
-
-    # Any independent vectors will do for the first "changes".
-    scrambled = jnp.roll(guess, 1, axis=1) * jnp.cos(
-        jnp.arange(guess.shape[1], dtype=tol.dtype) ** 2
+def _rayleigh_ritz(vectors: Orbitals, images: Orbitals) -> Eigenpairs:
+    lower = jnp.linalg.cholesky(overlaps(vectors, vectors))
+    one = jnp.eye(len(lower), dtype=lower.dtype)
+    inverse = jax.scipy.linalg.solve_triangular(lower, one, lower=True)
+    levels, turn = jnp.linalg.eigh(
+        matmul(matmul(inverse, overlaps(vectors, images)), inverse.conj().T)
     )
-    kept = _orthonormal(jnp.concatenate([guess, scrambled]) * h.basis.present)
-    images = h(kept)
-    levels = jnp.sum(kept[:n].conj() * images[:n], axis=1).real
-    _, kept, _, levels, error = jax.lax.while_loop(
-        lambda carry: (carry[0] < _MAX_ITERATIONS) & (carry[-1] > tol),
-        iteration,
-        (0, kept, images, levels, jnp.full_like(tol, jnp.inf)),
-    )
-    return levels, kept[:n], error
+    turn = matmul(inverse.conj().T, turn)
+    orbitals = combined(vectors, turn)
+    return Eigenpairs(levels, orbitals, combined(images, turn) - scaled(levels, orbitals))
+
+
+class _Descent(NamedTuple):
+    """How far each band x and its energy ε have moved, and its gradient (H - ε)x."""
+
+    moves: Orbitals
+    drops: Levels
+    gradients: Orbitals
+    directions: Orbitals
+    slopes: Levels  # the last gradient times its preconditioned self
+    active: Any
+
+
+def _descended(h: Operator, start: Eigenpairs, limits: Levels) -> tuple[Orbitals, Orbitals]:
+    """The bands after a few steps each, not normalised, and their images under H."""
+    levels, orbitals, residuals = cast(start, _ROUGH)
+    smoothing = h.smoothing(orbitals)
+
+    def step(carry: Any) -> Any:
+        count, (moves, drops, gradients, directions, last, active) = carry
+        smoothed = without(smoothing * gradients, orbitals)
+        slopes = products(smoothed, gradients)
+        directions = scaled(active, scaled(divide(slopes, last), directions) - smoothed)
+        images = h(directions, active) - scaled(levels + drops, directions)
+        lengths, drop = _line_minimum(moves, gradients, directions, images)
+        moves = moves + scaled(lengths, directions)
+        gradients = gradients + scaled(lengths, images) - scaled(drop, orbitals + moves)
+        active &= products(gradients, gradients) > limits**2
+        return count + 1, _Descent(moves, drops + drop, gradients, directions, slopes, active)
+
+    def unfinished(carry: Any) -> Flag:
+        return (carry[0] < _STEPS_IN_A_ROUND) & jnp.any(carry[1].active)
+
+    zero, none = jnp.zeros_like(orbitals), jnp.zeros_like(levels)
+    first = _Descent(zero, none, residuals, zero, none, start.errors > limits)
+    end = jax.lax.while_loop(unfinished, step, (0, first))[1]
+    vectors = start.orbitals + end.moves
+    return vectors, end.gradients + scaled(start.levels + end.drops, vectors)
+
+
+def _line_minimum(
+    move: Orbitals, g: Orbitals, d: Orbitals, image: Orbitals
+) -> tuple[Levels, Levels]:
+    """The t that minimises the energy of x + td, and its change. g and `image` are of H - ε.
+
+    x is a unit vector plus `move`, and d is orthogonal to the former. With d of unit length, the
+    change is (2bt + ct²)/(p + 2qt + t²).
+    """
+    unit = divide(1, sqrt(products(d, d)))
+    b, c = unit * products(d, g), unit * (unit * products(d, image))
+    p, q = 1 + products(move, move), unit * products(move, d)
+    root = sqrt((c * p) ** 2 - 4 * b * p * (c * q - b))
+    longest = _LONGEST_STEP * sqrt(p)
+    t = jnp.clip(divide(-2 * b * p, c * p + root), -longest, longest)
+    return unit * t, t * (2 * b + c * t) / (p + t * (2 * q + t))

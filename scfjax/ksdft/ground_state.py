@@ -1,33 +1,41 @@
 """The self-consistent density of a Kohn-Sham problem."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Complex
 
 from .. import mixers
 from ..core.algebra import tree
-from ..core.checks import require_instance
-from ..core.derivatives import LinearSolver, if_solved, known_value
+from ..core.checks import require_instance, require_range
+from ..core.derivatives import if_solved
 from ..core.loop import (
     Options,
     SolveOptions,
     StopFlag,
     interruptible,
+    is_transformed,
     solver_jit,
     with_solve_options,
 )
 from ..core.outcome import RESULTS, Solution, finish, first_result
-from ..core.scalars import Scalar
-from ..mixers.derivatives import differentiable
+from ..core.scalars import Flag, Real, as_leaf
 from ..mixers.fixed_point import as_mixer
-from ..mixers.iteration import Iteration
+from ..mixers.iteration import Evaluate, Iteration
 from ..mixers.solve import solve as mix
 from ..planewave.grid import Field
-from .eigensolver import SPARE_BANDS
-from .preconditioners import LDOS
-from .problem import Bands, Prepared, Problem
+from .evaluation import Bands
+from .growth import in_sequence, with_more_bands
+from .implicit import with_rules
+from .mixing import equipped
+from .problem import Problem, refusing_deformations
+from .start import Atoms, first_density, first_orbitals, free_atoms
+from .stopping import Stopping, has_too_few
+from .thrift import Thrifty, is_inexact
 
-_EMPTY = 1e-5  # the most that a spare band may be occupied
+Coefficients = Complex[Array, "spins k bands waves"]
 
 
 @with_solve_options(max_steps=100)
@@ -35,14 +43,23 @@ def solve(
     problem: Problem,
     mixer: mixers.AbstractMixer | None = None,
     y0: Field | None = None,
+    *,
+    orbitals: Coefficients | None = None,
+    energy_tol: Real | None = None,
     **options: Unpack[SolveOptions],
 ) -> Solution:
     """Iterate the map to self-consistency. Each evaluation starts from the last one's orbitals.
 
+    If the problem has no `num_bands` of the user's and the highest bands are occupied, the solve
+    goes on with more. Under `jit`, `vmap` or `grad` it cannot, and fails with `too_few_bands`.
+
     Args:
         problem: The Kohn-Sham map.
-        mixer: The mixer. Default: `mixers.Auto(preconditioner=ksdft.LDOS(problem.system))`.
+        mixer: The mixer. Default: `ksdft.equipped(mixers.Auto(), problem)`.
         y0: A starting density. Default: overlapping atoms.
+        orbitals: Starting orbitals in the same plane waves, such as `sol.aux.orbitals`.
+        energy_tol: Stop also when the estimated error of the energy is this small, in Hartree. The
+            estimate is the Hartree energy of F(ρ) - ρ, as in Quantum ESPRESSO.
         **options: The `SolveOptions`. `tol` bounds the 2-norm of F(ρ) - ρ over the grid points, and
             defaults to 1e-6, or 1e-3 in float32. `max_steps`, 100 by default, counts evaluations
             of the map.
@@ -52,53 +69,103 @@ def solve(
         its `aux` is the `Bands`.
     """
     require_instance("problem", problem, Problem, "ksdft.Problem(system)")
+    require_range("energy_tol", energy_tol)
     checked = Options.checked(options, problem.system.dtype, (1e-6, 1e-3))
-    mixer = None if mixer is None else as_mixer(mixer)
-    return finish(_solve(problem, mixer, y0, checked), options.get("throw", True))
+    seen = checked.adjoint.guard(problem)
+    mixer = equipped(mixers.Auto(), seen) if mixer is None else as_mixer(mixer)
+    if orbitals is not None:
+        problem.require_own(orbitals, "`orbitals`")
+        problem = _with_bands_of(problem, orbitals)
+    if checked.stored is not None:
+        problem = _with_bands_of(problem, checked.stored["aux"]["orbitals"])
+    found = _growing(problem, mixer, y0, orbitals, as_leaf(energy_tol), checked)
+    return finish(found, options.get("throw", True))
+
+
+def _with_bands_of(problem: Problem, orbitals: Coefficients) -> Problem:
+    """An earlier solve may have added some."""
+    bands = max(problem.num_bands, orbitals.shape[-2])
+    return problem if problem.room is None else tree.replace(problem, num_bands=bands)
+
+
+def _growing(
+    problem: Problem,
+    mixer: mixers.AbstractMixer,
+    y0: Field | None,
+    orbitals: Coefficients | None,
+    energy_tol: Real | None,
+    options: Options,
+) -> Solution:
+    seen, may_add = (
+        options.adjoint.guard(problem),
+        problem.room is not None and not is_transformed(),
+    )
+    atoms = free_atoms(seen)
+    y0 = first_density(seen, atoms) if y0 is None else jnp.asarray(y0, problem.system.dtype)
+    start = _completed(orbitals, seen, atoms)
+    found = _solve(problem, mixer, y0, start, energy_tol, np.array(may_add), options)
+    if not (may_add and found.result == RESULTS.too_few_bands):
+        return found
+    left = options.max_steps - int(found.stats["num_steps"])
+    if left <= 0 or (larger := with_more_bands(problem)) is None:
+        return found
+    options = tree.replace(options, max_steps=left, stored=None)
+    later = _growing(larger, mixer, found.value, found.aux.orbitals, energy_tol, options)
+    return in_sequence(found, later)
+
+
+def _completed(orbitals: Coefficients | None, problem: Problem, atoms: Atoms) -> Coefficients:
+    """As many as the problem has bands."""
+    count = problem.num_bands
+    if orbitals is not None and orbitals.shape[2] >= count:
+        return tree.stop_gradient(
+            jnp.asarray(orbitals[:, :, :count], jnp.result_type(problem.system.dtype, 1j))
+        )
+    if orbitals is None:
+        return first_orbitals(problem, atoms)
+    return (
+        first_orbitals(problem, {}).at[:, :, : orbitals.shape[2]].set(tree.stop_gradient(orbitals))
+    )
 
 
 @interruptible(solver_jit)
 def _solve(
     problem: Problem,
-    mixer: mixers.AbstractMixer | None,
-    y0: Field | None,
+    mixer: mixers.AbstractMixer,
+    y0: Field,
+    orbitals: Coefficients,
+    energy_tol: Real | None,
+    may_add_bands: Flag,
     options: Options,
     stop: StopFlag,
 ) -> Solution:
-    prepared = options.adjoint.guard(problem).prepare()
-    if mixer is None:
-        mixer = mixers.Auto(preconditioner=LDOS(prepared.problem.system))
-    y0 = prepared.start() if y0 is None else jnp.asarray(y0, problem.system.dtype)
-    blank = prepared.blank(1.0)
-    iteration = Iteration(prepared, mixer.for_map(), y0, blank, options.tol, of_map=False)
+    prepared = refusing_deformations(options.adjoint.guard(problem)).prepare()
+    system, mixer = prepared.problem.system, mixer.for_map()
+    evaluate = Partial(
+        _at_symmetric_part, Thrifty(prepared) if options.implicit else prepared, prepared.problem
+    )
+    stopping = tree.stop_gradient(Stopping(system.grid, energy_tol, may_add_bands))
+    blank = prepared.blank(orbitals, 1e4)
+    iteration = Iteration(evaluate, mixer, y0, blank, options.tol, of_map=False, judge=stopping)
     solution = mix(iteration, options, stop)
-    density, bands = solution.value, solution.aux
+    density, bands = prepared.problem.symmetric(solution.value), solution.aux
     result = first_result(
         (~prepared.ions.valid, RESULTS.invalid_problem),
-        (jnp.max(bands.occupations[..., -SPARE_BANDS:]) > _EMPTY, RESULTS.too_few_bands),
-        (solution.converged & (bands.eigensolver_error > options.tol), RESULTS.stalled),
+        (has_too_few(bands), RESULTS.too_few_bands),
+        (solution.converged & is_inexact(density, bands, options.tol), RESULTS.stalled),
         otherwise=solution.result,
     )
     solution, outputs = tree.replace(solution, result=result), (bands.free_energy, density, bands)
     if options.implicit:
         found, linear = (iteration, density, bands), options.linear_solver(solution)
-        outputs = if_solved(outputs, _differentiable, problem, found, linear)
+        outputs = if_solved(outputs, with_rules, problem, found, linear)
     energy, density, bands = outputs
     properties = solution.properties | {"energy": energy, "density": density, "aux": bands}
     return tree.replace(solution, value=density, properties=properties)
 
 
-def _differentiable(
-    problem: Problem, found: Any, solver: LinearSolver
-) -> tuple[Scalar, Field, Bands]:
-    iteration, density, fixed = found
-    iteration = tree.replace(iteration, evaluate=problem.prepare())
-    # The Fermi level gives every input the same charge, so the fixed point is isolated.
-    density, bands = differentiable(iteration, density, fixed, solver, 0, isolated=True)
-    params = iteration.evaluate, fixed
-    energy = known_value(fixed.free_energy, _free_energy, density, params, stationary=True)
-    return energy, density, bands
-
-
-def _free_energy(density: Field, params: tuple[Prepared, Bands]) -> Scalar:
-    return params[0](density, params[1])[1].free_energy
+def _at_symmetric_part(
+    evaluate: Evaluate, problem: Problem, density: Field, previous: Bands
+) -> tuple[Field, Bands]:
+    """Nothing screens the rest, so a preconditioner that expects screening would leave it."""
+    return evaluate(problem.symmetric(density), previous)

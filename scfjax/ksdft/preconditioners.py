@@ -79,9 +79,13 @@ class LDOS(AbstractScreening):
         self.screening = Screening(system.grid, coarsening=3)
 
     def screen(self, charge: Field, aux: Any) -> Field:
-        if not hasattr(aux, "ldos"):
-            raise ValueError(
-                "LDOS needs the map's Bands. Use ksdft.solve, or give fixed_point "
-                "`problem.evaluate` with `has_aux=True`."
-            )
-        return self.screening.screen(aux.ldos, charge)
+        return self.screening.screen(states_of(aux, "LDOS"), charge)
+
+
+def states_of(aux: Any, name: str) -> Field:
+    if not hasattr(aux, "ldos"):
+        raise ValueError(
+            f"{name} needs the map's Bands. Use ksdft.solve, or give fixed_point "
+            "`problem.evaluate` with `has_aux=True`."
+        )
+    return aux.ldos

@@ -1,4 +1,4 @@
-"""The Kohn-Sham map ρ → F(ρ) in plane waves (Marks and Luke 2008, Eqs. I.1 and I.2)."""
+"""A Kohn-Sham problem in plane waves, which is a map on densities."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ..core.algebra import cast, epsilon, tree
+from ..core.algebra import cast, tree
 from ..core.checks import (
     MEMORY_LIMIT,
     require_count,
@@ -19,46 +19,32 @@ from ..core.checks import (
     require_range,
 )
 from ..core.scalars import Real, Scalar, as_leaf, is_traced
-from ..planewave import Density, Ions, System, ions
-from ..planewave.density import require_scalar_energy
-from ..planewave.grid import Field, cutoff_of_shape
+from ..planewave import Density, System, ions
+from ..planewave.grid import Field, Shape, cutoff_of_shape
+from ..planewave.norm_conserving import with_projectors
 from ..planewave.provenance import warn_if_made_for_another
 from ..planewave.xc import xc_functional
-from .basis import Basis, Orbitals
-from .eigensolver import SPARE_BANDS, Levels
-from .filling import Conditions, fill
+from .basis import Basis, checked_mesh, k_mesh
+from .eigensolver import SPARE_BANDS
+from .evaluation import Bands, Prepared
+from .projectors import Projectors, num_projectors
+from .real_form import Centre
+from .start import first_density, first_orbitals, free_atoms
+from .symmetry import Operations, Stars
+from .unfolding import Unfolding
+
+_MOST_OPERATIONS = 48  # rotations, so no k-mesh shrinks by more
 
 
-class Bands(eqx.Module):
-    """What one evaluation of the map finds besides the density, in atomic units.
-
-    Attributes:
-        free_energy: The Harris-Foulkes free energy, which is stationary at the fixed point.
-        fermi_level: One number, or one for each spin at a fixed magnetisation.
-        eigenvalues: By spin, k-point and band.
-        occupations: Likewise, from 0 to 1.
-        ldos: The local density of states at the Fermi level.
-        orbitals: Plane-wave coefficients, from which the next evaluation starts.
-        change: The 2-norm of F(ρ) - ρ, which sets the next evaluation's accuracy.
-        eigensolver_error: The largest norm of Hψ - εψ.
-    """
-
-    free_energy: Scalar
-    fermi_level: Array
-    eigenvalues: Levels
-    occupations: Levels
-    ldos: Field
-    orbitals: Orbitals
-    change: Scalar
-    eigensolver_error: Scalar
-
-    @property
-    def metrics(self) -> dict[str, Scalar]:
-        return {"energy": self.free_energy}
+class Symmetry(eqx.Module):
+    operations: Operations
+    stars: Stars
+    unfolding: Unfolding
+    centre: Centre | None
 
 
 class Problem(eqx.Module):
-    """A solid with local pseudopotentials, as a map on densities. Call it: `problem(rho)`.
+    """A solid as a map on densities. Call it: `problem(rho)`.
 
     A density has the grid's shape, with a leading 2 if there is spin. There is spin if the system
     has a `magnetisation`, which then stays fixed, or if `initial_magnetisation` is given.
@@ -69,8 +55,9 @@ class Problem(eqx.Module):
         kpoints: The sizes of an unshifted mesh.
         temperature: The Fermi-Dirac width in Hartree.
         xc: `"LDA"`, `"PBE"`, or a function of a `Density`.
-        initial_magnetisation: Up minus down electrons at the start; it is then free to change.
-        num_bands: Default: 1.6 times what the electrons fill, and six more, but at least 12.
+        initial_magnetisation: Up minus down electrons at the start, in the cell or on each atom.
+        num_bands: By default a few more than the electrons fill, and `solve` adds more if needed.
+        symmetry: Impose that of the atoms and their moments, and keep only irreducible k-points.
         memory_limit: Refuse a problem estimated to need more bytes than this.
     """
 
@@ -78,8 +65,10 @@ class Problem(eqx.Module):
     basis: Basis
     temperature: Real
     initial_magnetisation: Real | None
+    symmetry: Symmetry | None
     xc: Callable[[Density], Scalar] = eqx.field(static=True)
     num_bands: int = eqx.field(static=True)
+    room: float | None = eqx.field(static=True)  # the memory limit, if bands may be added
 
     def __init__(
         self,
@@ -89,8 +78,9 @@ class Problem(eqx.Module):
         kpoints: Sequence[int] = (1, 1, 1),
         temperature: Real = 0.01,
         xc: str | Callable[[Density], Scalar] = "LDA",
-        initial_magnetisation: Real | None = None,
+        initial_magnetisation: Real | ArrayLike | Sequence[float] | None = None,
         num_bands: int | None = None,
+        symmetry: bool = False,
         memory_limit: float = MEMORY_LIMIT,
     ) -> None:
         require_instance("system", system, System, "scfjax.planewave.System(...)")
@@ -103,57 +93,125 @@ class Problem(eqx.Module):
             )
         if system.mesh is not None:
             raise ValueError("ksdft does not split a grid. Build the system without `devices`.")
-        if system.magnetisation is not None and initial_magnetisation is not None:
-            raise ValueError("The system's magnetisation is fixed, so it takes no initial one.")
-        cell, electrons = np.asarray(system.cell, float), float(system.num_electrons)
-        require_range(
-            "initial_magnetisation", initial_magnetisation, -electrons, electrons, closed=True
-        )
-        if cutoff is None:
-            cutoff = cutoff_of_shape(cell, system.shape) / 4
         self.system, self.temperature, self.xc = system, as_leaf(temperature), xc_functional(xc)
         if isinstance(xc, str):
             warn_if_made_for_another(system.pseudopotentials, xc)
-        self.initial_magnetisation = as_leaf(initial_magnetisation)
-        moment = 0.0 if self.moment is None or is_traced(self.moment) else abs(float(self.moment))
-        filled = (electrons + moment) / 2
-        # 12 get past the eightfold level that an fcc cell has at Γ.
-        self.num_bands = max(math.ceil(1.6 * filled) + 6, 12) if num_bands is None else num_bands
-        require_count("num_bands", self.num_bands, math.floor(filled) + 1 + SPARE_BANDS)
-        # A sphere of half the grid's radius holds a fifteenth of its points.
-        per_band = math.prod(system.shape) * (8 + math.prod(kpoints) * self.num_spins / 3)
-        needed = 2 * system.dtype.itemsize * self.num_bands * per_band
-        require_memory(f"The grid {system.shape}", needed, memory_limit, "Lower the cutoff")
-        self.basis = Basis.below(float(cutoff), cell, system.shape, kpoints)  # pyright: ignore[reportArgumentType]
-        if (waves := self.basis.present.sum(1).min()) < self.num_bands:
+        self.initial_magnetisation = _checked_moments(system, as_leaf(initial_magnetisation))
+        self.num_bands = _checked_bands(system, self.moment, num_bands)
+        self.room = memory_limit if num_bands is None else None
+
+        cell, mesh = np.asarray(system.cell, float), checked_mesh(kpoints)
+        cutoff = float(cutoff_of_shape(cell, system.shape) / 4 if cutoff is None else cutoff)
+        waves = abs(np.linalg.det(cell)) * (2 * cutoff) ** 1.5 / (6 * math.pi**2)
+        fewest = math.prod(mesh) / (_MOST_OPERATIONS if symmetry else 2)
+        self.require_room(self.num_bands, max(fewest, 1), waves, memory_limit)
+        operations = self._operations(mesh) if symmetry else None
+        points, weights = k_mesh(mesh, None if operations is None else operations.rotations)
+        self.require_room(self.num_bands, len(points), waves, memory_limit)
+        self.basis = Basis.below(cutoff, cell, system.shape, points, weights)
+        if (least := self.basis.present.sum(1).min()) < self.num_bands:
             raise ValueError(
-                f"{self.num_bands} bands need more than {waves} plane waves. Raise the cutoff."
+                f"{self.num_bands} bands need more than {least} plane waves. Raise the cutoff."
+            )
+        self.symmetry = None
+        if operations is not None:
+            stars = Stars.of(operations, system, cutoff, self.num_spins)
+            self.symmetry = Symmetry(
+                operations, stars, Unfolding.of(operations, mesh), operations.centre()
+            )
+
+    def _operations(self, mesh: Shape) -> Operations | None:
+        """None if there is only the identity."""
+        if is_traced((self.system.positions, self.initial_magnetisation)):
+            raise ValueError("`symmetry` needs positions and moments that are not traced.")
+        moments = np.broadcast_to(
+            self.initial_magnetisation if self.initial_magnetisation is not None else 0.0,
+            len(self.system.symbols),
+        )
+        found = Operations.of(self.system, moments, mesh, flips=not self.system.magnetisation)
+        return found if len(found.signs) > 1 else None
+
+    def require_room(self, bands: int, points: float, waves: float, limit: float) -> None:
+        """The solve keeps several copies of the orbitals, and the mixer some fifty densities."""
+        system, spins, projectors = self.system, self.num_spins, num_projectors(self.system)
+        vectors = points * (7 * spins * bands + 4 * projectors + 2) + 12 * bands
+        numbers = 2 * vectors * waves + 90 * spins * math.prod(system.shape)
+        what = f"The grid {system.shape}, with {bands} bands,"
+        require_memory(
+            what, system.dtype.itemsize * numbers, limit, "Lower the cutoff or `kpoints`"
+        )
+
+    def require_own(self, orbitals: Any, what: str) -> None:
+        shape, (points, waves) = np.shape(orbitals), self.basis.present.shape
+        if len(shape) != 4 or (shape[0], shape[1], shape[3]) != (self.num_spins, points, waves):
+            raise ValueError(
+                f"{what} have shape {shape}, and do not belong to this problem, whose spins, "
+                f"k-points and plane waves number {self.num_spins}, {points} and {waves}."
             )
 
     @property
     def moment(self) -> Real | None:
-        fixed = self.system.magnetisation
-        return self.initial_magnetisation if fixed is None else fixed
+        """Of the cell: the fixed one, or that of the start."""
+        fixed, initial = self.system.magnetisation, self.initial_magnetisation
+        return fixed if fixed is not None or initial is None else initial.sum()  # pyright: ignore[reportAttributeAccessIssue]
+
+    @property
+    def moments(self) -> Float[Array, " atoms"] | None:
+        """Of each atom at the start. What they lack of `moment` is shared out by valence."""
+        if self.moment is None:
+            return None
+        system, initial = self.system, self.initial_magnetisation
+        valences = jnp.stack([system.pseudopotentials[name].valence for name in system.symbols])
+        given = 0 * valences if initial is None or jnp.ndim(initial) == 0 else jnp.asarray(initial)
+        return given + (self.moment - given.sum()) * valences / valences.sum()
 
     @property
     def num_spins(self) -> int:
-        return 1 if self.moment is None else 2
+        return 1 if self.system.magnetisation is None and self.initial_magnetisation is None else 2
 
     def with_system(self, system: System) -> "Problem":
-        """The same plane waves and settings for a moved or strained system, which may be traced."""
+        """The same plane waves and settings for a moved or strained system, which may be traced.
+
+        If it breaks the symmetry, that is dropped. A traced one that does fails in the solve.
+        """
         if (system.shape, system.symbols) != (self.system.shape, self.system.symbols):
             raise ValueError("The new system must have the same grid and the same atoms.")
-        return tree.replace(self, system=system)
+        problem = tree.replace(self, system=system)
+        if self.symmetry is None or is_traced((system.cell, system.positions, self.symmetry)):
+            return problem
+        known = tree.replace(
+            system, cell=np.asarray(system.cell), positions=np.asarray(system.positions)
+        )
+        holds = jax.device_get(self.symmetry.operations).hold_for(known)
+        return problem if holds else problem.unfolded()
+
+    def unfolded(self) -> "Problem":
+        """The same without symmetry, on the whole k-mesh."""
+        if self.symmetry is None:
+            return self
+        return tree.replace(self, symmetry=None, basis=self.symmetry.unfolding.basis(self.basis))
+
+    def symmetric(self, field: Field) -> Field:
+        """The part of a field, with or without spin, that has the imposed symmetry."""
+        if self.symmetry is None:
+            return field
+        return self.symmetry.stars.average(field.reshape(-1, *self.system.shape)).reshape(
+            field.shape
+        )
 
     @eqx.filter_jit
-    def prepare(self) -> "Prepared":
+    def prepare(self) -> Prepared:
         problem = cast(self, self.system.dtype)
-        return Prepared(problem, ions(problem.system))
+        system, fields = problem.system, ions(problem.system)
+        if problem.symmetry is not None:
+            valid = fields.valid & problem.symmetry.operations.hold_for(tree.stop_gradient(system))
+            fields = tree.replace(fields, valid=valid)
+        return Prepared(problem, fields, Projectors.of(system, problem.basis))
 
     @property
     def y0(self) -> Field:
         """A starting density, from overlapping atoms."""
-        return self.prepare().start()
+        return first_density(self, free_atoms(self))
 
     def evaluate(self, density: Field, args: Any = None) -> tuple[Field, Bands]:
         """F(ρ) and the `Bands`, to full accuracy; for `fixed_point` with `has_aux=True`."""
@@ -165,74 +223,58 @@ class Problem(eqx.Module):
 
 @eqx.filter_jit
 def _evaluate(problem: Problem, density: Field) -> tuple[Field, Bands]:
-    prepared = problem.prepare()
-    residual, bands = prepared(density, prepared.blank(change=0.0))
-    return density + residual, bands
+    prepared = refusing_deformations(problem).prepare()
+    residual, bands = prepared(density, prepared.blank(first_orbitals(problem, {}), change=0.0))
+    return jnp.where(prepared.ions.valid, density + residual, jnp.nan), bands
 
 
-class Prepared(eqx.Module):
-    """A problem and its ions: the map in residual form, with a warm start."""
+def refusing_deformations(problem: Problem) -> Problem:
+    """The irreducible k-points know nothing of a change that breaks the symmetry."""
+    if problem.symmetry is None:
+        return problem
+    cell, positions = _rigid((problem.system.cell, problem.system.positions))
+    return tree.replace(
+        problem, system=tree.replace(problem.system, cell=cell, positions=positions)
+    )
 
-    problem: Problem
-    ions: Ions
 
-    def start(self) -> Field:
-        system, moment = self.problem.system, self.problem.moment
-        density = self.ions.overlapping_atoms(system.grid)
-        if moment is None:
-            return density
-        polarisation = moment / system.num_electrons
-        return jnp.stack([density * (1 + polarisation), density * (1 - polarisation)]) / 2
+@eqx.filter_custom_jvp
+def _rigid(geometry: Any) -> Any:
+    return geometry
 
-    def blank(self, change: float) -> Bands:
-        """Bands to start from: smooth, seeded noise."""
-        problem, grid = self.problem, self.problem.system.grid
-        kinetic = problem.basis.kinetic(grid)
-        rng = np.random.default_rng(0)
-        noise = rng.normal(size=(problem.num_bands, kinetic.shape[1], 2)) @ np.array([1, 1j])
-        orbitals = (
-            jnp.asarray(noise, jnp.result_type(grid.dtype, 1j)) / (0.3 + kinetic[:, None]) ** 3
+
+@_rigid.def_jvp
+def _rigid_jvp(primals: Any, tangents: Any) -> Any:
+    if jax.tree.leaves(tangents):
+        raise ValueError(
+            "With `symmetry`, only the implicit derivative of `ksdft.solve` can follow the cell or "
+            "the positions. For the map itself, or an unrolled solve, use `problem.unfolded()`."
         )
-        orbitals = jnp.broadcast_to(orbitals, (problem.num_spins, *orbitals.shape))
-        zero, levels = jnp.zeros((), grid.dtype), jnp.zeros(orbitals.shape[:3], grid.dtype)
-        mu = zero if problem.system.magnetisation is None else jnp.zeros(2, grid.dtype)
-        ldos = jnp.zeros(grid.shape, grid.dtype)
-        return Bands(
-            zero, mu, levels, levels, ldos, jax.lax.stop_gradient(orbitals), zero + change, zero
-        )
+    return primals[0], tangents[0]
 
-    def __call__(self, density: Field, previous: Bands) -> tuple[Field, Bands]:
-        problem, system = self.problem, self.problem.system
-        grid = system.grid
-        expected = grid.shape if problem.num_spins == 1 else (2, *grid.shape)
-        if density.shape != expected:
-            raise ValueError(f"The density has shape {density.shape}; it must be {expected}.")
 
-        def interaction(rho: Field) -> Scalar:
-            total = Density(grid, rho)
-            require_scalar_energy("`xc`", xc := problem.xc(total.with_core(self.ions.core)))
-            return grid.quadratic_form({(0, 0): grid.coulomb}, total.rho) + xc
+def _checked_moments(system: System, moments: Any) -> Any:
+    if moments is None:
+        return None
+    if moments.shape not in ((), (len(system.symbols),)):
+        raise ValueError(
+            f"`initial_magnetisation` has shape {moments.shape}. It must be one number, or one for "
+            "each atom: spins are collinear."
+        )
+    if system.magnetisation is not None and moments.ndim == 0:
+        raise ValueError("The system's magnetisation is fixed, so it takes no initial one.")
+    electrons = float(system.num_electrons)
+    size = moments if moments.ndim == 0 else abs(moments).sum()
+    require_range("initial_magnetisation", size, -electrons, electrons, closed=True)
+    return moments
 
-        energy, gradient = jax.value_and_grad(interaction)(density.astype(grid.dtype))
-        potential = (gradient / grid.volume_element + self.ions.potential).reshape(-1, *grid.shape)
-        electrons: Float[Array, " levels"] = jnp.asarray(system.num_electrons, grid.dtype)[None]
-        if system.magnetisation is not None:
-            electrons = (electrons + jnp.array([1, -1]) * system.magnetisation) / 2
-        given = Conditions(potential, problem.basis.kinetic(grid), electrons, problem.temperature)  # pyright: ignore[reportArgumentType]
-        # The eigensolver's error must stay well below the residual that the mixer works on.
-        tol = jnp.clip(1e-4 * previous.change, epsilon(density) ** 0.7, 1e-4)
-        ensemble, details = fill(
-            given, problem.basis, *tree.stop_gradient((previous.orbitals, tol))
-        )
-        residual = ensemble.charges.reshape(expected) / grid.volume_element - density
-        free_energy = ensemble.free_energy - tree.dot(gradient, density) + energy + self.ions.energy
-        return residual, Bands(
-            jnp.where(self.ions.valid, free_energy, jnp.nan),
-            ensemble.fermi_levels.reshape(previous.fermi_level.shape),
-            ensemble.levels,
-            details.occupations,
-            details.states / jax.lax.stop_gradient(grid.volume_element),
-            details.orbitals,
-            jax.lax.stop_gradient(tree.norm(residual)),
-            details.error,
-        )
+
+def _checked_bands(system: System, moment: Real | None, given: int | None) -> int:
+    moment = 0.0 if moment is None or is_traced(moment) else abs(float(moment))
+    filled = (float(system.num_electrons) + moment) / 2
+    if given is not None:
+        require_count("num_bands", given, math.floor(filled) + 1 + SPARE_BANDS)
+        return given
+    if with_projectors(system.pseudopotentials):  # most of their bands lie deep
+        return math.ceil(1.15 * filled) + 5
+    return max(math.ceil(1.6 * filled) + 6, 12)  # 12 get past the eightfold level of fcc at Γ

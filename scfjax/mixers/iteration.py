@@ -20,6 +20,9 @@ from .space import Space
 Evaluate: TypeAlias = Callable[[PyTree, Any], tuple[PyTree, Any]]
 """Maps y and the previous auxiliary output, a warm start, to the residual and the new one."""
 
+Judge: TypeAlias = Callable[[PyTree, Any, Count], RESULTS]
+"""A map's own reason to stop, or `running`, from the residual, the auxiliary output and a count."""
+
 _LOST = 30  # evaluations in a row that are not finite, or hopelessly large
 
 
@@ -72,7 +75,9 @@ def initial_state(mixer: AbstractMixer, y0: PyTree, aux0: Any, tol: Real, of_map
     )
 
 
-def next_state(mixer: AbstractMixer, state: State, residual: PyTree, aux: Any) -> State:
+def next_state(
+    mixer: AbstractMixer, state: State, residual: PyTree, aux: Any, judge: Judge | None = None
+) -> State:
     """The state after the evaluation at `state.y`. It keeps `aux` if it started with one."""
     kept = None if state.aux is None else aux
     norm = tree.norm(residual)
@@ -81,9 +86,10 @@ def next_state(mixer: AbstractMixer, state: State, residual: PyTree, aux: Any) -
     first = state.ceiling < 0
     ceiling = jnp.where(first, norm / epsilon(norm) / 8 + 2 * tree.norm(state.y), state.ceiling)
     escaped = tree.norm(state.y) > ceiling
-    best = tree.where(
-        (norm < state.best.residual_norm) & ~escaped, _Best(state.y, kept, norm), state.best
-    )
+    counts = {"num_evals": state.status.counts["num_evals"] + 1}
+    verdict = RESULTS.running if judge is None else judge(residual, aux, counts["num_evals"])
+    better = (norm < state.best.residual_norm) | (verdict != RESULTS.running)
+    best = tree.where(better & ~escaped, _Best(state.y, kept, norm), state.best)
     y, memory = mixer.step(state.y, residual, state.mixer, aux)
     lost = jnp.where(norm <= best.residual_norm / epsilon(norm), 0, state.lost + 1)
     gone = (lost >= _LOST) | ~jnp.isfinite(tree.total(jax.tree.map(jnp.sum, y)))
@@ -94,8 +100,8 @@ def next_state(mixer: AbstractMixer, state: State, residual: PyTree, aux: Any) -
         (norm <= state.tol, RESULTS.converged),
         (~jnp.isfinite(best.residual_norm) | (gone & ~finite & ~runaway), RESULTS.nonfinite),
         (gone, RESULTS.diverged),
+        otherwise=verdict,
     )
-    counts = {"num_evals": state.status.counts["num_evals"] + 1}
     return State(
         Status(result, _metrics(norm, memory, kept), counts),
         y,
@@ -120,6 +126,7 @@ class Iteration(eqx.Module):
     y0: PyTree
     aux0: Any
     tol: Real
+    judge: Judge | None
     of_map: bool = eqx.field(static=True)
 
     def __init__(
@@ -130,10 +137,11 @@ class Iteration(eqx.Module):
         aux0: Any,
         tol: Real,
         of_map: bool,
+        judge: Judge | None = None,
     ) -> None:
-        """`evaluate` must be a pytree that closes over nothing."""
+        """`evaluate` and `judge` must be pytrees that close over nothing."""
         self.evaluate, self.mixer, self.y0, self.aux0 = evaluate, mixer, y0, aux0
-        self.tol, self.of_map = tol, of_map
+        self.tol, self.judge, self.of_map = tol, judge, of_map
         typed = cast(mixer, real_dtype(y0))
         self.precondition = eqx.filter_closure_convert(
             lambda v, aux: preconditioned(typed, v, aux), y0, aux0
@@ -158,7 +166,7 @@ class Iteration(eqx.Module):
             mixer = tree.replace(mixer, preconditioner=_Function(lambda *x: self.precondition(*x)))
         if mixer.weight is not None:
             mixer = tree.replace(mixer, weight=lambda vector: self.weight(vector))
-        state = next_state(mixer, state, residual, aux)
+        state = next_state(mixer, state, residual, aux, self.judge)
         return state.y, state
 
 

@@ -15,6 +15,7 @@ from ..planewave import Density, Grid, Ions, System, ions
 from ..planewave.counting import with_fft_count
 from ..planewave.density import require_scalar_energy
 from ..planewave.grid import Field
+from ..planewave.system import require_local
 from ..planewave.xc import XC_FUNCTIONALS, xc_functional
 from .kinetic import WGC99, AbstractKinetic, Enhancement
 from .terms import AbstractTerm, Hartree, as_term
@@ -147,6 +148,7 @@ def problem(system: System, functional: Functional | AbstractKinetic | None = No
 
 @eqx.filter_jit
 def prepare(system: System, functional: Functional) -> Problem:
+    require_local(system.pseudopotentials, "Orbital-free DFT needs a local pseudopotential.")
     system, terms = cast((system, functional.terms), system.dtype)
     grid = system.grid
     for name, term in terms.items():

@@ -3,8 +3,9 @@
 from .density import Density
 from .grid import Grid
 from .ions import Ions, ions
+from .norm_conserving import NormConserving
 from .pseudopotentials import AbstractPseudopotential, AppelbaumHamann, GoodwinNeedsHeine, Tabulated
-from .readers import PseudopotentialError, read_pseudopotential
+from .readers import PseudopotentialError, read_gth, read_norm_conserving, read_pseudopotential
 from .system import System
 from .units import BOHR, HARTREE
 from .xc import lda, pbe
@@ -18,11 +19,14 @@ __all__ = [
     "GoodwinNeedsHeine",
     "Grid",
     "Ions",
+    "NormConserving",
     "PseudopotentialError",
     "System",
     "Tabulated",
     "ions",
     "lda",
     "pbe",
+    "read_gth",
+    "read_norm_conserving",
     "read_pseudopotential",
 ]

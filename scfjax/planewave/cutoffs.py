@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.scalars import is_traced
+from .norm_conserving import NormConserving
 from .pseudopotentials import BUILT_IN, AbstractPseudopotential, Tabulated
 from .units import HARTREE
 
@@ -38,6 +39,8 @@ def default_cutoff(potentials: Mapping[str, AbstractPseudopotential]) -> float:
 
 def warn_if_coarse(potentials: Mapping[str, AbstractPseudopotential], cutoff: float) -> None:
     for name, potential in potentials.items():
+        if isinstance(potential, NormConserving):  # the estimate is for orbital-free DFT
+            continue
         if _is_built_in(potential) and cutoff > DEFAULT_CUTOFF / 2:
             continue
         errors = _errors(potential)

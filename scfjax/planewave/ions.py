@@ -13,7 +13,7 @@ from .grid import Field, Grid, Spectrum, scale
 from .structure_factor import exact_structure_factor, mesh_structure_factor
 from .system import System
 
-_ATOM_WIDTH = 1.7  # bohr
+ATOM_WIDTH = 1.7  # bohr
 _REACH = 2.6  # bohr past an atom's covalent radius, where vacuum begins
 
 
@@ -36,7 +36,7 @@ class Ions(eqx.Module):
         assert self.footprints is not None
         return jnp.mean(grid.ifft(self.footprints) < math.exp(-(3**2) / 2) * grid.volume_element)
 
-    def overlapping_atoms(self, grid: Grid, width: float = _ATOM_WIDTH) -> Field:
+    def overlapping_atoms(self, grid: Grid, width: float = ATOM_WIDTH) -> Field:
         """A rough density: each ion's electrons in a Gaussian around it. It takes one FFT."""
         form = jnp.exp(-grid.q_squared * (width**2 / 2)) / grid.volume_element
         return grid.ifft(scale(form, self.charges))

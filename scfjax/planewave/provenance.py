@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from .pseudopotentials import AbstractPseudopotential
 
 _WORDS = {
-    "LDA": {"lda", "pz", "pz81", "pw92", "vwn"},
+    "LDA": {"lda", "pz", "pz81", "pw92", "vwn", "pade"},
     "GGA": {"gga", "pbe", "pbesol", "revpbe", "rpbe", "pbx", "pbc", "pw91", "blyp"},
 }
 _ABINIT_CODES = {"LDA": {1, 2, 7, -1009, -1012}, "GGA": {11, 14, 15, -101130, -116133}}

@@ -89,13 +89,19 @@ class Screening(eqx.Module):
         spectrum = _resample(self.fine.fft(states), band, self.coarse.shape, self.fine.mesh)
         return self.coarse.ifft(spectrum * self.fraction)
 
+    def long_waves(self, field: Field) -> Spectrum:
+        return _resample(self.fine.fft(field), self.band, self.coarse.shape, self.fine.mesh)
+
+    def on_fine_grid(self, waves: Spectrum) -> Field:
+        return self.fine.ifft(_resample(waves, self.band, self.fine.shape, self.fine.mesh))
+
     def stiffness(self, states: Field) -> Scalar:
         """How much the longest wave is screened: the largest v times the mean of D."""
         return jnp.max(self.root) ** 2 * jnp.mean(states)
 
     def solve(self, states: Field, source: Field) -> tuple[Field, Real]:
         """u on the fine grid, and the FFTs that it took. `states` comes from `restrict`."""
-        fine, coarse, band = self.fine, self.coarse, self.band
+        coarse, band = self.coarse, self.band
         # The unknown is the spectrum of u/√v, weighted so that plain sums are inner products.
         weight = jnp.sqrt(coarse.multiplicity)
         into, back = self.root * weight, self.root / weight
@@ -105,12 +111,12 @@ class Screening(eqx.Module):
         rtol = jnp.maximum(0.1 / (100 + self.stiffness(states)), 10 * epsilon(states))
         found = conjugate_gradient(
             lambda x: x + scale(into, coarse.fft(states * coarse.ifft(scale(back, x)))),
-            scale(into, _resample(fine.fft(source), band, coarse.shape, fine.mesh)),
+            scale(into, self.long_waves(source)),
             lambda residual: (scale(uniform, residual), 0.0),
             rtol=rtol,
             max_steps=min(200, 2 * math.prod(2 * k + 1 for k in band)),
         )
-        potential = fine.ifft(_resample(scale(back, found.value), band, fine.shape, fine.mesh))
+        potential = self.on_fine_grid(scale(back, found.value))
         return potential, 2 + 2 * self.fraction * found.num_steps.astype(source.dtype)
 
     def screen(self, states: Field, charge: Field) -> Field:

@@ -16,7 +16,9 @@ _ATOMS_AT_ONCE = 256
 _ORDER = 10  # of the B-splines; the error at frequency m is about (m/(n - m))^order
 
 
-def exact_structure_factor(grid: Grid, fractional: Float[Array, "atoms 3"]) -> Spectrum:
+def exact_structure_factor(
+    grid: Grid, fractional: Float[Array, "atoms 3"], weights: Float[Array, " atoms"] | None = None
+) -> Spectrum:
     """The exact sum. The phase is a product over the three axes, so it is a matrix product."""
 
     def phases(axis: int, coordinates: Array) -> Array:
@@ -31,10 +33,11 @@ def exact_structure_factor(grid: Grid, fractional: Float[Array, "atoms 3"]) -> S
 
     count = fractional.shape[0]
     if count <= _ATOMS_AT_ONCE:
-        return block(fractional, 1.0)
+        return block(fractional, 1.0 if weights is None else weights[:, None])
     padding = -count % _ATOMS_AT_ONCE
     blocks = jnp.pad(fractional, ((0, padding), (0, 0))).reshape(-1, _ATOMS_AT_ONCE, 3)
-    present = (jnp.arange(count + padding) < count).reshape(-1, _ATOMS_AT_ONCE, 1)
+    weights = jnp.ones(count, grid.dtype) if weights is None else weights
+    present = jnp.pad(weights, (0, padding)).reshape(-1, _ATOMS_AT_ONCE, 1)
     total = jnp.zeros(grid.q_squared.shape, jnp.result_type(grid.dtype, 1j))
     recomputed = jax.checkpoint(block)  # pyright: ignore[reportPrivateImportUsage]
     return jax.lax.scan(lambda s, x: (s + recomputed(*x), None), total, (blocks, present))[0]

@@ -20,9 +20,10 @@ from . import geometry
 from .cutoffs import default_cutoff, warn_if_coarse
 from .ewald import plan_ewald
 from .grid import Grid, Shape, cutoff_of_shape, shape_for_cutoff
+from .norm_conserving import NormConserving, with_projectors
 from .pairs import PairPlan
 from .pseudopotentials import BUILT_IN, AbstractPseudopotential, Tabulated
-from .readers import PseudopotentialError, check_element, read_pseudopotential
+from .readers import PseudopotentialError, check_element, read_norm_conserving
 
 _NEGLIGIBLE_TAIL = 0.02  # of the Coulomb potential, at the end of a table
 _EXACT_UP_TO = 128  # atoms; the exact sum then costs about four times the mesh
@@ -39,8 +40,8 @@ class System(eqx.Module):
         cell: Lattice vectors in rows, in bohr.
         positions: Cartesian positions, in bohr.
         symbols: Each atom's species.
-        pseudopotentials: For each species, a file or a potential. With None, the built-in
-            analytic Al and Si.
+        pseudopotentials: For each species, a file, a potential, or a name such as `"gth-pbe"`.
+            With None, the built-in analytic Al and Si. Only `ksdft` takes nonlocal ones.
         cutoff: The kinetic energy of the shortest plane wave on the grid, in Hartree. The
             default is 22.05 (600 eV), or more if a pseudopotential needs it.
         grid: Points along each lattice vector, in place of `cutoff`.
@@ -82,12 +83,15 @@ class System(eqx.Module):
             raise ValueError("The structure has no atoms.")
         self.cell = _coordinates("cell", cell, 3)
         self.positions = _coordinates("positions", positions, len(self.symbols))
-        self.pseudopotentials = _resolve(pseudopotentials, sorted(set(self.symbols)))
+        self.pseudopotentials = resolved(pseudopotentials, sorted(set(self.symbols)))
         self.magnetisation, self.charge = as_leaf(magnetisation), as_leaf(charge)
         if (known_cell := _known(self.cell)) is not None:
             geometry.check_cell(known_cell)
         self.mesh = line_of(devices)
         if cutoff is None and grid is None:
+            require_local(
+                self.pseudopotentials, "Only ksdft takes those, with a `cutoff` or a `grid`."
+            )
             cutoff = default_cutoff(self.pseudopotentials)
         self.shape = _shape(known_cell, cutoff, grid, self.num_devices)
         count = len(self.symbols)
@@ -220,7 +224,7 @@ def _shape(
     return max(x, 2), max(y, 2), max(z, 2)
 
 
-def _resolve(given: Pseudopotentials | None, species: list[str]) -> dict[str, Any]:
+def resolved(given: Pseudopotentials | None, species: list[str]) -> dict[str, Any]:
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"`pseudopotentials` must map symbols to files, got {given!r}.")
     available = BUILT_IN if given is None else given
@@ -231,15 +235,25 @@ def _resolve(given: Pseudopotentials | None, species: list[str]) -> dict[str, An
             f"{', '.join(available) or 'nothing'}. Pass pseudopotentials="
             f"{{'{missing[0]}': <file>, ...}}, with an entry for every species."
         )
-    resolved = {}
+    potentials = {}
     for name in species:
         potential = available[name]
         if not isinstance(potential, AbstractPseudopotential):
-            potential = read_pseudopotential(potential, name)
-        elif isinstance(potential, Tabulated) and potential.element and not is_traced(potential):
+            potential = read_norm_conserving(potential, name)
+        elif isinstance(potential, Tabulated | NormConserving) and _can_check(potential):
             try:
                 check_element(potential, name)
             except ValueError as error:
                 raise PseudopotentialError(f"{potential.source}: {error}.") from None
-        resolved[name] = potential
-    return resolved
+        potentials[name] = potential
+    return potentials
+
+
+def require_local(potentials: Mapping[str, AbstractPseudopotential], advice: str) -> None:
+    for name in with_projectors(potentials):
+        source = getattr(potentials[name], "source", name)
+        raise PseudopotentialError(f"{source}: it has nonlocal projectors. {advice}")
+
+
+def _can_check(potential: Tabulated | NormConserving) -> bool:
+    return bool(potential.element) and not is_traced(potential)

@@ -1,6 +1,7 @@
 """Exchange and correlation. Each function maps a density to an energy in Hartree."""
 
 import math
+import re
 from collections.abc import Callable
 
 import jax
@@ -24,6 +25,7 @@ _PW_STIFFNESS = (0.0168869, 0.11125, 10.357, 3.6231, 0.88026, 0.49671)
 _PBE_BETA = 0.06672455060314922
 _PBE_GAMMA = (1 - math.log(2)) / math.pi**2
 _PBE_KAPPA = 0.804
+_HYBRIDS = r"^(HF|EXX|HSE.*|PBEH|SCAN0|TPSSH)$|PBE0|[BXO]3|B97X|HYB"
 
 
 def lda(density: Density) -> Scalar:
@@ -75,6 +77,11 @@ def xc_functional(xc: str | Callable[[Density], Scalar]) -> Callable[[Density], 
     if callable(xc):
         return xc
     name = str(xc).upper().removesuffix("-PZ")
+    if re.search(_HYBRIDS, name):
+        raise ValueError(
+            f"{xc} is a hybrid functional, and exact exchange is not supported in plane waves. "
+            "`xc` must be 'LDA', 'PBE' or a function of the density."
+        )
     if name not in XC_FUNCTIONALS:
         raise ValueError(f"`xc` must be 'LDA', 'PBE' or a function of the density; got {xc!r}.")
     return XC_FUNCTIONALS[name]

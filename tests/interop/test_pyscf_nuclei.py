@@ -138,7 +138,7 @@ def test_on_a_fine_grid_the_hessian_is_pyscfs_own_which_leaves_the_grids_respons
 
 @pytest.mark.parametrize(
     ("name", "order"),
-    [pytest.param("RHF", 1, marks=thorough)]
+    [pytest.param("RHF", 1, marks=slow)]
     + [pytest.param(name, 2, marks=slow) for name in ("RHF", "open meta-GGA")],
 )
 def test_derivatives_of_the_dipole(name, order):

@@ -108,7 +108,7 @@ def pyscf_in_field(mf, operator, field):
     ("make", "memory"),
     [
         pytest.param(IN_JAX["hybrid"], 2e9, id="hybrid", marks=thorough),
-        pytest.param(IN_JAX["hybrid"], 0, id="beyond the limit", marks=thorough),
+        pytest.param(IN_JAX["hybrid"], 0, id="beyond the limit", marks=slow),
         *(
             pytest.param(make, 2e9, id=name, marks=slow)
             for name, make in (IN_JAX | {"solvent": ON_HOST["solvent"]}).items()
@@ -186,7 +186,7 @@ def test_a_solve_with_our_pbe_never_calls_the_host_even_with_an_empty_spin():
     assert sol.stable and sol.energy == pytest.approx(mf.run(conv_tol=1e-12).e_tot, abs=1e-8)
 
 
-@thorough
+@slow
 def test_the_gradient_by_a_closed_over_number_and_by_the_share_of_exact_exchange():
     z = molecule().intor("int1e_r")[2]
 
@@ -208,7 +208,7 @@ def test_the_gradient_by_a_closed_over_number_and_by_the_share_of_exact_exchange
     np.testing.assert_allclose(found, np.transpose([by_less, by_share]), rtol=1e-4)
 
 
-@thorough
+@slow
 def test_a_study_takes_molecules_in_jax_and_on_the_host():
     makers = {"jax": IN_JAX["LDA"], "host": lambda: closed("lda,vwn").PCM()}
     results = scfjax.study(
@@ -231,7 +231,7 @@ def test_a_studys_checkpoint_can_tell_functionals_apart(memory):
     assert digest("pbe") == digest("pbe") != digest("blyp")
 
 
-@thorough
+@slow
 def test_smearing_is_traced_and_its_free_energy_has_two_derivatives():
     def make():
         return scf.addons.smearing(opened("pbe"), 0.05)

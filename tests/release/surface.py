@@ -16,8 +16,9 @@ _PACKAGES = (
     ".ksdft",
     ".planewave",
     ".problems",
+    ".interop.ase",
 )
-_MODULES = (".plot", ".interop.ase", ".interop.gpaw")
+_MODULES = (".plot", ".interop.gpaw")
 _SINGLE = (
     "scfjax.mixers.multisecant.AbstractMultisecant",
     "scfjax.mixers.marks_luke.AbstractMarksLuke",

@@ -49,15 +49,20 @@ def test_everyday_molecules(name):
     assert mf.energy_tot() == pytest.approx(mf.e_tot, abs=1e-9)
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("name", HARD)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(x, marks=pytest.mark.slow if i % 3 else pytest.mark.thorough)
+        for i, x in enumerate(HARD)
+    ],
+)
 def test_the_lowest_known_state_of_hard_molecules(name):
     sol = scfjax_pyscf.solve(mean_field(name))
     assert sol.stable and sol.energy < HARD[name]["lowest_known_energy"] + 2e-5
     assert np.nanmax(np.diff(sol.history["energy"])) < 1e-10
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_each_point_of_the_nitrogen_curve_is_on_the_broken_symmetry_branch():
     """PySCF follows that branch inwards from two opposed quartets."""
     quartet = scf.UHF(molecule("N", "cc-pvdz", spin=3)).run().make_rdm1()

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ...core.algebra import divide, real_dtype, sqrt, tree
-from ...core.checks import require_count
-from ...core.scalars import Flag, Scalar
+from ...core.checks import require_count, require_range
+from ...core.scalars import Flag, Real, Scalar, as_leaf
 from ..anchor import Anchor
 from ..base import AbstractMixer
 from ..secants import Secants
@@ -74,14 +74,18 @@ class Auto(AbstractMixer):
             the residual may have either sign. By default this is True in `fixed_point`, `ksdft`
             and GPAW, and False in `root_find`, `Mixing` and a loop of your own. If simple mixing
             leads nowhere, `Auto` goes back to its best point and takes any root.
+        first_beta: The largest β of the first step. Default: 0.6. A preconditioner that is close to
+            the inverse Jacobian deserves 1.
     """
 
     history: int = eqx.field(default=20, static=True)
     attracting: bool | None = eqx.field(
         default=None, static=True, kw_only=True, metadata={"may_change": True}
     )
+    first_beta: Real | None = eqx.field(default=None, kw_only=True, converter=as_leaf)
 
     def __check_init__(self) -> None:
+        require_range("first_beta", self.first_beta)
         require_count("history", self.history)
         if self.attracting not in (None, True, False):
             raise TypeError(f"`attracting` must be True, False or None, not {self.attracting!r}.")
@@ -110,7 +114,9 @@ class Auto(AbstractMixer):
         fit = Fit.of(secants, space, anchor, memory.extent)
         attracting = bool(self.attracting) & ~memory.pursuit.abandoned
         beta = jax.lax.cond(
-            old.exists, lambda: fit.next_beta(memory.beta), lambda: _first_beta(space, anchor)
+            old.exists,
+            lambda: fit.next_beta(memory.beta),
+            lambda: _first_beta(space, anchor, self.first_beta),
         )
         beta = jnp.where(fit.residual_grows & ~attracting, -beta, beta)
         shift = least_shift(fit, memory.shift, attracting) if self.attracting else 0 * memory.shift
@@ -130,9 +136,10 @@ class Auto(AbstractMixer):
         return y, memory, {"step_size": beta}
 
 
-def _first_beta(space: Space, anchor: Anchor) -> Scalar:
+def _first_beta(space: Space, anchor: Anchor, most: Real | None) -> Scalar:
+    most = _FIRST_BETA if most is None else most
     relative = sqrt(divide(space.square(anchor.y).sum(), anchor.square))
-    return jnp.minimum(_FIRST_BETA, jnp.where(relative > 0, _FIRST_STEP * relative, 1))
+    return jnp.minimum(most, jnp.where(relative > 0, _FIRST_STEP * relative, 1))
 
 
 def _bracket(fit: Fit, old: Anchor, beta: Scalar) -> Scalar:

@@ -1,5 +1,9 @@
-"""Read local pseudopotentials. Each format has a file."""
+"""Read pseudopotentials. Each format has a file."""
 
-from .files import PseudopotentialError, check_element, read_pseudopotential
-
-__all__ = ["PseudopotentialError", "check_element", "read_pseudopotential"]
+from .files import (
+    PseudopotentialError,
+    check_element,
+    read_gth,
+    read_norm_conserving,
+    read_pseudopotential,
+)

@@ -6,10 +6,19 @@ import re
 import numpy as np
 
 from ..elements import SYMBOLS
+from ..norm_conserving import NormConserving, TabulatedChannel
 from ..provenance import family_of_abinit_code
 from ..pseudopotentials import Tabulated
 from . import fhi
-from .text import LOCAL_ONLY, columns, filled_lines, leading, parse_numbers, radial_table
+from .text import (
+    NO_SPIN_ORBIT,
+    NORM_CONSERVING,
+    columns,
+    filled_lines,
+    leading,
+    parse_numbers,
+    radial_potential,
+)
 
 _Tables = tuple[np.ndarray, np.ndarray, np.ndarray | None]  # r, V and the core density
 _FIRST = re.compile(r"([\d.+\-EeDd]+[\s,]+){2}\d")  # zatom, zion, pspdat
@@ -24,20 +33,26 @@ def header_start(lines: list[str]) -> int | None:
     return None
 
 
-def read(text: str, source: str) -> Tabulated:
+def read(text: str, source: str) -> Tabulated | NormConserving:
     lines = filled_lines(text)
     start = header_start(lines)
     lines = lines[1 if start is None else start :]
     number, valence = leading(lines, 0, 2, "the line of zatom and zion")
-    code, xc, highest, _, size = map(int, leading(lines, 1, 5, "the line of pspcod and mmax"))
-    formats = {5: _format_5, 6: _format_6, 8: _format_8}
-    if code not in formats:
+    code, xc, highest, local, size = map(int, leading(lines, 1, 5, "the line of pspcod and mmax"))
+    if code in (7, 17):
+        raise ValueError(f"it is a PAW data set; {NORM_CONSERVING}")
+    if code not in (5, 6, 8):
         raise ValueError(f"it is in ABINIT's format {code}, and only 5, 6 and 8 are read")
-    r, potential, core = formats[code](lines[2:], highest + 1, size)
+    if code == 8:
+        (r, potential, core), channels = _format_8(lines[2:], local, size)
+    else:
+        r, potential, core = (_format_5 if code == 5 else _format_6)(lines[2:], highest + 1, size)
+        channels = []
     if not 1 <= number <= len(SYMBOLS):
         raise ValueError(f"its atomic number, {number:g}, is that of no element")
     element = SYMBOLS[int(number) - 1]
-    return radial_table(r, potential, valence, element, source, core, family_of_abinit_code(xc))
+    names = {"element": element, "source": source, "made_for": family_of_abinit_code(xc)}
+    return radial_potential(channels, r, potential, core, valence=valence, **names)
 
 
 def _format_5(lines: list[str], channels: int, size: int) -> _Tables:
@@ -70,15 +85,38 @@ def _format_6(lines: list[str], channels: int, size: int) -> _Tables:
     return r, potential, fhi.core(rest, r.size) if height > 0 else None
 
 
-def _format_8(lines: list[str], channels: int, size: int) -> _Tables:
+def _format_8(
+    lines: list[str], local_channel: int, size: int
+) -> tuple[_Tables, list[TabulatedChannel]]:
+    """A block of projectors for each l. The local block takes the place of one, or comes last."""
     height = leading(lines, 0, 2, "the line of rchrg and fchrg")[1]
     leading(lines, 1, 1, "the line of nproj")
-    if any(map(int, re.findall(r"\d+", re.split(r"[^\d\s,]", lines[1])[0]))):
-        raise ValueError(f"it has nonlocal projectors; {LOCAL_ONLY}")
-    # The table follows a line with lloc alone, and its rows are an index, r and V.
+    counts = list(map(int, re.findall(r"\d+", re.split(r"[^\d\s,]", lines[1])[0])))
+    if any(counts) and leading(lines, 2, 1, "the line of extension_switch")[0] in (2, 3):
+        raise ValueError(f"it has spin-orbit projectors; {NO_SPIN_ORBIT}")
+    # Each block is a line with its l, and then rows of an index, r and the values.
     row = re.compile(r"1[\s,]+[\d.][^\s,]*[\s,]+[+-]?[\d.]")
     first = next((i for i in range(4, len(lines)) if row.match(lines[i])), len(lines))
-    _, r, potential = columns(lines, first, size, 3, "the table")
+    nonlocal_channels = {degree for degree, count in enumerate(counts) if count}
+    if local_channel in nonlocal_channels:
+        raise ValueError(f"its local channel, l = {local_channel}, has nonlocal projectors too")
+    channels, local = [], np.zeros(0)
+    for degree in sorted(nonlocal_channels | {local_channel}):
+        if degree == local_channel:
+            local = columns(lines, first, size, 3, "the table")
+        else:
+            channels.append(_channel(lines, first, size, degree, counts[degree]))
+        first += size + 1
     if height <= 0:
-        return r, potential, None
-    return r, potential, columns(lines, first + size, size, 3, "the core charge")[2] / (4 * math.pi)
+        return (local[1], local[2], None), channels
+    core = columns(lines, first - 1, size, 3, "the core charge")[2] / (4 * math.pi)
+    return (local[1], local[2], core), channels
+
+
+def _channel(lines: list[str], first: int, size: int, degree: int, count: int) -> TabulatedChannel:
+    what = f"the block of nonlocal projectors for l = {degree}"
+    found, *energies = leading(lines, first - 1, 1 + count, what)
+    if found != degree:
+        raise ValueError(f"the file is damaged: {what} is missing")
+    table = columns(lines, first, size, 2 + count, what)
+    return TabulatedChannel.from_radial(degree, np.diag(energies), table[1], table[2:])

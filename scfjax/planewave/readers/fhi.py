@@ -9,7 +9,7 @@ import re
 import numpy as np
 
 from ..pseudopotentials import Tabulated
-from .text import LOCAL_ONLY, columns, filled_lines, leading, radial_table
+from .text import PROJECTORS, columns, filled_lines, leading, radial_table
 
 
 def is_cpi(lines: list[str]) -> bool:
@@ -37,7 +37,7 @@ def local_potential(lines: list[str], count: int) -> tuple[np.ndarray, np.ndarra
 
 def require_alike(potentials: list[np.ndarray]) -> None:
     if np.ptp(potentials, axis=0).max() > 1e-6:
-        raise ValueError(f"it is nonlocal: its potentials differ with l; {LOCAL_ONLY}")
+        raise ValueError(f"it is nonlocal: its potentials differ with l; {PROJECTORS}")
 
 
 def core(lines: list[str], size: int) -> np.ndarray:

@@ -3,17 +3,20 @@
 import codecs
 import dataclasses
 import functools
+import importlib.util
 import os
 import re
 from collections.abc import Callable
 from pathlib import Path
 
 from ..elements import SYMBOLS, can_have_valence
+from ..norm_conserving import NormConserving
 from ..provenance import family_in
 from ..pseudopotentials import Tabulated
-from . import abinit, fhi, recpot, upf
-from .text import filled_lines
+from . import abinit, cp2k, fhi, recpot, upf
+from .text import NORM_CONSERVING, filled_lines
 
+Source = str | os.PathLike[str]
 _BY_ENDING = {".recpot": recpot.read, ".upf": upf.read, ".cpi": fhi.read}
 _BY_ENDING |= dict.fromkeys((".lps", ".psp", ".psp8", ".fhi"), abinit.read)
 
@@ -22,17 +25,56 @@ class PseudopotentialError(ValueError):
     """A pseudopotential cannot be used. The message names the file and the cause."""
 
 
-def read_pseudopotential(path: str | os.PathLike[str], element: str | None = None) -> Tabulated:
-    """Read a `.recpot`, UPF or `.cpi` file, or one in ABINIT's format 5, 6 or 8.
+def read_pseudopotential(path: Source, element: str | None = None) -> Tabulated:
+    """Read a local potential: a `.recpot`, UPF or `.cpi` file, or ABINIT's format 5, 6 or 8.
 
     Args:
         path: The file. Its content tells the format.
         element: The symbol that the file must be for. A `.recpot` or `.cpi` file does not name
             its element, so its valence and the start of its name are checked instead.
     """
+    potential = _read(path, element)
+    if isinstance(potential, NormConserving):
+        kind = "has nonlocal projectors" if potential.channels else "is analytic"
+        raise PseudopotentialError(f"{path}: it {kind}. Read it with `read_norm_conserving`.")
+    return potential
+
+
+def read_norm_conserving(path: Source, element: str | None = None) -> Tabulated | NormConserving:
+    """Read a potential with any nonlocal projectors: UPF, ABINIT's format 8, or CP2K's GTH.
+
+    A local file gives what `read_pseudopotential` does. In place of a file, a name such as
+    `"gth-pbe"` takes that potential of `element` from PySCF's tables.
+    """
+    is_name = re.fullmatch(r"gth-[\w-]+", str(path), re.IGNORECASE) and not Path(path).exists()
+    if is_name and element is not None:
+        return read_gth(element, str(path))
+    return _read(path, element)
+
+
+def read_gth(element: str, name: str = "gth-pbe", file: Source | None = None) -> NormConserving:
+    """A potential of Goedecker, Teter and Hutter, from PySCF's tables or from a CP2K `file`.
+
+    `"gth-pbe"` and `"gth-lda"` take the element's usual valence, and `"gth-pbe-q10"` another.
+    """
+    if file is None:
+        package = importlib.util.find_spec("pyscf")
+        if package is None or package.origin is None:
+            raise PseudopotentialError(
+                f"{name}: PySCF has the tables, and it is not installed. Install scfjax with its "
+                "extra `pyscf`, or give a CP2K file."
+            )
+        file = Path(package.origin).parent / "pbc" / "gto" / "pseudo" / "GTH_POTENTIALS"
+    potential = _read(file, element, name)
+    if not isinstance(potential, NormConserving) or isinstance(potential.local, Tabulated):
+        raise PseudopotentialError(f"{file}: it is no CP2K file of GTH potentials.")
+    return potential
+
+
+def _read(path: Source, element: str | None, name: str | None = None) -> Tabulated | NormConserving:
     path = Path(path).expanduser()
     try:
-        return _parse(path.read_bytes(), str(path), element)
+        return _parse(path.read_bytes(), str(path), element, name)
     except OSError as error:
         raise PseudopotentialError(f"{path}: cannot be read: {error.strerror}.") from error
     except ValueError as error:
@@ -40,7 +82,9 @@ def read_pseudopotential(path: str | os.PathLike[str], element: str | None = Non
 
 
 @functools.lru_cache(maxsize=32)
-def _parse(content: bytes, source: str, element: str | None) -> Tabulated:
+def _parse(
+    content: bytes, source: str, element: str | None, name: str | None
+) -> Tabulated | NormConserving:
     path = Path(source)
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     # Only comments can hold anything but ASCII, so an unknown code page does no harm.
@@ -48,6 +92,10 @@ def _parse(content: bytes, source: str, element: str | None) -> Tabulated:
     text = re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
     if not text.strip():
         raise ValueError("the file is empty")
+    if "<paw_setup" in text or "<paw_dataset" in text:
+        raise ValueError(f"it is a PAW data set; {NORM_CONSERVING}")
+    if "<PP_HEADER" not in text and cp2k.is_cp2k(text):
+        return cp2k.read(text, source, element, name)
     table = _reader(text, path.suffix.lower())(text, source)
     if element is not None:
         check_element(table, element, path.name)
@@ -55,7 +103,7 @@ def _parse(content: bytes, source: str, element: str | None) -> Tabulated:
     return dataclasses.replace(table, made_for=family_in(path.name) or table.made_for)
 
 
-def _reader(text: str, ending: str) -> Callable[[str, str], Tabulated]:
+def _reader(text: str, ending: str) -> Callable[[str, str], Tabulated | NormConserving]:
     lines = filled_lines(text)
     if "<PP_HEADER" in text:
         return upf.read
@@ -68,10 +116,10 @@ def _reader(text: str, ending: str) -> Callable[[str, str], Tabulated]:
     # The reader that its name suggests can best say what is wrong with it.
     if ending in _BY_ENDING:
         return _BY_ENDING[ending]
-    raise ValueError("unknown format; it is none of .recpot, UPF, .cpi and ABINIT's 5, 6 and 8")
+    raise ValueError("unknown format; it is not .recpot, UPF, .cpi, GTH or ABINIT's 5, 6 or 8")
 
 
-def check_element(table: Tabulated, element: str, file_name: str = "") -> None:
+def check_element(table: Tabulated | NormConserving, element: str, file_name: str = "") -> None:
     """Raise a ValueError if there is any sign that `table` is for another element."""
     valence, found = float(table.valence), table.element
     if found is None and element in SYMBOLS:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..pseudopotentials import Tabulated
 from ..units import BOHR, HARTREE
-from .text import LOCAL_ONLY, filled_lines, parse_numbers
+from .text import PROJECTORS, filled_lines, parse_numbers
 
 
 def read(text: str, source: str) -> Tabulated:
@@ -22,7 +22,7 @@ def read(text: str, source: str) -> Tabulated:
     # but never as a bare digit with more lines to follow.
     after = [line for line in lines[end + 1 :] if re.match(r"[+-]?\.?\d", line)]
     if any(re.fullmatch("[0-3]", line) for line in lines[2 : end - 1] + after[:1]):
-        raise ValueError(f"it has nonlocal projectors; {LOCAL_ONLY}")
+        raise ValueError(f"it has nonlocal projectors; {PROJECTORS}")
     numbers = parse_numbers(" ".join(lines[1:end]), "the table")
     if numbers.size < 9 or numbers[0] <= 0:
         raise ValueError("the table is truncated: it needs q_max and at least 8 values")

@@ -2,12 +2,19 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ..norm_conserving import NormConserving, TabulatedChannel
 from ..pseudopotentials import Tabulated
 
-LOCAL_ONLY = "scfjax takes local pseudopotentials only"
+PROJECTORS = "projectors are read from UPF, ABINIT's format 8 and CP2K's GTH files"
+NORM_CONSERVING = "scfjax takes local and norm-conserving pseudopotentials only"
+NO_SPIN_ORBIT = "scfjax has no spin-orbit coupling, so take the scalar-relativistic one"
+# Beyond this a nonlocal potential's V + Z/r is its generator's noise, which can move the energy by
+# 0.1 eV an atom. Quantum ESPRESSO stops here too.
+_REACH = 10.0  # bohr
 
 
 def parse_numbers(text: str, what: str) -> np.ndarray:
@@ -64,3 +71,16 @@ def radial_table(
             f"{r[last] * v[last]:.5g}. The table is truncated, or the valence is wrong"
         )
     return replace(Tabulated.from_radial(r, v, valence, element, source, core), made_for=made_for)
+
+
+def radial_potential(
+    channels: list[TabulatedChannel], r: np.ndarray, v: np.ndarray, core: Any, **names: Any
+) -> Tabulated | NormConserving:
+    """`names` are the other arguments of `radial_table`."""
+    # Converters give local potentials a dummy projector of zero strength.
+    acting = tuple(channel for channel in channels if np.any(channel.strengths))
+    if not acting:
+        return radial_table(r, v, core=core, **names)
+    near = r <= _REACH
+    local = radial_table(r[near], v[near], core=None if core is None else core[near], **names)
+    return NormConserving(local, acting, local.element, local.source, local.made_for)  # pyright: ignore[reportArgumentType]

@@ -16,13 +16,14 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .. import ofdft, planewave
+from ... import mixers, ofdft, planewave
 
 _MAKERS = {
     name: getattr(module, name)
     for module in (planewave, ofdft.preconditioners, ofdft)
     for name in module.__all__
 }
+_MIXERS = {name: getattr(mixers, name) for name in mixers.__all__}
 _DEEPEST = 8  # a function can close over itself
 
 
@@ -91,11 +92,12 @@ def is_call(value: Any) -> bool:
 
 def revived(name: str, value: Any) -> Any:
     """The object that `plain` gave this text for. Anything but a text passes through."""
+    makers, example = (_MIXERS, "mixers.Auto()") if name == "mixer" else (_MAKERS, "ofdft.WT()")
 
     def build(node: ast.expr) -> Any:
         match node:
-            case ast.Call(ast.Name(maker), [], words) if isinstance(_MAKERS.get(maker), type):
-                return _MAKERS[maker](**{str(word.arg): build(word.value) for word in words})
+            case ast.Call(ast.Name(maker), [], words) if isinstance(makers.get(maker), type):
+                return makers[maker](**{str(word.arg): build(word.value) for word in words})
         return ast.literal_eval(node)
 
     if not isinstance(value, str):
@@ -104,6 +106,6 @@ def revived(name: str, value: Any) -> Any:
         return build(ast.parse(value, mode="eval").body)
     except (SyntaxError, ValueError) as error:
         raise TypeError(
-            f"`{name}` must be an object, such as ofdft.WT(), or its text from `todict()`; "
+            f"`{name}` must be an object, such as {example}, or its text from `todict()`; "
             f"got {value!r}. Pass a function or a class of your own as the object itself."
         ) from error

@@ -82,6 +82,7 @@ def test_the_response_at_degenerate_bands_with_spin_and_pbe():
     )
 
 
+@pytest.mark.slow
 def test_equation_of_state_with_two_derivatives():
     problem = aluminium()
 
@@ -129,7 +130,7 @@ def test_the_map_goes_through_the_front_door_and_bad_input_is_named():
     sol = scfjax.fixed_point(problem.evaluate, mixer, problem.y0, has_aux=True)
     assert sol.aux.free_energy == pytest.approx(float(ksdft.solve(problem).energy), abs=1e-10)
     with pytest.raises(scfjax.ConvergenceError, match="num_bands"):
-        ksdft.solve(tree.replace(problem, temperature=np.array(0.3)))
+        ksdft.solve(tree.replace(aluminium(num_bands=12), temperature=np.array(0.3)))
     with pytest.raises(ValueError, match="four times"):
         ksdft.Problem(problem.system, cutoff=9)
     with pytest.raises(scfjax.MemoryLimitError):

@@ -1,0 +1,237 @@
+"""The plane-wave Kohn-Sham map as an ASE calculator."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import all_changes
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from ... import ksdft
+from ...core.checks import MEMORY_LIMIT, require_range
+from ...ksdft.basis import checked_mesh, least_shape
+from ...ksdft.cutoffs import default_cutoff
+from ...ksdft.moments import atomic_moments
+from ...ksdft.warm_start import carried_over
+from ...mixers.fixed_point import as_mixer
+from ...planewave import BOHR, HARTREE, System, lda
+from ...planewave.system import resolved
+from ...planewave.xc import xc_functional
+from .calculator import DensityCalculator
+from .parameters import revived
+from .structures import is_near
+
+_ENERGY_TOL = 5e-11  # Hartree, which is 1e-10 Rydberg
+_REFUSED = {
+    "PAW": ("paw", "setups"),
+    "Spin-orbit coupling": ("soc", "spinorbit", "spin_orbit", "lspinorb", "noncollinear"),
+    "A hybrid functional": ("hybrid", "exx"),
+}
+
+
+class KohnSham(DensityCalculator):
+    """A Kohn-Sham calculator in plane waves. It computes in float64, whatever JAX's settings are.
+
+    There is spin if any atom has an initial magnetic moment. After a small move it starts from the
+    last density and orbitals. It keeps its grid while that holds the density and no lattice vector
+    has changed by a tenth. Both `energy` and `free_energy` are the free energy.
+
+    Args:
+        pseudopotentials: For each element, a file or a name such as `"gth-pbe-q10"`; or one name or
+            CP2K file for all. Default: PySCF's GTH table for `xc`.
+        xc: `"PBE"`, `"LDA"`, or a function of a `Density`.
+        orbital_cutoff: In eV. By default it leaves out 27 meV of a free atom's kinetic energy for
+            each electron.
+        kpts: The sizes of a k-mesh through Γ.
+        smearing: The Fermi-Dirac width in eV.
+        grid: Points along each lattice vector. Default: enough for four times `orbital_cutoff`.
+        mixer: Default: `mixers.Auto()`.
+        precondition: Give the mixer the preconditioner and the weight of `ksdft.equipped`.
+        magnetisation: Up minus down electrons, held fixed. By default it is free.
+        charge: Electrons taken out of the cell, which gets a uniform background in their place.
+        num_bands: By default as many as are needed.
+        symmetry: Impose that of the atoms and their initial moments.
+        tol: The 2-norm of F(ρ) - ρ over the grid points to reach, in atomic units.
+        energy_tol: Or the estimated error of the energy, in eV. With neither, it is 1.4e-9.
+        max_steps: The limit on iterations in one solve.
+        progress: Print each step.
+        memory_limit: Refuse a cell estimated to need more bytes than this.
+
+    Attributes:
+        problem: The latest `ksdft.Problem`.
+        solution: Its `Solution`, in atomic units. It is kept if the solve fails, and only then has
+            a `state`.
+    """
+
+    implemented_properties: ClassVar[list[str]] = [  # pyright: ignore[reportIncompatibleVariableOverride]
+        *("energy", "free_energy", "forces", "stress", "magmom", "magmoms")
+    ]
+    default_parameters: ClassVar[dict[str, Any]] = {  # pyright: ignore[reportIncompatibleVariableOverride]
+        "pseudopotentials": None,
+        "xc": "PBE",
+        "orbital_cutoff": None,
+        "kpts": (1, 1, 1),
+        "smearing": 0.1,
+        "grid": None,
+        "mixer": None,
+        "precondition": True,
+        "magnetisation": None,
+        "charge": None,
+        "num_bands": None,
+        "symmetry": True,
+        "tol": None,
+        "energy_tol": None,
+        "max_steps": 100,
+        "progress": False,
+        "memory_limit": MEMORY_LIMIT,
+    }
+
+    problem: ksdft.Problem | None = None
+
+    def set(self, **changes: Any) -> dict[str, Any]:
+        for what, names in _REFUSED.items():
+            if asked := changes.keys() & set(names):
+                raise NotImplementedError(f"{what} (`{min(asked)}`) is not supported.")
+        return super().set(**changes)
+
+    def _adopt(self, settings: dict[str, Any]) -> dict[str, Any]:
+        for name in ("orbital_cutoff", "smearing", "tol", "energy_tol"):
+            require_range(name, settings[name])
+        xc_functional(settings["xc"])
+        checked_mesh(settings["kpts"], "kpts")
+        as_mixer(mixer := revived("mixer", settings["mixer"]))
+        return settings | {"mixer": mixer}
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        super().calculate(atoms, properties, system_changes)
+        with jax.enable_x64(True):
+            if system_changes or "energy" not in self.results:
+                self.results = {}
+                self._solve()
+            assert self.problem is not None and self.solution is not None
+            if {"forces", "stress"} & set(properties):
+                forces, stress = jax.device_get(
+                    ksdft.forces_and_stress(self.problem, self.solution)
+                )
+                self.results["forces"] = forces * HARTREE / BOHR
+                self.results["stress"] = full_3x3_to_voigt_6_stress(stress * HARTREE / BOHR**3)
+            if "magmoms" in properties:
+                self.results["magmoms"] = atomic_moments(self.problem.system, self.solution.value)
+
+    def _solve(self) -> None:
+        settings, old, last = self.settings, self.problem, self.solution
+        new, options = self._next_problem(), {}
+        if old is not None and last is not None and last.converged and _is_alike(old, new):
+            new, options["y0"], options["orbitals"] = carried_over(old, last, new)
+        mixer = as_mixer(settings["mixer"])
+        mixer = ksdft.equipped(mixer, new) if settings["precondition"] else mixer
+        options |= {name: settings[name] for name in ("tol", "max_steps", "progress")}
+        if settings["energy_tol"] is not None:
+            options["energy_tol"] = settings["energy_tol"] / HARTREE
+        elif settings["tol"] is None:
+            options["energy_tol"] = _ENERGY_TOL
+        self.problem = new
+        solution = self._keep(lambda: ksdft.solve(new, mixer, **options))
+        self.results["energy"] = self.results["free_energy"] = float(solution.energy) * HARTREE
+        electrons = solution.aux.occupations.sum(2) @ new.basis.weights
+        self.results["magmom"] = float(electrons[0] - electrons[-1])
+
+    def _next_problem(self) -> ksdft.Problem:
+        atoms, settings = self.atoms, self.settings
+        assert atoms is not None
+        moments = atoms.get_initial_magnetic_moments()
+        if moments.ndim > 1:
+            raise NotImplementedError("Noncollinear moments and spin-orbit are not supported.")
+        if settings["charge"] is None and np.any(charges := atoms.get_initial_charges()):
+            warnings.warn(
+                f"The atoms' initial charges are not used. Pass charge={charges.sum():g}.",
+                stacklevel=2,
+            )
+        system, cutoff = self._next_system(atoms)
+        return ksdft.Problem(
+            system,
+            cutoff=cutoff,
+            kpoints=settings["kpts"],
+            temperature=settings["smearing"] / HARTREE,
+            initial_magnetisation=moments if moments.any() else None,
+            **{name: settings[name] for name in ("xc", "num_bands", "symmetry", "memory_limit")},
+        )
+
+    def _next_system(self, atoms: Atoms) -> tuple[System, float]:
+        """And the orbitals' cutoff."""
+        settings, symbols = self.settings, tuple(atoms.get_chemical_symbols())
+        geometry, xc = (
+            (atoms.cell.array / BOHR, atoms.positions / BOHR),
+            xc_functional(settings["xc"]),
+        )
+        if self.problem is not None and self._fits_the_grid(atoms):
+            old = self.problem.system
+            if old.symbols == symbols and np.all(
+                least_shape(self._cutoff, geometry[0]) <= old.shape
+            ):
+                return old.with_geometry(*geometry), self._cutoff
+        files = settings["pseudopotentials"] or ("gth-lda" if xc is lda else "gth-pbe")
+        potentials = resolved(
+            files if isinstance(files, Mapping) else dict.fromkeys(symbols, files),
+            sorted(set(symbols)),
+        )
+        given = settings["orbital_cutoff"]
+        cutoff = default_cutoff(potentials, xc) if given is None else given / HARTREE
+        options = {name: settings[name] for name in ("grid", "magnetisation", "charge")}
+        options["cutoff"] = 4 * cutoff if settings["grid"] is None else None
+        system = System(*geometry, symbols, potentials, **options)
+        self._gridded, self._cutoff = atoms.cell.array.copy(), cutoff
+        return system, cutoff
+
+    def _bands(self) -> ksdft.Bands:
+        return self._converged().aux
+
+    def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> np.ndarray:
+        """In eV, at one irreducible k-point. Empty bands are less accurate than full ones."""
+        return np.asarray(self._bands().eigenvalues[spin, kpt]) * HARTREE
+
+    def get_occupation_numbers(self, kpt: int = 0, spin: int = 0) -> np.ndarray:
+        """Electrons in each band, times the k-point's weight."""
+        weight = self.get_k_point_weights()[kpt] * 2 / self.get_number_of_spins()
+        return np.asarray(self._bands().occupations[spin, kpt]) * weight
+
+    def get_fermi_level(self) -> float:
+        """In eV. At a fixed `magnetisation` each spin has its own, and this is their mean."""
+        return float(np.mean(self._bands().fermi_level)) * HARTREE
+
+    def get_ibz_k_points(self) -> np.ndarray:
+        return np.array(self._solved_problem().basis.kpoints)
+
+    def get_k_point_weights(self) -> np.ndarray:
+        return np.array(self._solved_problem().basis.weights)
+
+    def get_number_of_bands(self) -> int:
+        return self._bands().eigenvalues.shape[2]
+
+    def get_number_of_spins(self) -> int:
+        return self._solved_problem().num_spins
+
+    def get_spin_polarized(self) -> bool:
+        return self.get_number_of_spins() == 2
+
+    def get_number_of_iterations(self) -> int:
+        return int(self._converged().stats["num_evals"])
+
+    def _solved_problem(self) -> ksdft.Problem:
+        self._converged()
+        assert self.problem is not None
+        return self.problem
+
+
+def _is_alike(old: ksdft.Problem, new: ksdft.Problem) -> bool:
+    """New initial moments ask for a new start."""
+    same_moments = np.array_equal(old.initial_magnetisation, new.initial_magnetisation)  # pyright: ignore[reportArgumentType]
+    return same_moments and is_near(old.system, new.system)

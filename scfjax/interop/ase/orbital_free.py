@@ -1,0 +1,132 @@
+"""Orbital-free DFT as an ASE calculator."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import all_changes
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from ... import ofdft
+from ...core.checks import MEMORY_LIMIT, require_range
+from ...planewave import BOHR, HARTREE, System
+from .calculator import DensityCalculator
+from .parameters import revived
+from .structures import is_near, system, warn_of_unused
+
+
+class OFDFT(DensityCalculator):
+    """An orbital-free calculator. It computes in float64, whatever JAX's settings are.
+
+    After a small move it starts from the last density. It keeps its grid until a lattice vector
+    has changed by a tenth, so that the energy is smooth and nothing is compiled again.
+
+    Args:
+        kinetic: The kinetic functional. Default: `ofdft.WGC99()`.
+        xc: `"LDA"` or `"PBE"`.
+        extra: More energy terms, as for `ofdft.Functional`.
+        pseudopotentials: A file for each element. Default: the built-in Al and Si.
+        cutoff: The grid's plane-wave cutoff in eV. Default: 600, or more for hard potentials.
+        grid: Points along each lattice vector, in place of `cutoff`.
+        magnetisation: Up minus down electrons, held fixed. With None, there is no spin.
+        charge: Electrons taken out of the cell, which gets a uniform background in their place.
+        temperature: The electrons' kT in eV. Both `energy` and `free_energy` are then the free
+            energy, whose derivatives the forces and the stress are.
+        solver: The minimiser. Default: `ofdft.Auto()`.
+        tol: The potential norm to reach, in atomic units. Default: 1e-6.
+        energy_tol: Or stop when three successive iterations change less than this, in eV.
+        max_steps: The limit on evaluations in one solve.
+        progress: Print each step.
+        memory_limit: Refuse a grid estimated to need more bytes than this.
+
+    Attributes:
+        solution: The latest `Solution`, in atomic units. It is kept if the solve fails, and
+            only then has a `state`.
+    """
+
+    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "stress"]  # pyright: ignore[reportIncompatibleVariableOverride]
+    default_parameters: ClassVar[dict[str, Any]] = {  # pyright: ignore[reportIncompatibleVariableOverride]
+        "kinetic": None,
+        "xc": "LDA",
+        "extra": None,
+        "pseudopotentials": None,
+        "cutoff": None,
+        "grid": None,
+        "magnetisation": None,
+        "charge": None,
+        "temperature": None,
+        "solver": None,
+        "tol": None,
+        "energy_tol": None,
+        "max_steps": 500,
+        "progress": False,
+        "memory_limit": MEMORY_LIMIT,
+    }
+
+    _system: System | None = None
+
+    def _adopt(self, settings: dict[str, Any]) -> dict[str, Any]:
+        settings |= {name: revived(name, settings[name]) for name in ("kinetic", "solver")}
+        require_range("temperature", in_ev := settings["temperature"], closed=True)
+        temperature = None if in_ev is None else in_ev / HARTREE
+        terms = settings["kinetic"], settings["xc"], settings["extra"]
+        self._functional = ofdft.Functional(*terms, temperature)
+        return settings
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        super().calculate(atoms, properties, system_changes)
+        with jax.enable_x64(True):
+            if system_changes or "energy" not in self.results:
+                self.results = {}
+                self.results["energy"] = self.results["free_energy"] = self._solve() * HARTREE
+            assert self._system is not None and self.solution is not None
+            ground_state = self._system, self._functional, self.solution.value
+            if "forces" in properties:
+                self.results["forces"] = np.asarray(ofdft.forces(*ground_state)) * HARTREE / BOHR
+            if "stress" in properties:
+                stress = np.asarray(ofdft.stress(*ground_state)) * HARTREE / BOHR**3
+                self.results["stress"] = full_3x3_to_voigt_6_stress(stress)
+
+    def _solve(self) -> float:
+        settings, old = self.settings, self._system
+        new = self._next_system()
+        # Zeros ask for the default start, with the same compiled solve as a density does.
+        spins = () if new.magnetisation is None else (2,)
+        start: Any = np.broadcast_to(0.0, spins + new.shape)
+        if self.solution is not None and self.solution.converged and is_near(old, new):
+            start = self.solution.value
+        self._system = new
+        energy_tol = settings["energy_tol"]
+        names = ("solver", "tol", "max_steps", "progress", "memory_limit")
+        options = {name: settings[name] for name in names}
+        options["energy_tol"] = None if energy_tol is None else energy_tol / HARTREE
+        return float(
+            self._keep(lambda: ofdft.minimise(new, self._functional, y0=start, **options)).energy
+        )
+
+    def _next_system(self) -> System:
+        atoms, old, settings = self.atoms, self._system, self.settings
+        assert atoms is not None
+        similar = self._fits_the_grid(atoms)
+        if old is not None and similar and old.symbols == tuple(atoms.get_chemical_symbols()):
+            warn_of_unused(atoms, settings["magnetisation"], settings["charge"])
+            return old.with_geometry(atoms.cell.array / BOHR, atoms.positions / BOHR)
+        options = {name: settings[name] for name in ("cutoff", "grid", "magnetisation", "charge")}
+        new = system(atoms, settings["pseudopotentials"], **options)
+        self._gridded = atoms.cell.array.copy()
+        return new
+
+    def get_energy_terms(self, atoms: Atoms | None = None) -> dict[str, float]:
+        """The energy term by term, in eV. Without `atoms`, of the latest calculation."""
+        if atoms is None and self.atoms is None:
+            raise RuntimeError("Nothing has been calculated. Pass the atoms.")
+        self.get_potential_energy(atoms)
+        assert self.solution is not None
+        return {name: float(term) * HARTREE for name, term in self.solution.terms.items()}

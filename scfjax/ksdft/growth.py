@@ -1,0 +1,32 @@
+"""More bands for a solve that took too few."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.algebra import tree
+from ..core.outcome import Solution
+from .problem import Problem
+
+
+def with_more_bands(problem: Problem) -> Problem | None:
+    """Half as many again, if the basis has them. It raises if they do not fit the memory."""
+    assert problem.room is not None
+    points, waves = problem.basis.present.shape
+    most = int(np.asarray(problem.basis.present).sum(1).min())
+    if (bands := min(math.ceil(1.5 * problem.num_bands), most)) <= problem.num_bands:
+        return None
+    problem.require_room(bands, points, waves, problem.room)
+    return tree.replace(problem, num_bands=bands)
+
+
+def in_sequence(first: Solution, then: Solution) -> Solution:
+    """The later solution, with the steps of both in its counts and its history."""
+    steps = int(first.stats["num_steps"])
+    history = jax.tree.map(
+        lambda a, b: jnp.concatenate([a[:steps], b]), first.history, then.history
+    )
+    stats = jax.tree.map(jnp.add, first.stats, then.stats)
+    return tree.replace(then, history=history, stats=stats)

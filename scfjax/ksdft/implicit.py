@@ -1,0 +1,61 @@
+"""The implicit derivative of a Kohn-Sham solve. On the whole k-mesh, it holds for any change."""
+
+from typing import Any
+
+import jax
+
+from ..core.algebra import tree
+from ..core.derivatives import LinearSolver, known_value
+from ..core.scalars import Scalar
+from ..mixers.derivatives import differentiable
+from ..planewave.grid import Field
+from .basis import Basis
+from .evaluation import Bands, Prepared
+from .problem import Problem
+from .unfolding import Unfolding
+
+
+def with_rules(problem: Problem, found: Any, solver: LinearSolver) -> tuple[Scalar, Field, Bands]:
+    """The free energy, the density and the bands that were `found`, as functions of the problem."""
+    iteration, density, bands = found
+    unfolding = None if problem.symmetry is None else problem.symmetry.unfolding
+    unfolding, basis = tree.stop_gradient((unfolding, problem.basis))
+    whole = _unfolded(unfolding, basis, bands)
+    precondition = jax.tree_util.Partial(_with_folded, iteration.precondition, unfolding)
+    evaluate = problem.unfolded().prepare()
+    iteration = tree.replace(iteration, evaluate=evaluate, precondition=precondition)
+    # The Fermi level gives every input the same charge, so the fixed point is isolated.
+    density, varying = differentiable(iteration, density, whole, solver, 0, isolated=True)
+    params = iteration.evaluate, whole
+    energy = known_value(bands.free_energy, _free_energy, density, params, stationary=True)
+    return energy, density, _folded(unfolding, varying)
+
+
+def _free_energy(density: Field, params: tuple[Prepared, Bands]) -> Scalar:
+    return params[0](density, params[1])[1].free_energy
+
+
+def _with_folded(
+    precondition: Any, unfolding: Unfolding | None, vector: Field, bands: Bands
+) -> Field:
+    """The preconditioner was traced for the irreducible k-points."""
+    return precondition(vector, _folded(unfolding, bands))
+
+
+def _unfolded(unfolding: Unfolding | None, basis: Basis, bands: Bands) -> Bands:
+    if unfolding is None:
+        return bands
+    return tree.replace(
+        bands,
+        eigenvalues=unfolding.levels(bands.eigenvalues),
+        occupations=unfolding.levels(bands.occupations),
+        orbitals=unfolding.orbitals(basis, bands.orbitals),
+    )
+
+
+def _folded(unfolding: Unfolding | None, bands: Bands) -> Bands:
+    if unfolding is None:
+        return bands
+    kept = unfolding.representatives
+    names = "eigenvalues", "occupations", "orbitals"
+    return tree.replace(bands, **{name: getattr(bands, name)[:, kept] for name in names})

@@ -1,0 +1,59 @@
+"""The preconditioner and the inner product that suit a Kohn-Sham density."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .. import mixers
+from ..core.algebra import tree
+from ..core.scalars import as_leaf
+from ..planewave import Grid, System
+from ..planewave.grid import Field
+from ..planewave.norm_conserving import with_projectors
+from .polarisable import Polarisable
+from .preconditioners import LDOS
+from .problem import Problem
+
+_FIRST_BETA = 1.0
+_SHORT_WAVES = 0.1  # bohr², so that none is ignored
+_SPIN = 1 / math.pi  # bohr², as in `energy_error`
+_LONGEST_WAVE = 0.03  # 1/bohr²
+
+
+class LongWaves(eqx.Module):
+    """For a mixer's `weight`: the Hartree energy, in which long waves of the charge count most."""
+
+    grid: Grid
+
+    def __init__(self, system: System) -> None:
+        self.grid = system.grid
+
+    def __call__(self, vector: Field) -> Field:
+        kernel = _SHORT_WAVES + 4 * jnp.pi / (self.grid.q_squared + _LONGEST_WAVE)
+        if vector.ndim == 3:
+            return self.grid.convolve(kernel, vector)
+        charge = jnp.mean(vector, 0)
+        return self.grid.convolve(kernel, charge) + _SPIN * (vector - charge)
+
+
+def equipped(mixer: mixers.AbstractMixer, problem: Problem) -> mixers.AbstractMixer:
+    """The mixer with `Polarisable` and `LongWaves`, where it has no preconditioner or weight.
+
+    `Auto` then starts with a whole step. If all potentials are local, the mixer gets `LDOS` alone:
+    their electrons are nearly free.
+    """
+    system, changes = problem.system, {}
+    if not with_projectors(system.pseudopotentials):
+        return (
+            mixer
+            if mixer.preconditioner is not None
+            else tree.replace(mixer, preconditioner=eqx.filter_jit(LDOS)(system))
+        )
+    if mixer.weight is None:
+        changes["weight"] = LongWaves(system)
+    if mixer.preconditioner is None:
+        changes["preconditioner"] = Polarisable(problem)
+        if isinstance(mixer, mixers.Auto) and mixer.first_beta is None:
+            changes["first_beta"] = as_leaf(_FIRST_BETA)
+    return tree.replace(mixer, **changes)

@@ -1,0 +1,138 @@
+"""The linear response of the Fermi-Dirac ensemble, as the derivative rule of `fill`.
+
+Derivatives never pass through eigenvectors. Between computed bands they use divided differences
+of the Fermi function, which are finite at degeneracies; the bands above enter through
+Sternheimer's equation. That gives first derivatives of the density, and second ones of the energy.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..core.algebra import divide, epsilon, fermi, tree
+from ..core.derivatives import without_derivative
+from ..core.scalars import Scalar
+from . import filling
+from .basis import Basis
+from .filling import Conditions, Details, Ensemble, band_weights, by_fermi_level, over_spins_and_k
+from .orbitals import Levels, Orbitals, combined, overlaps, scaled
+from .projectors import Projectors
+from .sternheimer import outside_the_bands
+
+fill = jax.custom_jvp(filling.fill)
+
+
+@fill.defjvp
+def _fill_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (given, basis, *_), change = primals, tangents[0]
+    ensemble, details = outputs = fill(*primals)
+    derivative = _response(*tree.stop_gradient((given, basis, ensemble, details)), change)
+    # The orbitals were held fixed there, so only the free energy has a second derivative.
+    derivative = jax.tree.map(lambda x: without_derivative(x, given), derivative)
+    derivative = tree.replace(derivative, free_energy=_work(given, ensemble, change))
+    return outputs, (derivative, jax.tree.map(jnp.zeros_like, details))
+
+
+def _work(given: Conditions, ensemble: Ensemble, change: Conditions) -> Scalar:
+    """The change of the free energy (Hellmann and Feynman)."""
+    work = (
+        tree.dot(ensemble.charges, change.potential)
+        + tree.dot(ensemble.populations, change.kinetic)
+        + tree.dot(ensemble.fermi_levels, change.electrons)
+        - ensemble.entropy * change.temperature
+    )
+    if given.projectors is None or change.projectors is None:
+        return work
+
+    def against(functions: Array) -> Array:
+        return jnp.einsum("kicw,kjcw->ij", functions, ensemble.projected, precision="highest")
+
+    beta, d_beta = given.projectors, change.projectors
+    work += 2 * jnp.sum(beta.strengths * against(d_beta.functions))
+    return work + jnp.sum(d_beta.strengths * against(beta.functions))
+
+
+def _response(
+    given: Conditions, basis: Basis, ensemble: Ensemble, details: Details, change: Conditions
+) -> Ensemble:
+    orbitals, levels, temperature = details.orbitals, ensemble.levels, given.temperature
+    weights, mu = band_weights(basis, levels), ensemble.fermi_levels[:, None, None]
+    pushed = _pushed(given, basis, orbitals, change)
+    couplings = jax.vmap(jax.vmap(overlaps))(orbitals, pushed)
+    d_levels = jnp.diagonal(couplings, axis1=-2, axis2=-1).real
+
+    delta, heating = fermi.broadened_delta(levels, mu, temperature), (levels - mu) / temperature
+    drift = d_levels - heating * change.temperature
+    states, lost = (by_fermi_level(weights * delta * x, given).sum(1) for x in (1, drift))
+    d_fermi_levels = (change.electrons + lost) * divide(1, jnp.where(states > 1e-20, states, 0))
+    relative = d_fermi_levels[:, None, None] + heating * change.temperature
+    d_entropy = jnp.sum(weights * heating * delta * (relative - d_levels))
+    within = fermi.divided_differences(levels, mu[..., None], temperature) * couplings
+    within += (delta * relative)[..., None] * jnp.eye(levels.shape[-1], dtype=delta.dtype)
+
+    # An empty band may be degenerate with one that was not computed, so its equation is singular.
+    # Half the occupation goes on each side of the solve, to keep it out of reverse mode too.
+    filled = weights * details.occupations
+    roots = jnp.sqrt(filled * (details.occupations > 1e4 * epsilon(levels) ** 0.9))
+
+    def partners_at(spin: Array, k: Array, psi: Orbitals, levels: Levels, *rest: Array) -> Any:
+        (pushed, within, root), h = rest, filling.hamiltonian(basis, given, spin, k)
+        outside = outside_the_bands(h, psi, levels, scaled(root, pushed))
+        return combined(psi, within) - scaled(2 * root, outside), None
+
+    within *= weights[..., None]
+    partners = over_spins_and_k(partners_at, None, orbitals, levels, pushed, within, roots)[0]
+    charges = _mixed_density(given, basis, orbitals, partners)
+    populations = jnp.sum(partners * orbitals, axis=(0, 2, 3))
+    projected = _projected(given.projectors, change.projectors, orbitals, partners, filled)
+    zero = jnp.zeros_like(d_entropy)
+    return Ensemble(zero, charges, populations, projected, d_fermi_levels, d_entropy, d_levels)
+
+
+def _pushed(given: Conditions, basis: Basis, orbitals: Orbitals, change: Conditions) -> Orbitals:
+    """δH ψ."""
+
+    def at_point(spin: Array, k: Array, psi: Orbitals) -> Any:
+        h = filling.hamiltonian(basis, given, spin, k)
+        # Or reverse mode would keep every band's values on the grid.
+        local = jax.checkpoint(type(h).local)(h, change.potential[spin], psi)
+        pushed = change.kinetic[k] * psi + local
+        if change.projectors is None:
+            return pushed, None
+        d_beta = Projectors(change.projectors.functions[k], change.projectors.strengths)
+        return pushed + jax.jvp(lambda beta: beta(psi), (h.projectors,), (d_beta,))[1], None
+
+    return over_spins_and_k(at_point, None, orbitals)[0]
+
+
+def _mixed_density(
+    given: Conditions, basis: Basis, orbitals: Orbitals, partners: Orbitals
+) -> Array:
+    """Re Σ ψ* χ: the density matrix changes by the Hermitian part of Σ |χ><ψ|."""
+
+    @jax.checkpoint
+    def at_point(spin: Array, k: Array, psi: Orbitals, chi: Orbitals) -> Any:
+        to_grid = filling.hamiltonian(basis, given, spin, k).transform.to_grid
+
+        def add(total: Array, band: Any) -> Any:
+            return total + (to_grid(band[0]).conj() * to_grid(band[1])).real / total.size, None
+
+        return None, jax.lax.scan(add, jnp.zeros_like(given.potential[0]), (psi, chi))[0]
+
+    return over_spins_and_k(at_point, jnp.zeros_like(given.potential), orbitals, partners)[1]
+
+
+def _projected(
+    beta: Projectors | None, d_beta: Any, orbitals: Orbitals, partners: Orbitals, filled: Levels
+) -> Array | None:
+    if beta is None:
+        return None
+
+    def at_point(spin: Array, k: Array, psi: Orbitals, chi: Orbitals, filled: Levels) -> Any:
+        fixed, moved = beta.functions[k], d_beta.functions[k]
+        onto = filled[:, None] * overlaps(psi, moved) + overlaps(chi, fixed) / 2
+        return combined(psi, onto) + combined(chi, overlaps(psi, fixed)) / 2, None
+
+    return over_spins_and_k(at_point, None, orbitals, partners, filled)[0].sum(0)

@@ -1,0 +1,110 @@
+"""A first density and first orbitals, from overlapping atoms."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from ..core.algebra import cast, divide, matmul, tree
+from ..planewave import NormConserving, System
+from ..planewave.grid import Field, scale
+from ..planewave.ions import ATOM_WIDTH
+from ..planewave.norm_conserving import read_off
+from ..planewave.structure_factor import exact_structure_factor
+from .atom import SHELLS, Atom, solved_atom
+from .basis import Basis
+from .harmonics import solid_harmonics
+from .projectors import phases
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+_NOISE = 0.05  # beside an atomic orbital, so that no symmetry is missing from the start
+Atoms = dict[str, Atom]
+
+
+def free_atoms(problem: "Problem") -> Atoms:
+    """Of each norm-conserving species. A local potential gets a Gaussian, and noise for bands."""
+    system = problem.system
+    kinds = {n: p for n, p in system.pseudopotentials.items() if isinstance(p, NormConserving)}
+    if not kinds:
+        return {}
+    kinds, cutoff = tree.stop_gradient((kinds, _cutoff(system, problem.basis)))
+    return {name: solved_atom(potential, cutoff, problem.xc) for name, potential in kinds.items()}
+
+
+@eqx.filter_jit
+def _cutoff(system: System, basis: Basis) -> Array:
+    return jnp.max(basis.kinetic(system.grid) * basis.present).astype(system.dtype)
+
+
+@eqx.filter_jit
+def first_density(problem: "Problem", atoms: Atoms) -> Field:
+    problem = cast(problem, problem.system.dtype)
+    system, grid, moments = problem.system, problem.system.grid, problem.moments
+    fractional = matmul(system.positions, grid.reciprocal.T) / (2 * jnp.pi)
+    total, spin = [], []
+    for name, members in system.members.items():
+        if name in atoms:
+            forms = read_off(jnp.stack([atoms[name].density, atoms[name].spin]), grid.q_squared)
+        else:
+            gaussian = jnp.exp(-grid.q_squared * (ATOM_WIDTH**2 / 2))
+            forms = system.pseudopotentials[name].valence * gaussian, gaussian
+        total.append(scale(forms[0], exact_structure_factor(grid, fractional[members])))
+        if moments is not None:
+            factor = exact_structure_factor(grid, fractional[members], moments[members])
+            spin.append(scale(forms[1], factor))
+    filling = system.num_electrons / system.ionic_charge
+    density = grid.ifft(tree.total(total)) * (filling / grid.volume_element)
+    if moments is None:
+        return density
+    magnetisation = grid.ifft(tree.total(spin)) / grid.volume_element
+    magnetisation = jnp.clip(magnetisation, -abs(density), abs(density))
+    return jnp.stack([density + magnetisation, density - magnetisation]) / 2
+
+
+@eqx.filter_jit
+def first_orbitals(problem: "Problem", atoms: Atoms) -> Complex[Array, "spins k bands waves"]:
+    """The lowest atomic orbitals, with smooth, seeded noise."""
+    problem = tree.stop_gradient(cast(problem, problem.system.dtype))
+    system, count = problem.system, problem.num_bands
+    noise = jax.random.normal(
+        jax.random.key(0), (2, count, problem.basis.present.shape[1]), system.dtype
+    )
+
+    def at_point(point: Basis) -> Array:
+        smooth = point.present / (0.3 + point.kinetic(system.grid)) ** 3
+        orbitals = _normalised(jax.lax.complex(*noise) * smooth)
+        if not atoms:
+            return orbitals
+        atomic = _normalised(_atomic_orbitals(system, atoms, point, count))
+        return orbitals.at[: len(atomic)].set(atomic + _NOISE * orbitals[: len(atomic)])
+
+    orbitals = jax.lax.map(at_point, problem.basis)
+    return jnp.broadcast_to(orbitals, (problem.num_spins, *orbitals.shape))
+
+
+def _atomic_orbitals(system: System, atoms: Atoms, point: Basis, count: int) -> Array:
+    """Up to `count` of the lowest, among every atom, shell and m."""
+    labels: Any = [
+        (atom, len(SHELLS) * kind + shell, degree**2 + m)
+        for m in range(2 * max(SHELLS) + 1)
+        for kind, name in enumerate(atoms)
+        for atom in system.members[name]
+        for shell, degree in enumerate(SHELLS)
+        if m <= 2 * degree
+    ]
+    labels, vectors = jnp.asarray(np.array(labels)), point.vectors(system.grid)
+    levels = jnp.concatenate([atom.levels for atom in atoms.values()])
+    site, shell, harmonic = labels[jnp.argsort(levels[labels[:, 1]])[:count]].T
+    tables = jnp.concatenate([atom.orbitals for atom in atoms.values()])
+    radial = read_off(tables, jnp.sum(vectors**2, -1))
+    angular = jnp.concatenate(solid_harmonics(max(SHELLS), vectors))
+    return radial[shell] * angular[harmonic] * phases(system, point)[site]
+
+
+def _normalised(orbitals: Array) -> Array:
+    return orbitals * divide(1, jnp.linalg.norm(orbitals, axis=1, keepdims=True))

@@ -1,0 +1,47 @@
+"""When a solve may end before the residual's norm has reached its tolerance."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..core.outcome import RESULTS, first_result
+from ..core.scalars import Count, Flag, Real, Scalar
+from ..planewave import Grid
+from ..planewave.grid import Field
+from .eigensolver import SPARE_BANDS
+from .evaluation import Bands
+
+_EMPTY = 1e-5  # the most that a spare band may be occupied
+_SETTLED = 4  # evaluations, after which occupied spare bands are no passing matter
+
+
+def energy_error(grid: Grid, residual: Field) -> Scalar:
+    """An estimate of the free energy's error, in Hartree: the Hartree energy of F(ρ) - ρ.
+
+    It is that of Quantum ESPRESSO, where a magnetisation counts as a charge wave of length 1 bohr.
+    """
+    if residual.ndim == 3:
+        return grid.quadratic_form({(0, 0): grid.coulomb}, residual)
+    up, down = residual
+    return energy_error(grid, up + down) + grid.inner(up - down, up - down) / (2 * math.pi)
+
+
+def has_too_few(bands: Bands) -> Flag:
+    return jnp.max(bands.occupations[..., -SPARE_BANDS:]) > _EMPTY
+
+
+class Stopping(eqx.Module):
+    """Ends at a small `energy_error`, or for want of bands if the caller `may_add_bands`."""
+
+    grid: Grid
+    energy_tol: Real | None
+    may_add_bands: Flag
+
+    def __call__(self, residual: Field, bands: Bands, count: Count) -> RESULTS:
+        cases = [
+            (self.may_add_bands & (count >= _SETTLED) & has_too_few(bands), RESULTS.too_few_bands)
+        ]
+        if self.energy_tol is not None:
+            cases.append((energy_error(self.grid, residual) <= self.energy_tol, RESULTS.converged))
+        return first_result(*cases)

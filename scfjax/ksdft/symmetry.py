@@ -1,0 +1,159 @@
+"""The symmetry of a crystal with its magnetic order, and averages over it.
+
+An operation takes fractional coordinates x to Rx + t, and may flip every spin. A symmetric field
+has f(GR) = ±f(G) exp(2πi G·t), so that each star of G holds one number.
+"""
+
+import math
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from ..core.algebra import matmul
+from ..core.checks import needs_extra
+from ..core.scalars import Flag
+from ..planewave import System
+from ..planewave.grid import AXES, Shape
+
+_PRECISION = 1e-5  # bohr, and Bohr magnetons
+
+
+class Operations(eqx.Module):
+    """R, t, the sign that the magnetisation takes, and the atom to which each atom goes."""
+
+    rotations: Int[Array, "operations 3 3"]
+    translations: Float[Array, "operations 3"]
+    signs: Int[Array, " operations"]
+    images: Int[Array, "operations atoms"]
+
+    @classmethod
+    def of(cls, system: System, moments: np.ndarray, mesh: Shape, flips: bool) -> "Operations":
+        """Those that keep the k-mesh too, so that the results are those of the whole mesh."""
+        cell = np.asarray(system.cell, float)
+        fractional = np.asarray(system.positions, float) @ np.linalg.inv(cell)
+        rotations, translations = _space_group(cell, fractional, system.symbols)
+        images = _images(fractional, rotations, translations)
+        same, opposite = (
+            np.all(abs(moments[images] - s * moments) < _PRECISION, 1) for s in (1, -1)
+        )
+        steps = rotations * np.array(mesh) / np.array(mesh)[:, None]
+        kept = np.all(steps == np.rint(steps), axis=(1, 2)) & (same | opposite & flips)
+        arrays: Any = rotations, translations, np.where(same, 1, -1), images
+        return cls(*(array[kept] for array in arrays))
+
+    def centre(self) -> Any:
+        """Of an inversion that keeps the spins, in lattice coordinates; None if there is none."""
+        found = np.all(self.rotations == -np.eye(3), axis=(1, 2)) & (self.signs == 1)
+        return self.translations[np.argmax(found)] / 2 if found.any() else None
+
+    def hold_for(self, system: System) -> Flag:
+        """Whether a geometry, which may be traced, still has them all."""
+        xp: Any = jnp if isinstance(system.cell + system.positions[0], jax.Array) else np
+        cell, rotations = system.cell, self.rotations.astype(system.dtype)
+        fractional, metric = system.positions @ xp.linalg.inv(cell), cell @ cell.T
+        moved = fractional @ rotations.mT + self.translations[:, None] - fractional[self.images]
+        stretch = (rotations.mT @ metric @ rotations - metric) / xp.sqrt(xp.trace(metric))
+        misfit = xp.maximum(abs((moved - xp.round(moved)) @ cell).max(), abs(stretch).max())
+        return misfit < (10 * _PRECISION if system.dtype == np.float64 else 1e-3)
+
+    def symmetric_vectors(self, cell: Array, vectors: Float[Array, "atoms 3"]) -> Array:
+        return jnp.mean(matmul(vectors[self.images], self._cartesian(cell)), axis=0)
+
+    def symmetric_tensor(self, cell: Array, tensor: Float[Array, "3 3"]) -> Array:
+        turns = self._cartesian(cell)
+        return jnp.mean(matmul(turns.mT, matmul(tensor, turns)), axis=0)
+
+    def _cartesian(self, cell: Array) -> Array:
+        return matmul(cell.T, matmul(self.rotations.astype(cell.dtype), jnp.linalg.inv(cell.T)))
+
+
+class Stars(eqx.Module):
+    """The average of a field over the operations, within the plane waves that a density has.
+
+    It needs no grid that the operations map onto itself.
+
+    Attributes:
+        labels: The star of each point of the reciprocal grid.
+        patterns: The unit vector within each star, for the total and for the magnetisation.
+    """
+
+    labels: Int[Array, " points"]
+    patterns: Complex[Array, "spins points"]
+
+    @classmethod
+    def of(cls, operations: Operations, system: System, cutoff: float, spins: int) -> "Stars":
+        shape, rotations = np.array(system.shape), np.asarray(operations.rotations)
+        every = (np.indices(system.shape).reshape(3, -1).T + shape // 2) % shape - shape // 2
+        squares = np.sum((every @ (2 * np.pi * np.linalg.inv(system.cell).T)) ** 2, axis=1)
+        inside = np.flatnonzero(squares <= 8 * cutoff * (1 + 1e-4))
+        waves, strides = every[inside].astype(float), np.array([shape[1] * shape[2], shape[2], 1])
+        # The first member of each star, and one operation that leads there.
+        first, leading = np.full(inside.size, np.inf), np.zeros(inside.size, int)
+        distinct = np.unique(rotations, axis=0, return_index=True)[1]
+        for i in distinct:
+            keys = waves @ (rotations[i] @ (2 * strides * [4, 2, 1]))
+            leading, first = np.where(keys < first, i, leading), np.minimum(keys, first)
+        _, members, star, sizes = np.unique(
+            first, return_index=True, return_inverse=True, return_counts=True
+        )
+        whole, alive = _whole_and_alive(operations, waves[members], shape)
+        angles = 2 * np.pi * np.sum(waves * np.asarray(operations.translations)[leading], axis=1)
+        pattern = np.exp(-1j * angles) * (whole / np.sqrt(sizes))[star]
+        labels, patterns = np.zeros(len(every), np.int32), np.zeros((2, len(every)), complex)
+        labels[inside], patterns[0, inside] = star, pattern * alive[0, star]
+        patterns[1, inside] = pattern * alive[1, star] * np.asarray(operations.signs)[leading]
+        return cls(labels, patterns[:spins])  # pyright: ignore[reportArgumentType]
+
+    def average(self, fields: Float[Array, "spins nx ny nz"]) -> Float[Array, "spins nx ny nz"]:
+        def one(pattern: Array, field: Array) -> Array:
+            along = pattern.conj() * jnp.fft.fftn(field).ravel()
+            sums = jax.ops.segment_sum(along, self.labels, field.size)
+            return jnp.fft.ifftn((pattern * sums[self.labels]).reshape(field.shape), axes=AXES).real
+
+        patterns = self.patterns.astype(jnp.result_type(fields, 1j))
+        if len(fields) == 1:
+            return one(patterns[0], fields[0])[None]
+        total, spin = (
+            one(patterns[0], fields[0] + fields[1]),
+            one(patterns[1], fields[0] - fields[1]),
+        )
+        return jnp.stack([total + spin, total - spin]) / 2
+
+
+def _whole_and_alive(operations: Operations, waves: np.ndarray, shape: np.ndarray) -> Any:
+    """For the star of each wave: whether it fits in the grid, and is not extinct for each field."""
+    whole, alive = np.ones(len(waves), bool), np.ones((2, len(waves)), bool)
+    for rotation, translation, sign in zip(
+        operations.rotations, operations.translations, operations.signs, strict=True
+    ):
+        turned = waves @ rotation
+        whole &= np.all(2 * abs(turned) < shape, axis=1)
+        fixed = np.flatnonzero(np.all(turned == waves, axis=1))
+        phases = np.exp(2j * math.pi * (waves[fixed] @ translation))
+        alive[:, fixed] &= abs(np.outer([1, sign], phases) - 1) < 1e-2
+    return whole, alive
+
+
+def _space_group(cell: np.ndarray, fractional: np.ndarray, symbols: Any) -> Any:
+    with needs_extra("symmetry"):
+        import spglib
+
+    crystal: Any = cell, fractional, np.unique(symbols, return_inverse=True)[1]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # about how it reports errors
+        found = spglib.get_symmetry(crystal, _PRECISION)
+    if found is None:
+        raise ValueError("spglib cannot find the symmetry of this structure. Turn `symmetry` off.")
+    return found["rotations"], found["translations"]
+
+
+def _images(fractional: np.ndarray, rotations: np.ndarray, translations: np.ndarray) -> np.ndarray:
+    from scipy.spatial import KDTree
+
+    moved = fractional @ rotations.mT + translations[:, None]
+    return np.asarray(KDTree(fractional % 1 % 1, boxsize=1).query(moved % 1 % 1)[1])

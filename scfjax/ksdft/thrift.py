@@ -1,0 +1,67 @@
+"""The map with each band only as accurate as the density needs, for a solve's own iterations."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..core.algebra import divide, fermi, tree
+from ..core.scalars import Flag, Scalar
+from ..planewave.grid import Field
+from .eigensolver import SPARE_BANDS
+from .evaluation import Bands, Prepared, least_tolerance
+from .orbitals import Levels
+
+# A band's error in Hartree is about the relative error that it gives the density.
+_AIM = 0.02  # the tolerance over the last relative residual
+_TRUSTED = 0.3  # the largest error over the relative residual that it belongs to
+_LOOSEST = 0.01
+_MAX_ATTEMPTS = 6
+_LEAST_WIDTH = 0.005  # Hartree; a band this near the Fermi level may yet be occupied
+_MOST_SLACK, _SPARE_SLACK = 1e3, 10
+
+
+class Thrifty(eqx.Module):
+    """The tolerance follows the last residual. If the new one is far smaller, it is tightened.
+
+    Otherwise orbitals that were left as they were could pass for a converged density.
+    """
+
+    prepared: Prepared
+
+    def __call__(self, density: Field, previous: Bands) -> tuple[Field, Bands]:
+        floor = least_tolerance(density)
+
+        def too_loose(carry: Any) -> Flag:
+            count, _, bands = carry
+            return (count == 0) | (count < _MAX_ATTEMPTS) & is_inexact(density, bands, 10 * floor)
+
+        def attempt(carry: Any) -> Any:
+            count, _, bands = carry
+            tol = jnp.clip(_AIM * _relative_residual(density, bands), floor, _LOOSEST)
+            tol = jnp.where(count == 0, tol, jnp.maximum(tol, _AIM * bands.eigensolver_error))
+            return count + 1, *self.at(tol, density, bands)
+
+        return jax.lax.while_loop(too_loose, attempt, (0, density, previous))[1:]
+
+    def at(self, tol: Scalar, density: Field, previous: Bands) -> tuple[Field, Bands]:
+        return self.prepared.within(tol, self._slack(previous), density, previous)
+
+    def _slack(self, bands: Bands) -> Levels:
+        width = jnp.maximum(self.prepared.problem.temperature, _LEAST_WIDTH)
+        weights = fermi.occupations(bands.eigenvalues, bands.fermi_level.reshape(-1, 1, 1), width)
+        slack = 1 / jnp.maximum(weights, 1 / _MOST_SLACK)
+        return slack.at[..., -SPARE_BANDS:].multiply(
+            1 + _SPARE_SLACK * (1 - weights[..., -SPARE_BANDS:])
+        )
+
+
+def is_inexact(density: Field, bands: Bands, harmless: Any) -> Flag:
+    """Whether the eigensolver's error is too large for the residual to be believed."""
+    trusted = _TRUSTED * _relative_residual(density, bands)
+    return bands.eigensolver_error > jnp.maximum(trusted, harmless)
+
+
+def _relative_residual(density: Field, bands: Bands) -> Scalar:
+    return divide(bands.change, tree.norm(density), 1.0)
