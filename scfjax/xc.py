@@ -63,3 +63,8 @@ class _Point(Density):
     @property
     def _floor(self) -> float:
         return 0.0
+
+    @property
+    def _clipped(self) -> Array:
+        """The total alone: an empty spin is exactly zero here, where a clip would halve a slope."""
+        return jnp.maximum(self.rho, 0)
