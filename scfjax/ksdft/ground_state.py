@@ -31,7 +31,7 @@ from .growth import in_sequence, with_more_bands
 from .implicit import with_rules
 from .mixing import equipped
 from .problem import Problem, refusing_deformations
-from .start import Atoms, first_density, first_orbitals, free_atoms
+from .start import first_density, first_orbitals, free_atoms
 from .stopping import Stopping, has_too_few
 from .thrift import Thrifty, is_inexact
 
@@ -96,13 +96,11 @@ def _growing(
     energy_tol: Real | None,
     options: Options,
 ) -> Solution:
-    seen, may_add = (
-        options.adjoint.guard(problem),
-        problem.room is not None and not is_transformed(),
-    )
-    atoms = free_atoms(seen)
+    seen = options.adjoint.guard(problem)
+    may_add = problem.room is not None and not is_transformed()
+    atoms = free_atoms(seen) if y0 is None or orbitals is None else {}
     y0 = first_density(seen, atoms) if y0 is None else jnp.asarray(y0, problem.system.dtype)
-    start = _completed(orbitals, seen, atoms)
+    start = first_orbitals(seen, atoms) if orbitals is None else _completed(orbitals, seen)
     found = _solve(problem, mixer, y0, start, energy_tol, np.array(may_add), options)
     if not (may_add and found.result == RESULTS.too_few_bands):
         return found
@@ -114,18 +112,13 @@ def _growing(
     return in_sequence(found, later)
 
 
-def _completed(orbitals: Coefficients | None, problem: Problem, atoms: Atoms) -> Coefficients:
-    """As many as the problem has bands."""
-    count = problem.num_bands
-    if orbitals is not None and orbitals.shape[2] >= count:
-        return tree.stop_gradient(
-            jnp.asarray(orbitals[:, :, :count], jnp.result_type(problem.system.dtype, 1j))
-        )
-    if orbitals is None:
-        return first_orbitals(problem, atoms)
-    return (
-        first_orbitals(problem, {}).at[:, :, : orbitals.shape[2]].set(tree.stop_gradient(orbitals))
-    )
+def _completed(orbitals: Coefficients, problem: Problem) -> Coefficients:
+    """As many as the problem has bands, with noise for those that are missing."""
+    dtype = jnp.result_type(problem.system.dtype, 1j)
+    given = tree.stop_gradient(jnp.asarray(orbitals[:, :, : problem.num_bands], dtype))
+    if given.shape[2] == problem.num_bands:
+        return given
+    return first_orbitals(problem, {}).at[:, :, : given.shape[2]].set(given)
 
 
 @interruptible(solver_jit)
