@@ -14,6 +14,8 @@ from common import ROOT  # noqa: F401, for its path to the tests
 
 from tests.solids import CASES, atoms_of, files_of
 
+GAVE_UP = "convergence NOT achieved"
+
 
 def write_input(name, folder):
     case, atoms, files = CASES[name], atoms_of(name), files_of(name)
@@ -36,7 +38,7 @@ def write_input(name, folder):
 
 
 def run(name, ranks=1, pools=1):
-    """Its seconds, and its output. MPI's own start is not counted."""
+    """Its seconds, and its output. MPI's own start is not counted. It may have given up."""
     if not shutil.which("pw.x"):
         raise SystemExit("The race needs pw.x, as in Debian's package quantum-espresso.")
     launcher = ["mpirun", "--allow-run-as-root", "--oversubscribe", "-np", str(ranks)]
@@ -45,8 +47,10 @@ def run(name, ranks=1, pools=1):
     with tempfile.TemporaryDirectory() as folder:
         write_input(name, folder)
         start = time.perf_counter()
-        output = subprocess.check_output(command, cwd=folder, env=environment, text=True)
-        seconds = time.perf_counter() - start
+        done = subprocess.run(command, cwd=folder, env=environment, text=True, capture_output=True)
+        seconds, output = time.perf_counter() - start, done.stdout
+    if GAVE_UP not in output:
+        done.check_returncode()
     if own := re.search(r"PWSCF\s+:.*CPU\s+([\d.]+)s WALL", output):
         seconds = float(own[1])
     return seconds, output

@@ -35,15 +35,14 @@ HEADER = [
 
 def race(name):
     layout = espresso_peer.best_layout(name, os.cpu_count())
-    rounds = [
-        (
-            timed(lambda: atoms_of(name).get_potential_energy())[1],
-            espresso_peer.run(name, *layout)[0],
-        )
-        for _ in range(3)
-    ]
+    rounds, failures = [], 0
+    for _ in range(3):
+        theirs, output = espresso_peer.run(name, *layout)
+        rounds.append((timed(lambda: atoms_of(name).get_potential_energy())[1], theirs))
+        failures += espresso_peer.GAVE_UP in output
     ours, theirs = np.median(rounds, axis=0)
-    return f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.1f}"
+    remark = f" (gave up in {failures} of 3)" if failures else ""
+    return f"{ours:.1f}", f"{theirs:.1f}{remark}", f"{ours / theirs:.1f}"
 
 
 def row(name):

@@ -1,4 +1,9 @@
-"""A plane-wave Kohn-Sham map: a real test bed for mixers, and no general DFT code."""
+"""A plane-wave Kohn-Sham map: a real test bed for mixers, and no general DFT code.
+
+From the outside in: `ground_state` iterates a `problem`. An `evaluation` takes a density to its
+potential, with every band accurate or, in a solve, with `thrift`. `filling` takes that to a density
+through the `eigensolver` and the `hamiltonian`, and `response` is its derivative.
+"""
 
 from ..planewave import System
 from .evaluation import Bands

@@ -143,7 +143,9 @@ def _solved(
         potential = from_q(ion + 4 * math.pi * to_q(density)) + exchange
         h = matrices + matmul(bessel.functions * (volumes * potential), bessel.functions.mT)
         top = 1e3 * jnp.eye(_FUNCTIONS, dtype=h.dtype)
-        levels, vectors = jnp.linalg.eigh(jnp.where(kept[:, None] & kept[:, :, None], h, top))
+        # One at a time: batched LAPACK calls that run side by side can deadlock XLA's threads.
+        h = jnp.where(kept[:, None] & kept[:, :, None], h, top)
+        levels, vectors = jax.lax.map(jnp.linalg.eigh, h)
         orbitals = matmul(vectors[degrees, :, nodes][:, None], bessel.functions[degrees])[:, 0]
         levels = levels[degrees, nodes]
         return levels, orbitals, fermi.find_fermi_level(levels, seats, valence, _TEMPERATURE)

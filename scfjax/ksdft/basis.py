@@ -35,12 +35,16 @@ def mesh_images(mesh: Shape, rotations: np.ndarray) -> Int[np.ndarray, "rotation
     return images @ np.array([mesh[1] * mesh[2], mesh[2], 1])
 
 
+def first_of_stars(mesh: Shape, rotations: Any) -> Int[np.ndarray, " points"]:
+    """For each point k of the mesh, the lowest index among all ±kR."""
+    rotations = np.eye(3)[None] if rotations is None else np.unique(rotations, axis=0)
+    return mesh_images(mesh, np.concatenate([rotations, -rotations])).min(0)
+
+
 def k_mesh(sizes: Sequence[int], rotations: Any = None) -> tuple[np.ndarray, np.ndarray]:
     """The points of an unshifted mesh and their weights, with -k and each kR merged into k."""
     mesh = checked_mesh(sizes)
-    rotations = np.eye(3)[None] if rotations is None else np.unique(rotations, axis=0)
-    first = mesh_images(mesh, np.concatenate([rotations, -rotations])).min(0)
-    kept, counts = np.unique(first, return_counts=True)
+    kept, counts = np.unique(first_of_stars(mesh, rotations), return_counts=True)
     points = np.stack(np.unravel_index(kept, mesh), -1) / mesh
     return points - np.round(points), counts / math.prod(mesh)
 
@@ -96,6 +100,11 @@ class Basis(eqx.Module):
             np.pad(self.present, extra),
         )
         return Basis(self.kpoints, self.weights, *arrays, shape=self.shape)
+
+    @property
+    def fewest(self) -> int:
+        """The plane waves at the k-point that has fewest, which bounds the number of bands."""
+        return int(np.asarray(self.present).sum(1).min())
 
     @property
     def coordinates(self) -> Float[Array, "*k waves 3"]:

@@ -73,7 +73,8 @@ def _iterated(h: Operator, guess: Orbitals, limits: Levels) -> tuple[Levels, Orb
 
     def afresh(carry: Any) -> Any:
         first = _rayleigh_ritz(carry[2], h(carry[2]))
-        reachable = jnp.maximum(limits, _REACH * jnp.max(first.errors))
+        worst = jnp.max(jnp.where(first.errors > _LENIENCE * limits, first.errors, 0))
+        reachable = jnp.maximum(limits, _REACH * worst)
         rounds, found = _refined(rough, first, reachable, carry[0])
         return rounds + 1, found.levels, found.orbitals, found.errors, reachable
 
@@ -97,9 +98,10 @@ def _rayleigh_ritz(vectors: Orbitals, images: Orbitals) -> Eigenpairs:
     lower = jnp.linalg.cholesky(overlaps(vectors, vectors))
     one = jnp.eye(len(lower), dtype=lower.dtype)
     inverse = jax.scipy.linalg.solve_triangular(lower, one, lower=True)
-    levels, turn = jnp.linalg.eigh(
-        matmul(matmul(inverse, overlaps(vectors, images)), inverse.conj().T)
-    )
+    matrix = matmul(matmul(inverse, overlaps(vectors, images)), inverse.conj().T)
+    # Each entry comes from the lower band's image. The higher one has moved further, and the
+    # rounding in its image would leave the lower an error that no descent removes.
+    levels, turn = jnp.linalg.eigh(matrix, UPLO="L", symmetrize_input=False)
     turn = matmul(inverse.conj().T, turn)
     orbitals = combined(vectors, turn)
     return Eigenpairs(levels, orbitals, combined(images, turn) - scaled(levels, orbitals))

@@ -16,7 +16,6 @@ from ..core.loop import (
     SolveOptions,
     StopFlag,
     interruptible,
-    is_transformed,
     solver_jit,
     with_solve_options,
 )
@@ -27,7 +26,7 @@ from ..mixers.iteration import Evaluate, Iteration
 from ..mixers.solve import solve as mix
 from ..planewave.grid import Field
 from .evaluation import Bands
-from .growth import in_sequence, with_more_bands
+from .growth import in_sequence, with_bands_of, with_more_bands
 from .implicit import with_rules
 from .mixing import equipped
 from .problem import Problem, refusing_deformations
@@ -75,17 +74,11 @@ def solve(
     mixer = equipped(mixers.Auto(), seen) if mixer is None else as_mixer(mixer)
     if orbitals is not None:
         problem.require_own(orbitals, "`orbitals`")
-        problem = _with_bands_of(problem, orbitals)
+        problem = with_bands_of(problem, orbitals)
     if checked.stored is not None:
-        problem = _with_bands_of(problem, checked.stored["aux"]["orbitals"])
+        problem = with_bands_of(problem, checked.stored["aux"]["orbitals"])
     found = _growing(problem, mixer, y0, orbitals, as_leaf(energy_tol), checked)
     return finish(found, options.get("throw", True))
-
-
-def _with_bands_of(problem: Problem, orbitals: Coefficients) -> Problem:
-    """An earlier solve may have added some."""
-    bands = max(problem.num_bands, orbitals.shape[-2])
-    return problem if problem.room is None else tree.replace(problem, num_bands=bands)
 
 
 def _growing(
@@ -97,7 +90,7 @@ def _growing(
     options: Options,
 ) -> Solution:
     seen = options.adjoint.guard(problem)
-    may_add = problem.room is not None and not is_transformed()
+    may_add = problem.may_add_bands
     atoms = free_atoms(seen) if y0 is None or orbitals is None else {}
     y0 = first_density(seen, atoms) if y0 is None else jnp.asarray(y0, problem.system.dtype)
     start = first_orbitals(seen, atoms) if orbitals is None else _completed(orbitals, seen)
@@ -138,7 +131,7 @@ def _solve(
         _at_symmetric_part, Thrifty(prepared) if options.implicit else prepared, prepared.problem
     )
     stopping = tree.stop_gradient(Stopping(system.grid, energy_tol, may_add_bands))
-    blank = prepared.blank(orbitals, 1e4)
+    blank = prepared.blank(orbitals, change=1e4)  # so the first bands are rough
     iteration = Iteration(evaluate, mixer, y0, blank, options.tol, of_map=False, judge=stopping)
     solution = mix(iteration, options, stop)
     density, bands = prepared.problem.symmetric(solution.value), solution.aux

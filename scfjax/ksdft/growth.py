@@ -1,22 +1,31 @@
 """More bands for a solve that took too few."""
 
 import math
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Array
 
 from ..core.algebra import tree
 from ..core.outcome import Solution
-from .problem import Problem
+
+if TYPE_CHECKING:
+    from .problem import Problem
 
 
-def with_more_bands(problem: Problem) -> Problem | None:
+def with_bands_of(problem: "Problem", orbitals: Array) -> "Problem":
+    """An earlier solve may have added some."""
+    bands = max(problem.num_bands, orbitals.shape[-2])
+    return problem if problem.room is None else tree.replace(problem, num_bands=bands)
+
+
+def with_more_bands(problem: "Problem") -> "Problem | None":
     """Half as many again, if the basis has them. It raises if they do not fit the memory."""
     assert problem.room is not None
     points, waves = problem.basis.present.shape
-    most = int(np.asarray(problem.basis.present).sum(1).min())
-    if (bands := min(math.ceil(1.5 * problem.num_bands), most)) <= problem.num_bands:
+    bands = min(math.ceil(1.5 * problem.num_bands), problem.basis.fewest)
+    if bands <= problem.num_bands:
         return None
     problem.require_room(bands, points, waves, problem.room)
     return tree.replace(problem, num_bands=bands)

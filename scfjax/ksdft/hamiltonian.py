@@ -34,9 +34,7 @@ class Hamiltonian(eqx.Module):
     def smoothing(self, orbitals: Orbitals) -> Float[Array, "bands 1 waves"]:
         """For each band, a diagonal stand-in for (H - ε)⁻¹."""
         own = products(orbitals, self.kinetic * orbitals)[:, None, None]
-        x = self.kinetic / (1.5 * own + 0.05)
-        series = 27 + x * (18 + x * (12 + 8 * x))
-        return self.basis.present * series / (series + 16 * x**4)
+        return self.basis.present / (1 + self.kinetic / (0.4 * own + 0.1))
 
     def matrix(self) -> Complex[Array, "waves waves"]:
         """The padding gets levels above all others."""

@@ -1,7 +1,5 @@
 """The preconditioner and the inner product that suit a Kohn-Sham density."""
 
-import math
-
 import equinox as eqx
 import jax.numpy as jnp
 
@@ -14,10 +12,10 @@ from ..planewave.norm_conserving import with_projectors
 from .polarisable import Polarisable
 from .preconditioners import LDOS
 from .problem import Problem
+from .stopping import SPIN_WEIGHT
 
 _FIRST_BETA = 1.0
 _SHORT_WAVES = 0.1  # bohr², so that none is ignored
-_SPIN = 1 / math.pi  # bohr², as in `energy_error`
 _LONGEST_WAVE = 0.03  # 1/bohr²
 
 
@@ -34,7 +32,7 @@ class LongWaves(eqx.Module):
         if vector.ndim == 3:
             return self.grid.convolve(kernel, vector)
         charge = jnp.mean(vector, 0)
-        return self.grid.convolve(kernel, charge) + _SPIN * (vector - charge)
+        return self.grid.convolve(kernel, charge) + SPIN_WEIGHT * (vector - charge)
 
 
 def equipped(mixer: mixers.AbstractMixer, problem: Problem) -> mixers.AbstractMixer:
@@ -48,7 +46,7 @@ def equipped(mixer: mixers.AbstractMixer, problem: Problem) -> mixers.AbstractMi
         return (
             mixer
             if mixer.preconditioner is not None
-            else tree.replace(mixer, preconditioner=eqx.filter_jit(LDOS)(system))
+            else tree.replace(mixer, preconditioner=LDOS(system))
         )
     if mixer.weight is None:
         changes["weight"] = LongWaves(system)

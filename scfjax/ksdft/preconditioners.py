@@ -6,6 +6,7 @@ They act on the total density, leave the magnetisation alone, and conserve charg
 import abc
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 
 from ..core.algebra import divide
@@ -76,10 +77,15 @@ class LDOS(AbstractScreening):
     screening: Screening
 
     def __init__(self, system: System) -> None:
-        self.screening = Screening(system.grid, coarsening=3)
+        self.screening = screening_of(system)
 
     def screen(self, charge: Field, aux: Any) -> Field:
         return self.screening.screen(states_of(aux, "LDOS"), charge)
+
+
+@eqx.filter_jit
+def screening_of(system: System) -> Screening:
+    return Screening(system.grid, coarsening=3)
 
 
 def states_of(aux: Any, name: str) -> Field:

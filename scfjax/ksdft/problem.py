@@ -18,6 +18,7 @@ from ..core.checks import (
     require_memory,
     require_range,
 )
+from ..core.loop import is_transformed
 from ..core.scalars import Real, Scalar, as_leaf, is_traced
 from ..planewave import Density, System, ions
 from ..planewave.grid import Field, Shape, cutoff_of_shape
@@ -27,9 +28,11 @@ from ..planewave.xc import xc_functional
 from .basis import Basis, checked_mesh, k_mesh
 from .eigensolver import SPARE_BANDS
 from .evaluation import Bands, Prepared
+from .growth import with_more_bands
 from .projectors import Projectors, num_projectors
 from .real_form import Centre
 from .start import first_density, first_orbitals, free_atoms
+from .stopping import has_too_few
 from .symmetry import Operations, Stars
 from .unfolding import Unfolding
 
@@ -109,7 +112,7 @@ class Problem(eqx.Module):
         points, weights = k_mesh(mesh, None if operations is None else operations.rotations)
         self.require_room(self.num_bands, len(points), waves, memory_limit)
         self.basis = Basis.below(cutoff, cell, system.shape, points, weights)
-        if (least := self.basis.present.sum(1).min()) < self.num_bands:
+        if (least := self.basis.fewest) < self.num_bands:
             raise ValueError(
                 f"{self.num_bands} bands need more than {least} plane waves. Raise the cutoff."
             )
@@ -134,11 +137,12 @@ class Problem(eqx.Module):
     def require_room(self, bands: int, points: float, waves: float, limit: float) -> None:
         """The solve keeps several copies of the orbitals, and the mixer some fifty densities."""
         system, spins, projectors = self.system, self.num_spins, num_projectors(self.system)
-        vectors = points * (7 * spins * bands + 4 * projectors + 2) + 12 * bands
+        stored, worked_on = points * (7 * spins * bands + 4 * projectors + 2), 12 * bands
+        vectors = stored + worked_on
         numbers = 2 * vectors * waves + 90 * spins * math.prod(system.shape)
         what = f"The grid {system.shape}, with {bands} bands,"
         require_memory(
-            what, system.dtype.itemsize * numbers, limit, "Lower the cutoff or `kpoints`"
+            what, system.dtype.itemsize * numbers, limit, "Lower the cutoff or the k-mesh"
         )
 
     def require_own(self, orbitals: Any, what: str) -> None:
@@ -166,22 +170,26 @@ class Problem(eqx.Module):
         return given + (self.moment - given.sum()) * valences / valences.sum()
 
     @property
+    def may_add_bands(self) -> bool:
+        return self.room is not None and not is_transformed()
+
+    @property
     def num_spins(self) -> int:
         return 1 if self.system.magnetisation is None and self.initial_magnetisation is None else 2
 
     def with_system(self, system: System) -> "Problem":
-        """The same plane waves and settings for a moved or strained system, which may be traced.
+        """The same plane waves and settings for a changed system, which may be traced.
 
         If it breaks the symmetry, that is dropped. A traced one that does fails in the solve.
         """
         if (system.shape, system.symbols) != (self.system.shape, self.system.symbols):
             raise ValueError("The new system must have the same grid and the same atoms.")
         problem = tree.replace(self, system=system)
-        if self.symmetry is None or is_traced((system.cell, system.positions, self.symmetry)):
+        if problem.num_spins != self.num_spins:
+            return problem.unfolded()
+        if self.symmetry is None or is_traced((_shaping(system), self.symmetry)):
             return problem
-        known = tree.replace(
-            system, cell=np.asarray(system.cell), positions=np.asarray(system.positions)
-        )
+        known = tree.replace(system, **jax.device_get(_shaping(system)))
         holds = jax.device_get(self.symmetry.operations).hold_for(known)
         return problem if holds else problem.unfolded()
 
@@ -195,7 +203,8 @@ class Problem(eqx.Module):
         """The part of a field, with or without spin, that has the imposed symmetry."""
         if self.symmetry is None:
             return field
-        return self.symmetry.stars.average(field.reshape(-1, *self.system.shape)).reshape(
+        grid = self.system.grid
+        return self.symmetry.stars.average(grid, field.reshape(-1, *grid.shape)).reshape(
             field.shape
         )
 
@@ -214,8 +223,14 @@ class Problem(eqx.Module):
         return first_density(self, free_atoms(self))
 
     def evaluate(self, density: Field, args: Any = None) -> tuple[Field, Bands]:
-        """F(ρ) and the `Bands`, to full accuracy; for `fixed_point` with `has_aux=True`."""
-        return _evaluate(self, density)
+        """F(ρ) and the `Bands`, to full accuracy; for `fixed_point` with `has_aux=True`.
+
+        Bands are added as in `solve`, and so not under `jit`, `vmap` or `grad`.
+        """
+        output, bands = _evaluate(self, density)
+        lacking = self.may_add_bands and has_too_few(bands)
+        larger = with_more_bands(self) if lacking else None
+        return (output, bands) if larger is None else larger.evaluate(density)
 
     def __call__(self, density: Field, args: Any = None) -> Field:
         return self.evaluate(density)[0]
@@ -232,10 +247,13 @@ def refusing_deformations(problem: Problem) -> Problem:
     """The irreducible k-points know nothing of a change that breaks the symmetry."""
     if problem.symmetry is None:
         return problem
-    cell, positions = _rigid((problem.system.cell, problem.system.positions))
-    return tree.replace(
-        problem, system=tree.replace(problem.system, cell=cell, positions=positions)
-    )
+    system = tree.replace(problem.system, **_rigid(_shaping(problem.system)))
+    return tree.replace(problem, system=system)
+
+
+def _shaping(system: System) -> dict[str, Any]:
+    """What its symmetry depends on."""
+    return {name: getattr(system, name) for name in ("cell", "positions", "magnetisation")}
 
 
 @eqx.filter_custom_jvp
@@ -247,8 +265,9 @@ def _rigid(geometry: Any) -> Any:
 def _rigid_jvp(primals: Any, tangents: Any) -> Any:
     if jax.tree.leaves(tangents):
         raise ValueError(
-            "With `symmetry`, only the implicit derivative of `ksdft.solve` can follow the cell or "
-            "the positions. For the map itself, or an unrolled solve, use `problem.unfolded()`."
+            "With `symmetry`, only the implicit derivative of `ksdft.solve` can follow the cell, "
+            "the positions or a fixed magnetisation. For the map itself, or an unrolled solve, use "
+            "`problem.unfolded()`."
         )
     return primals[0], tangents[0]
 
@@ -273,7 +292,12 @@ def _checked_bands(system: System, moment: Real | None, given: int | None) -> in
     moment = 0.0 if moment is None or is_traced(moment) else abs(float(moment))
     filled = (float(system.num_electrons) + moment) / 2
     if given is not None:
-        require_count("num_bands", given, math.floor(filled) + 1 + SPARE_BANDS)
+        require_count("num_bands", given)
+        if given < (least := math.floor(filled) + 1 + SPARE_BANDS):
+            raise ValueError(
+                f"`num_bands` is {given}, and must be at least {least}: the electrons fill "
+                f"{filled:g}, and the {SPARE_BANDS} highest must stay empty."
+            )
         return given
     if with_projectors(system.pseudopotentials):  # most of their bands lie deep
         return math.ceil(1.15 * filled) + 5

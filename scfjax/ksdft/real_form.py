@@ -5,7 +5,6 @@ and two bands share an FFT as the real and the imaginary part of one.
 """
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
@@ -85,7 +84,7 @@ class RealHamiltonian(eqx.Module):
     def real(self, orbitals: Orbitals) -> Orbitals:
         """Real bands stay as they are, and one of any other phase is not lost."""
         x = self.form.from_waves(joined(orbitals))
-        return (x.real + 0.6 * x.imag)[:, None]
+        return (x.real + 0.6 * x.imag)[:, None]  # any share that no common phase cancels
 
     def complex(self, orbitals: Orbitals) -> Orbitals:
         return split(self.form.to_waves(orbitals[:, 0]))
@@ -100,8 +99,8 @@ def even_part(potential: Field, centre: Centre) -> Field:
 
 
 def _phases(coordinates: Array, centre: Centre) -> Array:
-    angles = 2 * jnp.pi * matmul(coordinates, centre)
-    return jax.lax.complex(jnp.cos(angles), -jnp.sin(angles))
+    """As an exponential: XLA takes sines for cheap, and would repeat them for every band."""
+    return jnp.exp(-2j * jnp.pi * matmul(coordinates, centre))
 
 
 def _in_pairs(array: Array) -> Array:

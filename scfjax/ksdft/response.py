@@ -86,7 +86,9 @@ def _response(
     partners = over_spins_and_k(partners_at, None, orbitals, levels, pushed, within, roots)[0]
     charges = _mixed_density(given, basis, orbitals, partners)
     populations = jnp.sum(partners * orbitals, axis=(0, 2, 3))
-    projected = _projected(given.projectors, change.projectors, orbitals, partners, filled)
+    projected = _change_of_projected(
+        given.projectors, change.projectors, orbitals, partners, filled
+    )
     zero = jnp.zeros_like(d_entropy)
     return Ensemble(zero, charges, populations, projected, d_fermi_levels, d_entropy, d_levels)
 
@@ -124,7 +126,7 @@ def _mixed_density(
     return over_spins_and_k(at_point, jnp.zeros_like(given.potential), orbitals, partners)[1]
 
 
-def _projected(
+def _change_of_projected(
     beta: Projectors | None, d_beta: Any, orbitals: Orbitals, partners: Orbitals, filled: Levels
 ) -> Array | None:
     if beta is None:

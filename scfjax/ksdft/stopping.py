@@ -12,6 +12,7 @@ from ..planewave.grid import Field
 from .eigensolver import SPARE_BANDS
 from .evaluation import Bands
 
+SPIN_WEIGHT = 1 / math.pi  # bohr², the Coulomb kernel of a wave of length 1 bohr
 _EMPTY = 1e-5  # the most that a spare band may be occupied
 _SETTLED = 4  # evaluations, after which occupied spare bands are no passing matter
 
@@ -24,7 +25,7 @@ def energy_error(grid: Grid, residual: Field) -> Scalar:
     if residual.ndim == 3:
         return grid.quadratic_form({(0, 0): grid.coulomb}, residual)
     up, down = residual
-    return energy_error(grid, up + down) + grid.inner(up - down, up - down) / (2 * math.pi)
+    return energy_error(grid, up + down) + SPIN_WEIGHT / 2 * grid.inner(up - down, up - down)
 
 
 def has_too_few(bands: Bands) -> Flag:

@@ -17,8 +17,8 @@ from jaxtyping import Array, Complex, Float, Int
 from ..core.algebra import matmul
 from ..core.checks import needs_extra
 from ..core.scalars import Flag
-from ..planewave import System
-from ..planewave.grid import AXES, Shape
+from ..planewave import Grid, System
+from ..planewave.grid import Field, Shape, scale
 
 _PRECISION = 1e-5  # bohr, and Bohr magnetons
 
@@ -52,14 +52,16 @@ class Operations(eqx.Module):
         return self.translations[np.argmax(found)] / 2 if found.any() else None
 
     def hold_for(self, system: System) -> Flag:
-        """Whether a geometry, which may be traced, still has them all."""
+        """Whether a system, which may be traced, still has them all."""
         xp: Any = jnp if isinstance(system.cell + system.positions[0], jax.Array) else np
         cell, rotations = system.cell, self.rotations.astype(system.dtype)
         fractional, metric = system.positions @ xp.linalg.inv(cell), cell @ cell.T
         moved = fractional @ rotations.mT + self.translations[:, None] - fractional[self.images]
         stretch = (rotations.mT @ metric @ rotations - metric) / xp.sqrt(xp.trace(metric))
         misfit = xp.maximum(abs((moved - xp.round(moved)) @ cell).max(), abs(stretch).max())
-        return misfit < (10 * _PRECISION if system.dtype == np.float64 else 1e-3)
+        moment = 0.0 if system.magnetisation is None else system.magnetisation
+        may_flip = xp.all(self.signs == 1) | (moment == 0)
+        return may_flip & (misfit < (10 * _PRECISION if system.dtype == np.float64 else 1e-3))
 
     def symmetric_vectors(self, cell: Array, vectors: Float[Array, "atoms 3"]) -> Array:
         return jnp.mean(matmul(vectors[self.images], self._cartesian(cell)), axis=0)
@@ -78,12 +80,12 @@ class Stars(eqx.Module):
     It needs no grid that the operations map onto itself.
 
     Attributes:
-        labels: The star of each point of the reciprocal grid.
+        labels: The star of G and that of -G, for each G on the half grid of a real FFT.
         patterns: The unit vector within each star, for the total and for the magnetisation.
     """
 
-    labels: Int[Array, " points"]
-    patterns: Complex[Array, "spins points"]
+    labels: Int[Array, "2 nx ny mz"]
+    patterns: Complex[Array, "spins 2 nx ny mz"]
 
     @classmethod
     def of(cls, operations: Operations, system: System, cutoff: float, spins: int) -> "Stars":
@@ -91,12 +93,14 @@ class Stars(eqx.Module):
         every = (np.indices(system.shape).reshape(3, -1).T + shape // 2) % shape - shape // 2
         squares = np.sum((every @ (2 * np.pi * np.linalg.inv(system.cell).T)) ** 2, axis=1)
         inside = np.flatnonzero(squares <= 8 * cutoff * (1 + 1e-4))
-        waves, strides = every[inside].astype(float), np.array([shape[1] * shape[2], shape[2], 1])
+        waves = every[inside].astype(float)
+        # Place values that give each wave its own number, even one turned far out of the grid.
+        digits = np.array([8 * shape[1] * shape[2], 4 * shape[2], 2])
         # The first member of each star, and one operation that leads there.
         first, leading = np.full(inside.size, np.inf), np.zeros(inside.size, int)
         distinct = np.unique(rotations, axis=0, return_index=True)[1]
         for i in distinct:
-            keys = waves @ (rotations[i] @ (2 * strides * [4, 2, 1]))
+            keys = waves @ (rotations[i] @ digits)
             leading, first = np.where(keys < first, i, leading), np.minimum(keys, first)
         _, members, star, sizes = np.unique(
             first, return_index=True, return_inverse=True, return_counts=True
@@ -107,13 +111,18 @@ class Stars(eqx.Module):
         labels, patterns = np.zeros(len(every), np.int32), np.zeros((2, len(every)), complex)
         labels[inside], patterns[0, inside] = star, pattern * alive[0, star]
         patterns[1, inside] = pattern * alive[1, star] * np.asarray(operations.signs)[leading]
-        return cls(labels, patterns[:spins])  # pyright: ignore[reportArgumentType]
+        half = np.indices((*system.shape[:2], system.shape[2] // 2 + 1))
+        both = np.stack([np.ravel_multi_index(s * half, system.shape, "wrap") for s in (1, -1)])
+        return cls(labels[both], patterns[:spins, both])  # pyright: ignore[reportArgumentType]
 
-    def average(self, fields: Float[Array, "spins nx ny nz"]) -> Float[Array, "spins nx ny nz"]:
-        def one(pattern: Array, field: Array) -> Array:
-            along = pattern.conj() * jnp.fft.fftn(field).ravel()
-            sums = jax.ops.segment_sum(along, self.labels, field.size)
-            return jnp.fft.ifftn((pattern * sums[self.labels]).reshape(field.shape), axes=AXES).real
+    def average(self, grid: Grid, fields: Field) -> Field:
+        """Of fields with a leading axis of spins."""
+
+        def one(pattern: Array, field: Field) -> Field:
+            spectrum = scale(grid.multiplicity / 2, grid.fft(field))
+            along = pattern.conj() * jnp.stack([spectrum, spectrum.conj()])
+            sums = jax.ops.segment_sum(along.ravel(), self.labels.ravel(), grid.size)
+            return grid.ifft(pattern[0] * sums[self.labels[0]])
 
         patterns = self.patterns.astype(jnp.result_type(fields, 1j))
         if len(fields) == 1:

@@ -12,11 +12,13 @@ from ..planewave.grid import Field
 from .eigensolver import SPARE_BANDS
 from .evaluation import Bands, Prepared, least_tolerance
 from .orbitals import Levels
+from .stopping import has_too_few
 
 # A band's error in Hartree is about the relative error that it gives the density.
 _AIM = 0.02  # the tolerance over the last relative residual
+_AIM_WITHOUT_SPARES = 1e-4  # no gap then parts the occupied bands from those that are left out
 _TRUSTED = 0.3  # the largest error over the relative residual that it belongs to
-_LOOSEST = 0.01
+_FIRST_TOLERANCE = 0.01
 _MAX_ATTEMPTS = 6
 _LEAST_WIDTH = 0.005  # Hartree; a band this near the Fermi level may yet be occupied
 _MOST_SLACK, _SPARE_SLACK = 1e3, 10
@@ -39,7 +41,8 @@ class Thrifty(eqx.Module):
 
         def attempt(carry: Any) -> Any:
             count, _, bands = carry
-            tol = jnp.clip(_AIM * _relative_residual(density, bands), floor, _LOOSEST)
+            aim = jnp.where(has_too_few(bands), _AIM_WITHOUT_SPARES, _AIM)
+            tol = jnp.clip(aim * _relative_residual(density, bands), floor, _FIRST_TOLERANCE)
             tol = jnp.where(count == 0, tol, jnp.maximum(tol, _AIM * bands.eigensolver_error))
             return count + 1, *self.at(tol, density, bands)
 

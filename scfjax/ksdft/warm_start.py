@@ -23,9 +23,7 @@ def carried_over(
     growth = abs(np.linalg.det(new.system.cell) / np.linalg.det(old.system.cell))
     density = np.asarray(new.y0) + (solution.value - np.asarray(old.y0)) / growth
     if new.room is not None:
-        new = tree.replace(
-            new, num_bands=min(solution.aux.orbitals.shape[2], int(new.basis.present.sum(1).min()))
-        )
+        new = tree.replace(new, num_bands=min(solution.aux.orbitals.shape[2], new.basis.fewest))
     if not np.array_equal(old.basis.kpoints, new.basis.kpoints):
         return new, density, None
     had, needs = old.basis.present.shape[1], new.basis.present.shape[1]

@@ -4,6 +4,7 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 from ase.dft.bandgap import bandgap
+from ase.dft.dos import DOS
 from ase.units import Hartree
 
 import scfjax
@@ -53,6 +54,9 @@ def test_ases_own_tools_read_the_bands_and_the_settings(tmp_path):
     levels = np.array([calc.get_eigenvalues(k) for k in points])
     assert levels[:, 3].max() < calc.get_fermi_level() < levels[:, 4].min()
     assert bandgap(calc)[0] == pytest.approx(levels[:, 4].min() - levels[:, 3].max())
+    dos = DOS(calc, width=0, window=(-16, 0), npts=2001)
+    assert np.trapezoid(dos.get_dos(), dos.get_energies()) == pytest.approx(8, abs=0.1)
+    assert np.bincount(calc.get_bz_to_ibz_map()) / 8 == pytest.approx(calc.get_k_point_weights())
     assert calc.get_pseudo_density().mean() * atoms.get_volume() == pytest.approx(8, abs=1e-6)
     assert atoms.get_magnetic_moment() == 0 and not atoms.get_magnetic_moments().any()
     ase.io.write(tmp_path / "si.traj", atoms)
@@ -87,6 +91,8 @@ def test_a_hydrogen_atom_with_no_settings(capsys):
         ({"soc": True}, "Spin-orbit"),
         ({"kpts": (2, 2)}, "`kpts` must be three"),
         ({"smearing": 0}, "smearing"),
+        ({"smearing": {"width": 0.1}}, "`smearing` must be a number"),
+        ({"num_bands": 5}, "the electrons fill 4"),
         ({"pseudopotentials": "gth-nonesuch"}, "Choose from GTH"),
         ({"grid": (8, 8, 8)}, "cannot hold"),
         ({"cutoff": 400}, "no setting"),

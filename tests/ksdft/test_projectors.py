@@ -20,22 +20,36 @@ from tests.solids import small
 from tests.systems import difference
 
 
-def test_the_iteration_finds_the_lowest_levels_of_the_dense_matrix_from_noise():
+@pytest.fixture(scope="module")
+def copper():
+    """The Hamiltonian of the ions, noise for its bands, and its dense eigenpairs."""
     problem = small(bulk("Cu"), 22.0, kpoints=(1, 1, 1))
     prepared, point = problem.prepare(), jax.tree.map(lambda x: x[0], problem.basis)
     beta = Projectors(prepared.projectors.functions[0], prepared.projectors.strengths)
     kinetic = point.kinetic(problem.system.grid)
     h = Hamiltonian(point, Transform(point), kinetic, prepared.ions.potential, beta)
-    guess, slack = split(first_orbitals(problem, {})[0, 0]), jnp.ones(problem.num_bands)
-    levels, _, errors = jax.jit(lowest_bands)(h, guess, 1e-8, slack)
+    noise = split(first_orbitals(problem, {})[0, 0])
+    levels, vectors = np.linalg.eigh(jax.jit(Hamiltonian.matrix)(h))
+    return h, noise, levels[: len(noise)], split(vectors.T[: len(noise)])
+
+
+def test_the_iteration_finds_the_lowest_levels_of_the_dense_matrix_from_noise(copper):
+    h, noise, expected, _ = copper
+    levels, _, errors = jax.jit(lowest_bands)(h, noise, 1e-8, np.ones(len(noise)))
     assert 0 < errors.max() < 2e-8
-    expected = np.linalg.eigvalsh(jax.jit(Hamiltonian.matrix)(h))
-    np.testing.assert_allclose(levels, expected[: len(levels)], atol=1e-12)
+    np.testing.assert_allclose(levels, expected, atol=1e-12)
+
+
+def test_rough_bands_do_not_keep_the_accurate_ones_from_their_tolerance(copper):
+    h, noise, _, exact = copper
+    slack = np.where(np.arange(len(noise)) < 6, 1.0, 1e6)
+    guess = exact + 1e-8 * slack[:, None, None] * noise
+    assert jax.jit(lowest_bands)(h, guess, 1e-9, slack)[2][:6].max() < 2e-9
 
 
 @pytest.mark.thorough
 def test_the_response_of_a_magnet_to_strain_a_projector_and_the_density():
-    copper = read_gth("Cu", "gth-lda")
+    metal = read_gth("Cu", "gth-lda")
     problem = small(
         bulk("Cu"), 18.0, kpoints=(2, 1, 1), initial_magnetisation=0.5, temperature=0.02
     )
@@ -43,9 +57,9 @@ def test_the_response_of_a_magnet_to_strain_a_projector_and_the_density():
     push, pull = rho * rng.normal(size=rho.shape), rng.normal(size=rho.shape)
 
     def output(t):
-        *others, d = copper.channels
+        *others, d = metal.channels
         d = tree.replace(d, strengths=d.strengths * (1 + t), radius=d.radius * (1 - t / 3))
-        potentials = {"Cu": tree.replace(copper, channels=(*others, d))}
+        potentials = {"Cu": tree.replace(metal, channels=(*others, d))}
         solid = tree.replace(problem.system, pseudopotentials=potentials).scaled(1 + t)
         return jnp.vdot(pull, problem.with_system(solid)(rho + t * push))
 
@@ -63,6 +77,8 @@ def test_the_bands_grow_until_the_highest_are_empty():
     assert np.isfinite(sol.history["energy"]).sum() == steps and sol.history["energy"].size == 100
     plenty = ksdft.solve(small(bulk("Al"), 6.0, temperature=0.06, num_bands=30))
     assert sol.energy == pytest.approx(float(plenty.energy), abs=1e-6)
+    again = problem.evaluate(sol.value)[1].free_energy
+    assert again == pytest.approx(float(plenty.energy), abs=1e-6)
     with pytest.raises(scfjax.MemoryLimitError, match="bands"):
         ksdft.solve(tree.replace(problem, room=1.0))
 

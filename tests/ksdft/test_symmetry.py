@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scfjax import RESULTS, ksdft
+from scfjax.core.algebra import tree
 from scfjax.ksdft.moments import atomic_moments
 from tests.solids import small
 
@@ -38,11 +39,11 @@ def crystal(name):
 def test_the_average_is_an_orthogonal_projection_onto_symmetric_fields(name, seed):
     problem, rng = crystal(name), np.random.default_rng(seed)
     shape, operations = problem.system.shape, problem.symmetry.operations
-    average = jax.jit(type(problem.symmetry.stars).average)
+    average = jax.jit(lambda field: problem.symmetric(field))
     a, b = rng.normal(size=(2, problem.num_spins, *shape))
-    mean = np.asarray(average(problem.symmetry.stars, a))
-    np.testing.assert_allclose(average(problem.symmetry.stars, mean), mean, atol=1e-12)
-    assert np.vdot(mean, b) == pytest.approx(np.vdot(a, average(problem.symmetry.stars, b)))
+    mean = np.asarray(average(a))
+    np.testing.assert_allclose(average(mean), mean, atol=1e-12)
+    assert np.vdot(mean, b) == pytest.approx(np.vdot(a, average(b)))
     assert mean.sum() == pytest.approx(a.sum()) and mean.std() > 0.01
 
     def value_at(x):
@@ -88,6 +89,13 @@ def test_a_second_derivative_along_a_direction_that_breaks_the_symmetry():
     assert deformed(0.01).symmetry is None
     expected = (energy(0.01) - 2 * energy(0.0) + energy(-0.01)) / 0.01**2
     assert curvature == pytest.approx(float(expected), rel=2e-3)
+
+
+def test_a_fixed_moment_breaks_a_symmetry_that_flips_the_spins():
+    options = {"initial_magnetisation": [0.8, -0.8], "symmetry": True}
+    problem = small(hydrogen(), 4.0, **options)
+    fixed = [tree.replace(problem.system, magnetisation=np.array(m)) for m in (0.0, 1.0)]
+    assert [problem.with_system(solid).symmetry is None for solid in fixed] == [False, True]
 
 
 def test_what_the_irreducible_points_cannot_give_is_refused():

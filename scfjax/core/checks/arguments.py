@@ -18,6 +18,8 @@ def require_range(
     if value is None or is_traced(value):
         return
     x = np.asarray(value)
+    if x.dtype.kind in "SU" or isinstance(value, dict):
+        raise TypeError(f"`{name}` must be a number, got {value!r}.")
     inside = (x >= low) & (x <= high) if closed else (x > low) & (x < high)
     if not np.all(inside):
         interval = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"

@@ -15,6 +15,7 @@ from .results import RESULTS, ConvergenceError, result_code
 
 # On while a study traces a member. It is part of jit's cache key, so it reaches no other solve.
 never_throw = jax.make_user_context(False)
+WITHOUT_THROWING = "; `throw=False` returns it instead"
 
 
 class Solution(eqx.Module):
@@ -79,7 +80,7 @@ def finish(
             f"{solution.message}{advice(solution) if advice else ''} "
             f"(Residual norm {float(solution.residual_norm):.2e} after "
             f"{int(solution.stats['num_evals'])} evaluations. The best iterate is in this "
-            "error's `solution`; `throw=False` returns it instead.)",
+            f"error's `solution`{WITHOUT_THROWING}.)",
             solution,
         )
     return solution

@@ -81,7 +81,7 @@ def _phases_of_trust_auto(old: Fields, point: Fields, dual: np.ndarray) -> Field
 
 def _to_format_2(old: Fields) -> Fields:
     """The four kinds of history became one `Ring`, ofdft's `watch` became `stopping`, and
-    `mixers.Auto` and `trust.Auto` remember more."""
+    `mixers.Auto`, `trust.Auto` and `ksdft.Bands` remember more."""
 
     def pick(*names: str) -> Fields:
         return {name: old[name] for name in names}
@@ -104,6 +104,9 @@ def _to_format_2(old: Fields) -> Fields:
         return _ring(pick("steps", "changes", "curvatures"), old["spare"], old["filled"])
     if fields == {"status", "point", "arc", "memory", "preconditioner", "watch", "method"}:
         return {"stopping" if name == "watch" else name: part for name, part in old.items()}
+    if fields >= {"ldos", "orbitals", "eigensolver_error"}:  # ksdft.Bands
+        polarised = old["orbitals"].shape[-4] == 2
+        return old | {"spin_ldos": np.zeros_like(old["ldos"]) if polarised else None}
     return old
 
 

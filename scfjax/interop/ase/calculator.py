@@ -14,6 +14,7 @@ from ase.io import write
 from ...core.algebra import tree
 from ...core.checks import require_choice
 from ...core.outcome import ConvergenceError, Solution
+from ...core.outcome.solution import WITHOUT_THROWING
 from ...planewave import BOHR
 from .parameters import is_call, is_opaque, plain, revived
 
@@ -73,6 +74,7 @@ class DensityCalculator(Calculator):
             solution = solve()
         except ConvergenceError as error:
             self.solution = jax.device_get(error.solution)
+            error.args = (str(error).replace(WITHOUT_THROWING, ""),)
             raise
         # As NumPy arrays, the float64 results can be used where x64 is off. The solver's state is
         # some twenty grids that nothing needs now.

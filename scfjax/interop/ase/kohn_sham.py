@@ -1,8 +1,7 @@
 """The plane-wave Kohn-Sham map as an ASE calculator."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import jax
 import numpy as np
@@ -12,8 +11,9 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from ... import ksdft
 from ...core.checks import MEMORY_LIMIT, require_range
-from ...ksdft.basis import checked_mesh, least_shape
+from ...ksdft.basis import checked_mesh, first_of_stars, least_shape
 from ...ksdft.cutoffs import default_cutoff
+from ...ksdft.growth import with_bands_of
 from ...ksdft.moments import atomic_moments
 from ...ksdft.warm_start import carried_over
 from ...mixers.fixed_point import as_mixer
@@ -22,7 +22,7 @@ from ...planewave.system import resolved
 from ...planewave.xc import xc_functional
 from .calculator import DensityCalculator
 from .parameters import revived
-from .structures import is_near
+from .structures import is_near, warn_of_unused_charges
 
 _ENERGY_TOL = 5e-11  # Hartree, which is 1e-10 Rydberg
 _REFUSED = {
@@ -90,6 +90,7 @@ class KohnSham(DensityCalculator):
     }
 
     problem: ksdft.Problem | None = None
+    _cutoff = 0.0  # of the orbitals, in Hartree
 
     def set(self, **changes: Any) -> dict[str, Any]:
         for what, names in _REFUSED.items():
@@ -140,6 +141,7 @@ class KohnSham(DensityCalculator):
             options["energy_tol"] = _ENERGY_TOL
         self.problem = new
         solution = self._keep(lambda: ksdft.solve(new, mixer, **options))
+        self.problem = with_bands_of(new, solution.aux.orbitals)
         self.results["energy"] = self.results["free_energy"] = float(solution.energy) * HARTREE
         electrons = solution.aux.occupations.sum(2) @ new.basis.weights
         self.results["magmom"] = float(electrons[0] - electrons[-1])
@@ -150,11 +152,7 @@ class KohnSham(DensityCalculator):
         moments = atoms.get_initial_magnetic_moments()
         if moments.ndim > 1:
             raise NotImplementedError("Noncollinear moments and spin-orbit are not supported.")
-        if settings["charge"] is None and np.any(charges := atoms.get_initial_charges()):
-            warnings.warn(
-                f"The atoms' initial charges are not used. Pass charge={charges.sum():g}.",
-                stacklevel=2,
-            )
+        warn_of_unused_charges(atoms, settings["charge"])
         system, cutoff = self._next_system(atoms)
         return ksdft.Problem(
             system,
@@ -209,6 +207,19 @@ class KohnSham(DensityCalculator):
 
     def get_ibz_k_points(self) -> np.ndarray:
         return np.array(self._solved_problem().basis.kpoints)
+
+    def get_bz_k_points(self) -> np.ndarray:
+        """The mesh, from Γ up along each axis."""
+        mesh = checked_mesh(self.settings["kpts"])
+        return np.indices(mesh).reshape(3, -1).T / mesh
+
+    def get_bz_to_ibz_map(self) -> np.ndarray:
+        symmetry, mesh = self._solved_problem().symmetry, checked_mesh(self.settings["kpts"])
+        first = first_of_stars(mesh, None if symmetry is None else symmetry.operations.rotations)
+        return np.unique(first, return_inverse=True)[1]
+
+    def band_structure(self) -> NoReturn:
+        raise NotImplementedError("KohnSham has the bands on its k-mesh only, and on no path.")
 
     def get_k_point_weights(self) -> np.ndarray:
         return np.array(self._solved_problem().basis.weights)

@@ -40,16 +40,23 @@ def system(
 
 def warn_of_unused(atoms: Atoms, magnetisation: float | None, charge: float | None) -> None:
     """Elsewhere these are only a first guess, so it would be wrong to hold their sum fixed."""
-    for what, values, setting, given in (
-        ("magnetic moments", atoms.get_initial_magnetic_moments(), "magnetisation", magnetisation),
-        ("charges", atoms.get_initial_charges(), "charge", charge),
-    ):
-        if given is None and np.any(values):
-            warnings.warn(
-                f"The atoms' initial {what} are not used. To hold their sum fixed, pass "
-                f"{setting}={np.sum(values):g}.",
-                stacklevel=3,
-            )
+    if magnetisation is None:
+        _warn_if_any("magnetic moments", atoms.get_initial_magnetic_moments(), "magnetisation")
+    warn_of_unused_charges(atoms, charge)
+
+
+def warn_of_unused_charges(atoms: Atoms, charge: float | None) -> None:
+    if charge is None:
+        _warn_if_any("charges", atoms.get_initial_charges(), "charge")
+
+
+def _warn_if_any(what: str, values: np.ndarray, setting: str) -> None:
+    if np.any(values):
+        warnings.warn(
+            f"The atoms' initial {what} are not used. To hold their sum fixed, pass "
+            f"{setting}={np.sum(values):g}.",
+            stacklevel=4,
+        )
 
 
 def is_near(old: System | None, new: System) -> bool:

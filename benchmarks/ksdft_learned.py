@@ -1,0 +1,155 @@
+"""The learned preconditioner on materials that it has not seen, beside the best one without it.
+
+python benchmarks/ksdft_learned.py [development] [unseen] [gpaw]
+
+In `ksdft` both get the weight `LongWaves`, and stop at an energy error of 1e-10 Rydberg. In GPAW
+the plug-in's Thomas-Fermi gas stands in for the states at the Fermi level, which GPAW lacks.
+"""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from ase import Atoms
+from ase.build import bcc100, bulk, fcc100, fcc111, hcp0001, molecule
+from common import table
+
+from scfjax import ksdft, mixers
+from scfjax.interop.ase import system
+
+jax.config.update("jax_enable_x64", True)
+LIMIT = 80
+FEWER_ELECTRONS = {"Ga": "gth-pbe-q3", "Ir": "gth-pbe-q9", "Na": "gth-pbe-q1", "Pt": "gth-pbe-q10"}
+
+
+def on_the_diagonal(symbols, a, fractions, cell):
+    return Atoms(symbols, a * np.outer(fractions, [1, 1, 1]), cell=a * cell, pbc=True)
+
+
+def rattled(atoms):
+    atoms.rattle(0.05, seed=0)
+    return atoms
+
+
+def development():
+    """Not trained on, but in view when the form and the ensemble were chosen.
+
+    Each has its atoms, the orbitals' cutoff in eV, the k-mesh, and the moments.
+    """
+    chromium = bulk("Cr", cubic=True)
+    alabandite = on_the_diagonal("Mn2S2", 5.2, [0, 1, 0.5, 1.5], (1 + np.eye(3)) / 2)
+    return {
+        "Ag": (bulk("Ag"), 600, (4, 4, 4), None),
+        "Ti": (bulk("Ti"), 700, (3, 3, 2), None),
+        "Mo, four cells": (rattled(bulk("Mo").repeat((1, 1, 4))), 500, (2, 2, 1), None),
+        "Al(100)": (fcc100("Al", (1, 1, 8), vacuum=5), 200, (3, 3, 1), None),
+        "Pt(100)": (fcc100("Pt", (1, 1, 5), vacuum=4), 450, (3, 3, 1), None),
+        "Fe": (bulk("Fe"), 1200, (5, 5, 5), [2.5]),
+        "Cr, antiferromagnet": (chromium, 900, (3, 3, 3), [1.5, -1.5]),
+        "MnS, antiferromagnet": (alabandite, 700, (2, 2, 2), [4, -4, 0, 0]),
+        "GaAs, three cells": (
+            rattled(bulk("GaAs", "zincblende", a=5.65).repeat((1, 1, 3))),
+            250,
+            (2, 2, 1),
+            None,
+        ),
+        "LiF": (bulk("LiF", "rocksalt", a=4.03), 1000, (3, 3, 3), None),
+        "CaO": (bulk("CaO", "rocksalt", a=4.81), 900, (2, 2, 2), None),
+        "O2": (molecule("O2", vacuum=2.5), 700, (1, 1, 1), [1, 1]),
+        "Au": (bulk("Au"), 600, (4, 4, 4), None),
+        "Zr": (bulk("Zr"), 550, (3, 3, 2), None),
+        "Na, eight cells": (rattled(bulk("Na").repeat((1, 1, 8))), 120, (2, 2, 1), None),
+        "Ir(111)": (fcc111("Ir", (1, 1, 4), vacuum=4), 400, (3, 3, 1), None),
+        "NiAl": (bulk("NiAl", "cesiumchloride", a=2.89), 900, (3, 3, 3), None),
+        "FeCo": (bulk("FeCo", "cesiumchloride", a=2.85), 1000, (3, 3, 3), [2.5, 1.5]),
+        "Fe(100)": (bcc100("Fe", (1, 1, 3), vacuum=3), 800, (3, 3, 1), [2.5] * 3),
+        "TiC": (bulk("TiC", "rocksalt", a=4.33), 700, (3, 3, 3), None),
+        "Ge, four cells": (rattled(bulk("Ge").repeat((1, 1, 4))), 220, (2, 2, 1), None),
+        "BN": (bulk("BN", "zincblende", a=3.62), 700, (3, 3, 3), None),
+        "SrS": (bulk("SrS", "rocksalt", a=6.02), 450, (2, 2, 2), None),
+        "CH3": (molecule("CH3", vacuum=2.5), 500, (1, 1, 1), [1, 0, 0, 0]),
+    }
+
+
+def unseen():
+    return {
+        "Cu": (bulk("Cu"), 900, (4, 4, 4), None),
+        "Ru": (bulk("Ru"), 550, (3, 3, 2), None),
+        "Be(0001)": (hcp0001("Be", (1, 1, 6), vacuum=4), 500, (3, 3, 1), None),
+        "W(100)": (bcc100("W", (1, 1, 4), vacuum=3.5), 400, (3, 3, 1), None),
+        "Ni": (bulk("Ni"), 1300, (5, 5, 5), [1.0]),
+        "MnAl": (bulk("MnAl", "cesiumchloride", a=2.97), 850, (3, 3, 3), [2.5, 0]),
+        "ZrN": (bulk("ZrN", "rocksalt", a=4.58), 650, (3, 3, 3), None),
+        "AlP, two cells": (
+            rattled(bulk("AlP", "zincblende", a=5.46).repeat((1, 1, 2))),
+            220,
+            (2, 2, 1),
+            None,
+        ),
+        "SiC": (bulk("SiC", "zincblende", a=4.36), 550, (3, 3, 3), None),
+        "RbBr": (bulk("RbBr", "rocksalt", a=6.89), 300, (2, 2, 2), None),
+        "H2O": (molecule("H2O", vacuum=2.5), 600, (1, 1, 1), None),
+        "SO": (molecule("SO", vacuum=2.5), 550, (1, 1, 1), [1, 1]),
+    }
+
+
+def in_ksdft(atoms, cutoff, kpoints, moments):
+    atoms.set_initial_magnetic_moments(None)
+    names = {x: FEWER_ELECTRONS.get(x, "gth-pbe") for x in atoms.symbols}
+    solid = system(atoms, names, cutoff=4 * cutoff)
+    options = {"temperature": 0.005, "xc": "PBE", "symmetry": True}
+    problem = ksdft.Problem(solid, kpoints=kpoints, initial_magnetisation=moments, **options)
+    for preconditioner in (ksdft.LDOS(solid), None):
+        mixer = ksdft.equipped(mixers.Auto(preconditioner=preconditioner), problem)
+        sol = ksdft.solve(problem, mixer, energy_tol=5e-11, max_steps=LIMIT, throw=False)
+        yield int(sol.stats["num_evals"]) if sol.converged else None, 27.211386 * float(sol.energy)
+
+
+def in_gpaw(name):
+    from gpaw_systems import run
+
+    from scfjax.interop import gpaw
+
+    class Learned(gpaw._LocalScreening):
+        def __call__(self, residual, aux):
+            density, response = residual["density"], ksdft.Response()
+            spins = len(density)
+            turn = np.array([[1, 1], [1, -1]])[:spins, :spins]  # up and down, to sum and difference
+            states = jnp.broadcast_to(gpaw._gas_states(aux) / spins, density.shape)
+            by_spin = jnp.tensordot(turn / spins, density, 1)
+            step = response.step(self.screening, states, aux, by_spin, fixed=False)
+            atoms = residual["atoms"].at[1:].multiply(1 + response.spin_gain)
+            return {"density": jnp.tensordot(turn, step, 1), "atoms": atoms}
+
+    for kind in (gpaw._LocalScreening, Learned):
+        plain, gpaw._LocalScreening = gpaw._LocalScreening, kind
+        jax.clear_caches()
+        energy, errors, _ = run(name, gpaw.Mixer(), LIMIT)
+        gpaw._LocalScreening = plain
+        yield None if energy is None else len(errors), energy
+
+
+def rows(outcomes):
+    totals = np.zeros(2, int)
+    for name, outcome in outcomes:
+        counts, energies = zip(*outcome, strict=True)
+        totals += [count or LIMIT for count in counts]
+        gap = "" if None in counts else f"{energies[1] - energies[0]:+.4f}"
+        yield [name, *(count or "no" for count in counts), gap]
+    yield ["All", *totals, ""]
+
+
+chosen = sys.argv[1:] or ["development", "unseen", "gpaw"]
+for materials in (development, unseen):
+    if materials.__name__ in chosen:
+        outcomes = ((name, in_ksdft(*case)) for name, case in materials().items())
+        title = f"{materials.__name__.capitalize()} material"
+        table([title, "LDOS", "Polarisable", "Energy over LDOS's (eV)"], rows(outcomes))
+if "gpaw" in chosen:
+    from gpaw_systems import PUBLISHED
+
+    outcomes = ((name, in_gpaw(name)) for name in PUBLISHED)
+    table(
+        ["In GPAW", "Thomas-Fermi", "Polarisable", "Energy over the former's (eV)"], rows(outcomes)
+    )
