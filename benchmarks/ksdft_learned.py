@@ -17,6 +17,7 @@ from common import table
 
 from scfjax import ksdft, mixers
 from scfjax.interop.ase import system
+from scfjax.planewave import HARTREE
 
 jax.config.update("jax_enable_x64", True)
 LIMIT = 80
@@ -103,7 +104,7 @@ def in_ksdft(atoms, cutoff, kpoints, moments):
     for preconditioner in (ksdft.LDOS(solid), None):
         mixer = ksdft.equipped(mixers.Auto(preconditioner=preconditioner), problem)
         sol = ksdft.solve(problem, mixer, energy_tol=5e-11, max_steps=LIMIT, throw=False)
-        yield int(sol.stats["num_evals"]) if sol.converged else None, 27.211386 * float(sol.energy)
+        yield int(sol.stats["num_evals"]) if sol.converged else None, HARTREE * float(sol.energy)
 
 
 def in_gpaw(name):

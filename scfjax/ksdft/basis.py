@@ -28,10 +28,14 @@ def checked_mesh(sizes: Sequence[int], name: str = "kpoints") -> Shape:
     return int(sizes[0]), int(sizes[1]), int(sizes[2])
 
 
+def mesh_points(mesh: Shape) -> Float[np.ndarray, "points 3"]:
+    """An unshifted mesh, from Γ up along each axis. Indices into a mesh count in this order."""
+    return np.indices(mesh).reshape(3, -1).T / mesh
+
+
 def mesh_images(mesh: Shape, rotations: np.ndarray) -> Int[np.ndarray, "rotations points"]:
     """The index of kR, for each point k of an unshifted mesh. It must be on the mesh."""
-    steps = np.indices(mesh).reshape(3, -1).T / mesh
-    images = np.rint(steps @ rotations * mesh).astype(int) % mesh
+    images = np.rint(mesh_points(mesh) @ rotations * mesh).astype(int) % mesh
     return images @ np.array([mesh[1] * mesh[2], mesh[2], 1])
 
 
@@ -45,7 +49,7 @@ def k_mesh(sizes: Sequence[int], rotations: Any = None) -> tuple[np.ndarray, np.
     """The points of an unshifted mesh and their weights, with -k and each kR merged into k."""
     mesh = checked_mesh(sizes)
     kept, counts = np.unique(first_of_stars(mesh, rotations), return_counts=True)
-    points = np.stack(np.unravel_index(kept, mesh), -1) / mesh
+    points = mesh_points(mesh)[kept]
     return points - np.round(points), counts / math.prod(mesh)
 
 

@@ -11,7 +11,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from ... import ksdft
 from ...core.checks import MEMORY_LIMIT, require_range
-from ...ksdft.basis import checked_mesh, first_of_stars, least_shape
+from ...ksdft.basis import checked_mesh, first_of_stars, least_shape, mesh_points
 from ...ksdft.cutoffs import default_cutoff
 from ...ksdft.growth import with_bands_of
 from ...ksdft.moments import atomic_moments
@@ -210,8 +210,7 @@ class KohnSham(DensityCalculator):
 
     def get_bz_k_points(self) -> np.ndarray:
         """The mesh, from Γ up along each axis."""
-        mesh = checked_mesh(self.settings["kpts"])
-        return np.indices(mesh).reshape(3, -1).T / mesh
+        return mesh_points(checked_mesh(self.settings["kpts"]))
 
     def get_bz_to_ibz_map(self) -> np.ndarray:
         symmetry, mesh = self._solved_problem().symmetry, checked_mesh(self.settings["kpts"])
