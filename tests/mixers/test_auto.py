@@ -145,6 +145,13 @@ def test_a_slow_map_may_still_cross_zero():
     assert np.all(sol.value < -2) and sol.stats["num_evals"] < 25
 
 
+def test_a_step_that_all_but_lands_is_followed_by_a_whole_one():
+    """What is left lies nearly across the step, so its small part along it shows no repulsion."""
+    mixer, y = mixers.Auto(attracting=True, first_beta=1.0), np.array([100.0, 0.0])
+    y, state = mixer.step(y, np.array([1.0, 0.0]), mixer.init(y))
+    assert mixer.step(y, np.array([0.005, 0.2]), state)[0][1] == pytest.approx(0.2, rel=0.1)
+
+
 def test_a_plateau_is_crossed_in_growing_steps():
     def fn(y, _):
         return y + jnp.clip(1e4 - y, -1, 1) + jnp.maximum(1 - y, 0)

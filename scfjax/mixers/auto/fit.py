@@ -25,6 +25,7 @@ from ..space import Space, add
 
 _CURVATURE = 0.7  # the relative error of a secant that spans the whole path
 _FLIP = 0.3  # the mean cosine between steps and responses above which the sign is the other one
+_PULL = 0.9  # the least cosine between an attracting step and its reversed response
 _LEAST_COSINE, _LEAST_FIRST_COSINE = 0.1, 0.5
 _SHRINK, _GROW = 1 / 4, 2.0  # the most that β changes in a step
 _REACH = 10.0  # the longest predicted step over the distance that the history spans
@@ -87,6 +88,11 @@ class Fit(eqx.Module):
     def length(self, gamma: Gamma) -> Scalar:
         """|ΔX γ|."""
         return sqrt(_form(self.xx, gamma))
+
+    def pulls_back(self, gamma: Gamma) -> Flag:
+        """Whether ΔF γ points nearly opposite to ΔX γ, so that this one direction attracts."""
+        response = sqrt(_form(self.ff, gamma))
+        return _form(self.xf, gamma) < -_PULL * self.length(gamma) * response
 
     def _solve(self, gram: Float[Array, "size size"], rhs: Array) -> Gamma:
         scales = inverse_lengths(gram)

@@ -26,7 +26,10 @@ _RUNAWAY = 1e10  # the growth of the residual that counts as endless
 
 
 def least_shift(fit: Fit, last: Scalar, wanted: Flag) -> Scalar:
-    """The least μ on the ladder whose predicted step, -ΔX γ, is not against the residual."""
+    """The least μ on the ladder whose predicted step, -ΔX γ, is not against the residual.
+
+    If the step's direction attracts, only the unexplained residual can be against it, by chance.
+    """
     unit = sqrt(divide(jnp.trace(fit.ff), jnp.trace(fit.xx)))
     shifts = unit * _LADDER.astype(unit.dtype)
     floor = jnp.where(wanted & (_RELEASE * last > _NEGLIGIBLE * unit), _RELEASE * last, 0)
@@ -34,7 +37,7 @@ def least_shift(fit: Fit, last: Scalar, wanted: Flag) -> Scalar:
 
     def too_low(rung: Count) -> Flag:
         gamma = fixed.gamma(tried[rung])
-        against = matmul(gamma, fixed.xr) > 0
+        against = (matmul(gamma, fixed.xr) > 0) & ~fixed.pulls_back(gamma)
         too_long = (rung > 0) & (fixed.length(gamma) > _SPANS * fixed.span)
         return wanted & (against | too_long) & (rung < len(_LADDER) - 1)
 
