@@ -3,13 +3,12 @@
 python benchmarks/ksdft_learned.py [development] [unseen] [gpaw]
 
 In `ksdft` both get the weight `LongWaves`, and stop at an energy error of 1e-10 Rydberg. In GPAW
-the plug-in's Thomas-Fermi gas stands in for the states at the Fermi level, which GPAW lacks.
+the rival is the plug-in's own preconditioner.
 """
 
 import sys
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from ase import Atoms
 from ase.build import bcc100, bulk, fcc100, fcc111, hcp0001, molecule
@@ -21,7 +20,7 @@ from scfjax.planewave import HARTREE
 
 jax.config.update("jax_enable_x64", True)
 LIMIT = 80
-FEWER_ELECTRONS = {"Ga": "gth-pbe-q3", "Ir": "gth-pbe-q9", "Na": "gth-pbe-q1", "Pt": "gth-pbe-q10"}
+VALENCES = {"Ga": 3, "Ir": 9, "Na": 1, "Pt": 10}  # fewer than by default
 
 
 def on_the_diagonal(symbols, a, fractions, cell):
@@ -70,11 +69,6 @@ def development():
         "BN": (bulk("BN", "zincblende", a=3.62), 700, (3, 3, 3), None),
         "SrS": (bulk("SrS", "rocksalt", a=6.02), 450, (2, 2, 2), None),
         "CH3": (molecule("CH3", vacuum=2.5), 500, (1, 1, 1), [1, 0, 0, 0]),
-    }
-
-
-def unseen():
-    return {
         "Cu": (bulk("Cu"), 900, (4, 4, 4), None),
         "Ru": (bulk("Ru"), 550, (3, 3, 2), None),
         "Be(0001)": (hcp0001("Be", (1, 1, 6), vacuum=4), 500, (3, 3, 1), None),
@@ -95,48 +89,48 @@ def unseen():
     }
 
 
+def unseen():
+    return {
+        "Ta": (bulk("Ta"), 450, (4, 4, 4), None),
+        "Y": (bulk("Y"), 450, (3, 3, 2), None),
+        "K, four cells": (rattled(bulk("K").repeat((1, 1, 4))), 250, (2, 2, 1), None),
+        "Ag(100)": (fcc100("Ag", (1, 1, 5), vacuum=4), 450, (3, 3, 1), None),
+        "Re(0001)": (hcp0001("Re", (1, 1, 4), vacuum=3.5), 400, (3, 3, 1), None),
+        "Co": (bulk("Co"), 1100, (3, 3, 2), [1.7, 1.7]),
+        "FeRh": (bulk("FeRh", "cesiumchloride", a=2.99), 950, (3, 3, 3), [3, 1]),
+        "CrN": (bulk("CrN", "rocksalt", a=4.2), 900, (3, 3, 3), [2.5, 0]),
+        "NbC": (bulk("NbC", "rocksalt", a=4.47), 600, (3, 3, 3), None),
+        "GaP, two cells": (
+            rattled(bulk("GaP", "zincblende", a=5.45).repeat((1, 1, 2))),
+            220,
+            (2, 2, 1),
+            None,
+        ),
+        "AlN": (bulk("AlN", "wurtzite", a=3.11, c=4.98), 600, (3, 3, 2), None),
+        "BaO": (bulk("BaO", "rocksalt", a=5.52), 750, (2, 2, 2), None),
+        "C2H4": (molecule("C2H4", vacuum=2.5), 500, (1, 1, 1), None),
+        "NO2": (molecule("NO2", vacuum=2.5), 600, (1, 1, 1), [0.4, 0.3, 0.3]),
+    }
+
+
 def in_ksdft(atoms, cutoff, kpoints, moments):
     atoms.set_initial_magnetic_moments(None)
-    names = {x: FEWER_ELECTRONS.get(x, "gth-pbe") for x in atoms.symbols}
+    names = {x: f"gth-pbe-q{VALENCES[x]}" if x in VALENCES else "gth-pbe" for x in atoms.symbols}
     solid = system(atoms, names, cutoff=4 * cutoff)
     options = {"temperature": 0.005, "xc": "PBE", "symmetry": True}
     problem = ksdft.Problem(solid, kpoints=kpoints, initial_magnetisation=moments, **options)
-    for preconditioner in (ksdft.LDOS(solid), None):
-        mixer = ksdft.equipped(mixers.Auto(preconditioner=preconditioner), problem)
+    rivals = (mixers.Auto(preconditioner=ksdft.LDOS(solid), first_beta=x) for x in (0.6, 1.0))
+    for mixer in (ksdft.equipped(x, problem) for x in (*rivals, mixers.Auto())):
         sol = ksdft.solve(problem, mixer, energy_tol=5e-11, max_steps=LIMIT, throw=False)
         yield int(sol.stats["num_evals"]) if sol.converged else None, HARTREE * float(sol.energy)
 
 
-def in_gpaw(name):
-    from gpaw_systems import run
-
-    from scfjax.interop import gpaw
-
-    class Learned(gpaw._LocalScreening):
-        def __call__(self, residual, aux):
-            density, response = residual["density"], ksdft.Response()
-            spins = len(density)
-            turn = np.array([[1, 1], [1, -1]])[:spins, :spins]  # up and down, to sum and difference
-            states = jnp.broadcast_to(gpaw._gas_states(aux) / spins, density.shape)
-            by_spin = jnp.tensordot(turn / spins, density, 1)
-            step = response.step(self.screening, states, aux, by_spin, fixed=False)
-            atoms = residual["atoms"].at[1:].multiply(1 + response.spin_gain)
-            return {"density": jnp.tensordot(turn, step, 1), "atoms": atoms}
-
-    for kind in (gpaw._LocalScreening, Learned):
-        plain, gpaw._LocalScreening = gpaw._LocalScreening, kind
-        jax.clear_caches()
-        energy, errors, _ = run(name, gpaw.Mixer(), LIMIT)
-        gpaw._LocalScreening = plain
-        yield None if energy is None else len(errors), energy
-
-
 def rows(outcomes):
-    totals = np.zeros(2, int)
+    totals = 0
     for name, outcome in outcomes:
         counts, energies = zip(*outcome, strict=True)
-        totals += [count or LIMIT for count in counts]
-        gap = "" if None in counts else f"{energies[1] - energies[0]:+.4f}"
+        totals += np.array([count or LIMIT for count in counts])
+        gap = "" if None in counts else f"{energies[-1] - energies[0]:+.4f}"
         yield [name, *(count or "no" for count in counts), gap]
     yield ["All", *totals, ""]
 
@@ -146,11 +140,15 @@ for materials in (development, unseen):
     if materials.__name__ in chosen:
         outcomes = ((name, in_ksdft(*case)) for name, case in materials().items())
         title = f"{materials.__name__.capitalize()} material"
-        table([title, "LDOS", "Polarisable", "Energy over LDOS's (eV)"], rows(outcomes))
+        table(
+            [title, "LDOS", "LDOS, whole first step", "Polarisable", "Energy over LDOS's (eV)"],
+            rows(outcomes),
+        )
 if "gpaw" in chosen:
+    from gpaw_polarisable import in_gpaw
     from gpaw_systems import PUBLISHED
 
-    outcomes = ((name, in_gpaw(name)) for name in PUBLISHED)
+    outcomes = ((name, in_gpaw(name, LIMIT)) for name in PUBLISHED)
     table(
         ["In GPAW", "Thomas-Fermi", "Polarisable", "Energy over the former's (eV)"], rows(outcomes)
     )

@@ -1,6 +1,6 @@
 """Learn the numbers of `ksdft.Polarisable`, by gradients through unrolled Kohn-Sham solves.
 
-The ensemble is cheap: GTH potentials at low cutoffs, with few k-points. It takes 25 minutes.
+The ensemble is cheap: GTH potentials at low cutoffs, with few k-points. It takes half an hour.
 """
 
 import jax
@@ -13,7 +13,7 @@ from scfjax import ksdft, mixers
 from scfjax.interop.ase import system
 
 jax.config.update("jax_enable_x64", True)
-STEPS = 6
+STEPS = 5
 
 
 def solid(atoms, cutoff, kpoints, name="gth-lda", moment=None):
@@ -49,8 +49,8 @@ def cost(logarithms, problem):
     return jnp.log10(ksdft.solve(problem, mixer, **options).history["residual_norm"][1:]).mean()
 
 
-first = ksdft.Response(0.2, 0.8, 0.8, 1.3, 0.5, 5.0, 1.0, 1.0)
-logarithms, rounds = jax.tree.map(jnp.log, first), 12
+first = ksdft.Response(0.15, 0.85, 1.3, 2.5, 0.4)
+logarithms, rounds = jax.tree.map(jnp.log, first), 20
 optimiser = optax.adam(optax.cosine_decay_schedule(0.1, rounds), 0.6)
 state, tried = optimiser.init(logarithms), {}
 for _ in range(rounds):

@@ -156,10 +156,12 @@ class Transform(eqx.Module):
     def box(self) -> tuple[int, ...]:
         return tuple(n // 2 + 1 for n in self.shape)
 
-    def to_grid(self, orbital: Orbital) -> Values:
-        """Σ_G c exp(iG·r), conjugated, which needs only forward FFTs."""
+    def to_grid(self, orbital: Orbital, shape: Shape | None = None) -> Values:
+        """Σ_G c exp(iG·r), conjugated, which needs only forward FFTs. Any `shape` that holds the
+        box will do.
+        """
         values = _taken(joined(orbital).conj(), self.sources).reshape(self.box)
-        for n in self.shape:
+        for n in shape or self.shape:
             values = jnp.fft.fft(jnp.moveaxis(values, 0, -1), n)
         return values
 

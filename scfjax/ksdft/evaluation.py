@@ -34,7 +34,6 @@ class Bands(eqx.Module):
         orbitals: Plane-wave coefficients, from which the next evaluation starts.
         change: The 2-norm of F(ρ) - ρ, which sets the next evaluation's accuracy.
         eigensolver_error: The largest norm of Hψ - εψ, times the band's occupation.
-        spin_ldos: The `ldos` of spin up less that of spin down, if there is spin.
     """
 
     free_energy: Scalar
@@ -45,7 +44,6 @@ class Bands(eqx.Module):
     orbitals: Complex[Array, "spins k bands waves"]
     change: Scalar
     eigensolver_error: Scalar
-    spin_ldos: Field | None = None
 
     @property
     def metrics(self) -> dict[str, Scalar]:
@@ -65,8 +63,7 @@ class Prepared(eqx.Module):
         zero, levels = jnp.zeros((), system.dtype), jnp.zeros(orbitals.shape[:3], system.dtype)
         mu = zero if system.magnetisation is None else jnp.zeros(2, system.dtype)
         ldos = jnp.zeros(system.shape, system.dtype)
-        spin_ldos = None if self.problem.num_spins == 1 else ldos
-        return Bands(zero, mu, levels, levels, ldos, orbitals, zero + change, zero, spin_ldos)
+        return Bands(zero, mu, levels, levels, ldos, orbitals, zero + change, zero)
 
     def __call__(self, density: Field, previous: Bands) -> tuple[Field, Bands]:
         """With every band accurate, as a derivative needs them."""
@@ -89,17 +86,16 @@ class Prepared(eqx.Module):
         ensemble, details = fill(given, problem.basis, centre, *start)
         output = problem.symmetric(ensemble.charges).reshape(expected) / grid.volume_element
         free_energy = ensemble.free_energy - tree.dot(gradient, density) + energy + self.ions.energy
-        states = problem.symmetric(details.states / jax.lax.stop_gradient(grid.volume_element))
+        states = details.states.sum(0) / jax.lax.stop_gradient(grid.volume_element)
         return output - density, Bands(
             jnp.where(self.ions.valid, free_energy, jnp.nan),
             ensemble.fermi_levels.reshape(previous.fermi_level.shape),
             ensemble.levels,
             details.occupations,
-            states.sum(0),
+            problem.symmetric(states),
             joined(details.orbitals),
             jax.lax.stop_gradient(tree.norm(output - density)),
             jnp.max(details.errors * details.occupations),
-            None if problem.num_spins == 1 else states[0] - states[1],
         )
 
     def _interaction(self, rho: Field) -> Scalar:

@@ -28,7 +28,7 @@ from ..planewave.grid import Field
 from .evaluation import Bands
 from .growth import in_sequence, with_bands_of, with_more_bands
 from .implicit import with_rules
-from .mixing import equipped
+from .mixing import aimed_at, equipped
 from .problem import Problem, refusing_deformations
 from .start import first_density, first_orbitals, free_atoms
 from .stopping import Stopping, has_too_few
@@ -71,7 +71,7 @@ def solve(
     require_range("energy_tol", energy_tol)
     checked = Options.checked(options, problem.system.dtype, (1e-6, 1e-3))
     seen = checked.adjoint.guard(problem)
-    mixer = equipped(mixers.Auto(), seen) if mixer is None else as_mixer(mixer)
+    mixer = equipped(mixers.Auto(), seen) if mixer is None else aimed_at(as_mixer(mixer), seen)
     if orbitals is not None:
         problem.require_own(orbitals, "`orbitals`")
         problem = with_bands_of(problem, orbitals)

@@ -11,6 +11,8 @@ from ..mixers.derivatives import differentiable
 from ..planewave.grid import Field
 from .basis import Basis
 from .evaluation import Bands, Prepared
+from .polarisable import Polarisable
+from .preconditioners import LDOS
 from .problem import Problem
 from .unfolding import Unfolding
 
@@ -22,6 +24,10 @@ def with_rules(problem: Problem, found: Any, solver: LinearSolver) -> tuple[Scal
     unfolding, basis = tree.stop_gradient((unfolding, problem.basis))
     whole = _unfolded(unfolding, basis, bands)
     precondition = jax.tree_util.Partial(_with_folded, iteration.precondition, unfolding)
+    if isinstance(
+        iteration.mixer.preconditioner, Polarisable
+    ):  # which screens only symmetric waves
+        precondition = LDOS(tree.stop_gradient(problem.system))
     evaluate = problem.unfolded().prepare()
     iteration = tree.replace(iteration, evaluate=evaluate, precondition=precondition)
     # The Fermi level gives every input the same charge, so the fixed point is isolated.

@@ -55,3 +55,10 @@ def equipped(mixer: mixers.AbstractMixer, problem: Problem) -> mixers.AbstractMi
         if isinstance(mixer, mixers.Auto) and mixer.first_beta is None:
             changes["first_beta"] = as_leaf(_FIRST_BETA)
     return tree.replace(mixer, **changes)
+
+
+def aimed_at(mixer: mixers.AbstractMixer, problem: Problem) -> mixers.AbstractMixer:
+    """Its `Polarisable` may be from a problem with other plane waves or more symmetry."""
+    if not isinstance(old := mixer.preconditioner, Polarisable):
+        return mixer
+    return tree.replace(mixer, preconditioner=tree.replace(old, problem=problem))

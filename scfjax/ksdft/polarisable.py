@@ -1,38 +1,37 @@
-"""A preconditioner with free and bound electrons and a spin channel, whose numbers are learned.
+"""A preconditioner that screens with the computed bands, and learns what they leave out.
 
-A potential u induces the charge -χu, with χ = D(r) + g·A(r)g. D is the density of states at
-the Fermi level, as in Herbst and Levitt (2021). The second term polarises the bound electrons:
-g = q/√(q² + q_b²), and A is a power of the density. Electrons feel u averaged over their orbitals,
-so the Coulomb kernel is softened to v = 4π/q²(1 + q²/q_s²). The charge's step is (1 + χv)⁻¹ times
-its residual. Each spin screens with its own share of D, so that in a ferromagnet the sloshing
-charge takes its moment with it. Exchange amplifies what is left of the magnetisation's residual,
-so its long waves get a longer step.
+A potential u induces the charge -χu, with χ = χ_b + g·A(r)g. The bands of the last evaluation give
+χ_b (`transitions.py`). The second term stands for all higher bands: g is the vector q/√(q² + q_b²),
+and A is a power of the density. Exchange offsets the repulsion at short range, so the Coulomb
+kernel is softened to v = 4π/(q² + q⁴/q_s²). The step is (1 + χv)⁻¹ times the residual, and each
+spin takes its own share of the screening. Exchange also amplifies the magnetisation's residual, so
+that gets a longer step.
 """
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from ..core.algebra import tree
-from ..core.checks import require_range
+from ..core.algebra import sqrt, tree
+from ..core.checks import require_instance, require_range
 from ..core.krylov import conjugate_gradient
 from ..core.scalars import Real, number
 from ..mixers import AbstractPreconditioner
 from ..planewave import Grid
-from ..planewave.grid import Field, Spectrum, scale
-from ..planewave.screening import Screening, displaced
+from ..planewave.grid import Field, Kernel, Spectrum, scale
+from .filling import band_weights
+from .half_grid import HalfGrid
 from .orbitals import joined, split
-from .preconditioners import screening_of, states_of
+from .preconditioners import bands_of
+from .problem import Problem
+from .transitions import BySpin, Transitions, on_grid
 
-if TYPE_CHECKING:
-    from .problem import Problem
-
-BySpin = Float[Array, "spins nx ny nz"]
 _DENSITY = 0.1  # electrons/bohr³, at which A is the `polarisability`
-_MAX_STEPS = 200
+_MAX_STEPS = 200  # of the inner solve, which takes about ten; a rough answer only slows the mixer
 
 
 class Response(eqx.Module):
@@ -41,95 +40,100 @@ class Response(eqx.Module):
     Attributes:
         polarisability: A at a density of 0.1.
         power: Of the density, in A.
-        bound_wavevector: q_b, below which bound electrons screen as a dielectric.
+        bound_wavevector: q_b, below which the higher bands screen as a dielectric.
         soft_wavevector: q_s.
-        spin_gain: The share by which long waves of the magnetisation step further.
-        spin_wavevector: Where half of that gain is left.
-        states: D over the map's local density of states, where that is low.
-        most_states: The local density of states at which that ratio has halved. In a d shell it
-            is high, and electrons that stay on their atom screen less than it suggests.
+        spin_gain: The share by which the magnetisation steps further.
     """
 
-    polarisability: Real = number(0.24)
-    power: Real = number(0.97)
-    bound_wavevector: Real = number(0.83)
-    soft_wavevector: Real = number(1.01)
-    spin_gain: Real = number(0.64)
-    spin_wavevector: Real = number(7.84)
-    states: Real = number(1.03)
-    most_states: Real = number(1.19)
+    polarisability: Real = number(0.12)
+    power: Real = number(0.84)
+    bound_wavevector: Real = number(0.62)
+    soft_wavevector: Real = number(2.4)
+    spin_gain: Real = number(0.45)
 
     def __check_init__(self) -> None:
         for name, value in vars(self).items():
-            require_range(name, value)
+            require_range(name, value, closed=not name.endswith("wavevector"))
 
-    def step(
-        self, screening: Screening, states: BySpin, density: Field, residual: BySpin, fixed: bool
-    ) -> BySpin:
-        """With a `fixed` magnetisation, each spin has a Fermi level of its own."""
-        grid, total = screening.fine, jnp.maximum(states.sum(0), 0)
-        free = self.states * states / (1 + total / self.most_states)
-        bound = self.polarisability * (jnp.maximum(density, 1e-12) / _DENSITY) ** self.power
-        u = self._potential(screening, free.sum(0), bound, residual.sum(0))
-        step = residual - grid.ifft(self._polarised(grid, bound, grid.fft(u))) / len(residual)
-        step -= jax.vmap(displaced, (0, None))(free, u) if fixed else displaced(free, u)
-        if len(step) == 1:
-            return step
-        gain = self.spin_gain / (1 + grid.q_squared / self.spin_wavevector**2)
-        further = grid.convolve(gain / 2, step[0] - step[1])
-        return step + jnp.stack([further, -further])
-
-    def _polarised(self, grid: Grid, bound: Field, u: Spectrum) -> Spectrum:
-        """g·Ag u. As a divergence, it moves no charge into a vacuum."""
-        parts = grid.wavevectors / jnp.sqrt(grid.q_squared + self.bound_wavevector**2)
-        return tree.total(
-            [-1j * scale(g, grid.fft(bound * grid.ifft(1j * scale(g, u)))) for g in parts]
+    def step(self, half: HalfGrid, bands: Transitions, residual: BySpin) -> BySpin:
+        grid = half.coarse
+        bound = (
+            self.polarisability
+            * (jnp.maximum(bands.density.sum(0), 1e-12) / _DENSITY) ** self.power
         )
+        g = grid.wavevectors / jnp.sqrt(grid.q_squared + self.bound_wavevector**2)
 
-    def _potential(self, screening: Screening, free: Field, bound: Field, charge: Field) -> Field:
-        """The u with (1/v + χ) u = `charge` in the long waves, through the spectrum of u/√v."""
-        coarse, (free, bound) = screening.coarse, map(screening.restrict, (free, bound))
-        root = screening.root / jnp.sqrt(1 + coarse.q_squared / self.soft_wavevector**2)
-        g2 = coarse.q_squared / (coarse.q_squared + self.bound_wavevector**2)
-        weight = jnp.sqrt(coarse.multiplicity)
-        uniform = 1 / (1 + root**2 * (jnp.mean(free) + g2 * jnp.mean(bound)))
-        options: Any = {"rtol": screening.tolerance(free), "max_steps": _MAX_STEPS}
+        def chi(u: Spectrum) -> Spectrum:
+            # As a divergence, the second term moves no charge into a vacuum.
+            polarised = -1j * scale(g, grid.fft(bound * grid.ifft(1j * scale(g, u)))).sum(0)
+            return grid.fft(bands(grid.ifft(u))) + polarised / len(residual)
 
-        def operator(x: Array) -> Array:
-            u = scale(root / weight, joined(x))
-            induced = coarse.fft(free * coarse.ifft(u)) + self._polarised(coarse, bound, u)
-            return x + split(scale(root * weight, induced))
+        v = half.inside * grid.coulomb / (1 + grid.q_squared / self.soft_wavevector**2)
+        uniform = jnp.mean(bands.states.sum(0)) + jnp.sum(g**2, 0) * jnp.mean(bound)
+        charge = half.long_waves(residual.sum(0, keepdims=True))
+        u = _potential(grid, lambda u: half.symmetric(chi(u[0]).sum(0)[None]), v, uniform, charge)
+        # u is symmetric already, but in reverse mode the solve must get a symmetric source too.
+        screening = half.symmetric(chi(half.symmetric(u)[0]))
+        # Single precision must not change the charge, nor a fixed moment.
+        net = screening[:, 0, 0, 0]
+        screening = screening.at[:, 0, 0, 0].set(0 if bands.fixed else net - net.mean())
+        step = residual - half.on_fine_grid(screening)
+        return step + self.spin_gain * (step - step.mean(0))
 
-        def solve(operator: Any, rhs: Array) -> Array:
-            return conjugate_gradient(
-                operator, rhs, lambda r: (uniform[..., None, :] * r, 0.0), **options
-            ).value
 
-        source = split(scale(root * weight, screening.long_waves(charge)))
-        found = jax.lax.custom_linear_solve(operator, source, solve, symmetric=True)
-        return screening.on_fine_grid(scale(root / weight, joined(found)))
+def _potential(
+    grid: Grid, chi: Callable[[Spectrum], Spectrum], v: Kernel, uniform: Kernel, charge: Spectrum
+) -> Spectrum:
+    """The u with (1/v + χ) u = `charge`, for a χ that the kernel `uniform` resembles.
+
+    The unknown is the spectrum of u/√v in real numbers, weighted so that sums are inner products.
+    """
+    root, weight, stiffness = sqrt(v), jnp.sqrt(grid.multiplicity), 1 + v * uniform
+    rtol = 0.1 / (10 + jnp.max(stiffness))  # The step is smaller than `charge` by the stiffness.
+
+    def operator(x: Array) -> Array:
+        return x + split(scale(root * weight, chi(scale(root / weight, joined(x)))))
+
+    def solve(operator: Any, rhs: Array) -> Array:
+        return conjugate_gradient(
+            operator,
+            rhs,
+            lambda r: (r / stiffness[..., None, :], 0.0),
+            rtol=rtol,
+            max_steps=_MAX_STEPS,
+        ).value
+
+    source = split(scale(root * weight, charge))
+    found = jax.lax.custom_linear_solve(operator, source, solve, symmetric=True)
+    return scale(root / weight, joined(found))
 
 
 class Polarisable(AbstractPreconditioner):
-    """For anything: `LDOS`, with the polarisation of bound electrons and a spin channel.
+    """For anything: screen as the computed bands do, with a learned model of the higher ones.
 
     Args:
-        problem: The bound electrons are those of its start.
+        problem: The one whose map is mixed. `ksdft.solve` puts its own in this one's place.
         response: Other numbers than the learned ones.
     """
 
-    screening: Screening
-    density: Field
+    problem: Problem
     response: Response
 
-    def __init__(self, problem: "Problem", response: Response | None = None) -> None:
-        density, self.screening = problem.y0, screening_of(problem.system)
-        self.density = density if density.ndim == 3 else density.sum(0)
-        self.response = Response() if response is None else response
+    def __init__(self, problem: Problem, response: Response | None = None) -> None:
+        require_instance("problem", problem, Problem, "ksdft.Problem(system)")
+        self.problem, self.response = problem, Response() if response is None else response
 
     def __call__(self, residual: Field, aux: Any) -> Field:
-        total, step = states_of(aux, "Polarisable"), self.response.step
-        if residual.ndim == 3:
-            return step(self.screening, total[None], self.density, residual[None], False)[0]
-        states = jnp.stack([total + aux.spin_ldos, total - aux.spin_ldos]) / 2
-        return step(self.screening, states, self.density, residual, aux.fermi_level.ndim > 0)
+        problem, bands = tree.stop_gradient((self.problem, bands_of(aux, "Polarisable")))
+        problem.require_own(bands.orbitals, "`Polarisable` needs the map's problem. The orbitals")
+        half = HalfGrid(problem.system.grid, problem.symmetry and problem.symmetry.stars)
+        transitions = Transitions(
+            half.coarse,
+            on_grid(problem.basis, bands.orbitals, half.coarse),
+            bands.eigenvalues - bands.fermi_level.reshape(-1, 1, 1),
+            band_weights(problem.basis, bands.eigenvalues),
+            problem.temperature,
+            fixed=bands.fermi_level.ndim > 0,
+        )
+        by_spin = residual.reshape(-1, *half.fine.shape)
+        return self.response.step(half, transitions, by_spin).reshape(residual.shape)

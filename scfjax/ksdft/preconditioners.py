@@ -10,12 +10,13 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..core.algebra import divide
-from ..core.checks import require_range
+from ..core.checks import require_instance, require_range
 from ..core.scalars import Real, as_leaf
 from ..mixers import AbstractPreconditioner
 from ..planewave import Grid, System
 from ..planewave.grid import Field
 from ..planewave.screening import Screening
+from .evaluation import Bands
 
 
 class AbstractScreening(AbstractPreconditioner):
@@ -38,7 +39,7 @@ class Kerker(AbstractScreening):
 
     def __init__(self, system: System, wavevector: Real = 0.8) -> None:
         require_range("wavevector", wavevector)
-        self.grid, self.wavevector = system.grid, as_leaf(wavevector)
+        self.grid, self.wavevector = _grid_of(system), as_leaf(wavevector)
 
     def screen(self, charge: Field, aux: Any) -> Field:
         q2 = self.grid.q_squared
@@ -59,7 +60,7 @@ class Dielectric(AbstractScreening):
     def __init__(self, system: System, permittivity: Real = 10.0, wavevector: Real = 0.8) -> None:
         require_range("permittivity", permittivity, 1, closed=True)
         require_range("wavevector", wavevector)
-        self.grid = system.grid
+        self.grid = _grid_of(system)
         self.permittivity, self.wavevector = as_leaf(permittivity), as_leaf(wavevector)
 
     def screen(self, charge: Field, aux: Any) -> Field:
@@ -77,21 +78,26 @@ class LDOS(AbstractScreening):
     screening: Screening
 
     def __init__(self, system: System) -> None:
-        self.screening = screening_of(system)
+        self.screening = _screening_of(_grid_of(system))
 
     def screen(self, charge: Field, aux: Any) -> Field:
-        return self.screening.screen(states_of(aux, "LDOS"), charge)
+        return self.screening.screen(bands_of(aux, "LDOS").ldos, charge)
 
 
 @eqx.filter_jit
-def screening_of(system: System) -> Screening:
-    return Screening(system.grid, coarsening=3)
+def _screening_of(grid: Grid) -> Screening:
+    return Screening(grid, coarsening=3)
 
 
-def states_of(aux: Any, name: str) -> Field:
+def _grid_of(system: System) -> Grid:
+    require_instance("system", system, System, "problem.system")
+    return system.grid
+
+
+def bands_of(aux: Any, name: str) -> Bands:
     if not hasattr(aux, "ldos"):
         raise ValueError(
             f"{name} needs the map's Bands. Use ksdft.solve, or give fixed_point "
             "`problem.evaluate` with `has_aux=True`."
         )
-    return aux.ldos
+    return aux

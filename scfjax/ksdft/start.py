@@ -23,10 +23,11 @@ if TYPE_CHECKING:
     from .problem import Problem
 
 _NOISE = 0.05  # beside an atomic orbital, so that no symmetry is missing from the start
-Atoms = dict[str, Atom]
+_NEAR = 0.2  # Hartree, about the width of a band
+FreeAtoms = dict[str, Atom]
 
 
-def free_atoms(problem: "Problem") -> Atoms:
+def free_atoms(problem: "Problem") -> FreeAtoms:
     """Of each norm-conserving species. A local potential gets a Gaussian, and noise for bands."""
     system = problem.system
     kinds = {n: p for n, p in system.pseudopotentials.items() if isinstance(p, NormConserving)}
@@ -42,7 +43,7 @@ def _cutoff(system: System, basis: Basis) -> Array:
 
 
 @eqx.filter_jit
-def first_density(problem: "Problem", atoms: Atoms) -> Field:
+def first_density(problem: "Problem", atoms: FreeAtoms) -> Field:
     problem = cast(problem, problem.system.dtype)
     system, grid, moments = problem.system, problem.system.grid, problem.moments
     fractional = matmul(system.positions, grid.reciprocal.T) / (2 * jnp.pi)
@@ -67,7 +68,7 @@ def first_density(problem: "Problem", atoms: Atoms) -> Field:
 
 
 @eqx.filter_jit
-def first_orbitals(problem: "Problem", atoms: Atoms) -> Complex[Array, "spins k bands waves"]:
+def first_orbitals(problem: "Problem", atoms: FreeAtoms) -> Complex[Array, "spins k bands waves"]:
     """The lowest atomic orbitals, with smooth, seeded noise."""
     problem = tree.stop_gradient(cast(problem, problem.system.dtype))
     system, count = problem.system, problem.num_bands
@@ -87,9 +88,9 @@ def first_orbitals(problem: "Problem", atoms: Atoms) -> Complex[Array, "spins k 
     return jnp.broadcast_to(orbitals, (problem.num_spins, *orbitals.shape))
 
 
-def _atomic_orbitals(system: System, atoms: Atoms, point: Basis, count: int) -> Array:
-    """Up to `count` of the lowest, among every atom, shell and m."""
-    labels: Any = [
+def _atomic_orbitals(system: System, atoms: FreeAtoms, point: Basis, count: int) -> Array:
+    """Up to `count` of the lowest, among every atom, shell and m, with the next ones stirred in."""
+    labels: Any = [  # the atom, and the rows of `radial` and `angular`
         (atom, len(SHELLS) * kind + shell, degree**2 + m)
         for m in range(2 * max(SHELLS) + 1)
         for kind, name in enumerate(atoms)
@@ -99,11 +100,22 @@ def _atomic_orbitals(system: System, atoms: Atoms, point: Basis, count: int) -> 
     ]
     labels, vectors = jnp.asarray(np.array(labels)), point.vectors(system.grid)
     levels = jnp.concatenate([atom.levels for atom in atoms.values()])
-    site, shell, harmonic = labels[jnp.argsort(levels[labels[:, 1]])[:count]].T
+    site, shell, harmonic = labels[jnp.argsort(levels[labels[:, 1]])[: 2 * count]].T
     tables = jnp.concatenate([atom.orbitals for atom in atoms.values()])
     radial = read_off(tables, jnp.sum(vectors**2, -1))
     angular = jnp.concatenate(solid_harmonics(max(SHELLS), vectors))
-    return radial[shell] * angular[harmonic] * phases(system, point)[site]
+    orbitals = _normalised(radial[shell] * angular[harmonic] * phases(system, point)[site])
+    return orbitals[:count] + matmul(_stirring(levels[shell], count), orbitals[count:])
+
+
+def _stirring(levels: Array, count: int) -> Array:
+    """Seeded shares of the orbitals past `count`, for each earlier one of about their level.
+
+    A shell that is cut short would leave out whole states, which the eigensolver finds only late.
+    """
+    near = jnp.exp(-(((levels[:count, None] - levels[count:]) / _NEAR) ** 2))
+    shares = near * jax.random.normal(jax.random.key(1), near.shape, levels.dtype)
+    return shares / jnp.sqrt(1 + jnp.sum(near**2, axis=1, keepdims=True))
 
 
 def _normalised(orbitals: Array) -> Array:

@@ -18,7 +18,7 @@ from ..core.algebra import matmul
 from ..core.checks import needs_extra
 from ..core.scalars import Flag
 from ..planewave import Grid, System
-from ..planewave.grid import Field, Shape, scale
+from ..planewave.grid import Field, Shape, Spectrum, scale
 
 _PRECISION = 1e-5  # bohr, and Bohr magnetons
 
@@ -115,22 +115,28 @@ class Stars(eqx.Module):
         both = np.stack([np.ravel_multi_index(s * half, system.shape, "wrap") for s in (1, -1)])
         return cls(labels[both], patterns[:spins, both])  # pyright: ignore[reportArgumentType]
 
+    def among(self, places: Any) -> "Stars":
+        """For a spectrum that has only some of the waves."""
+        return Stars(self.labels[places], self.patterns[places])
+
     def average(self, grid: Grid, fields: Field) -> Field:
         """Of fields with a leading axis of spins."""
+        return grid.ifft(self.of_spectra(grid, grid.fft(fields), grid.size))
 
-        def one(pattern: Array, field: Field) -> Field:
-            spectrum = scale(grid.multiplicity / 2, grid.fft(field))
+    def of_spectra(self, grid: Grid, spectra: Spectrum, count: int) -> Spectrum:
+        """The average of their fields. No label reaches `count`."""
+
+        def one(pattern: Array, spectrum: Spectrum) -> Spectrum:
+            spectrum = scale(grid.multiplicity / 2, spectrum)
             along = pattern.conj() * jnp.stack([spectrum, spectrum.conj()])
-            sums = jax.ops.segment_sum(along.ravel(), self.labels.ravel(), grid.size)
-            return grid.ifft(pattern[0] * sums[self.labels[0]])
+            sums = jax.ops.segment_sum(along.ravel(), self.labels.ravel(), count)
+            return pattern[0] * sums[self.labels[0]]
 
-        patterns = self.patterns.astype(jnp.result_type(fields, 1j))
-        if len(fields) == 1:
-            return one(patterns[0], fields[0])[None]
-        total, spin = (
-            one(patterns[0], fields[0] + fields[1]),
-            one(patterns[1], fields[0] - fields[1]),
-        )
+        patterns = self.patterns.astype(spectra.dtype)
+        if len(spectra) == 1:
+            return one(patterns[0], spectra[0])[None]
+        up, down = spectra
+        total, spin = one(patterns[0], up + down), one(patterns[1], up - down)
         return jnp.stack([total + spin, total - spin]) / 2
 
 

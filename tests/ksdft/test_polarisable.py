@@ -1,43 +1,121 @@
-"""The learned preconditioner, on made-up states and densities."""
+"""The learned preconditioner, and the response of the bands that it is built on."""
 
+import equinox as eqx
 import jax
 import numpy as np
+import pytest
+from ase.build import bcc100, bulk
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scfjax import ksdft
+from scfjax import ksdft, mixers
+from scfjax.core.algebra import fermi, tree
+from scfjax.ksdft.half_grid import HalfGrid
+from scfjax.ksdft.transitions import Transitions
 from scfjax.planewave import Grid
-from scfjax.planewave.screening import Screening
+from tests.solids import small
 
-GRID = Grid(np.diag([3.0, 3.0, 40.0]), (6, 6, 160))
-Z = np.broadcast_to(np.arange(160) / 4, GRID.shape)
-SLAB = np.exp(-(((Z - 20) / 4) ** 4))
+GRID = Grid(np.diag([3.0, 3.0, 40.0]), (2, 2, 160))
+HALF = HalfGrid(GRID, None)
+WIDTH = 0.02
 
 
-@jax.jit(static_argnames="fixed")
-def step(states, density, residual, fixed=False):
-    return ksdft.Response().step(Screening(GRID, 3), states, density, residual, fixed)
+def wire(potential, fermi_levels, bands):
+    """The orbitals and levels of electrons that move along z alone, on the half grid."""
+    n = HALF.coarse.shape[2]
+    kinetic = np.fft.ifft((2 * np.pi * np.fft.fftfreq(n, 40 / n)) ** 2 / 2).real
+    matrix = kinetic[np.subtract.outer(np.arange(n), np.arange(n))] + np.diag(potential)
+    levels, vectors = np.linalg.eigh(matrix)
+    values = np.tile(vectors.T[:bands], 4) / 2
+    values = np.broadcast_to(values[:, None], (len(fermi_levels), 1, bands, 1, 4 * n))
+    return values.astype(np.float32), levels[:bands] - np.reshape(fermi_levels, (-1, 1, 1))
+
+
+def along(grid):
+    return np.arange(grid.shape[2]) * 40 / grid.shape[2]
+
+
+WELL = 1 - np.exp(-(((along(HALF.coarse) - 20) / 8) ** 4))
+
+
+@eqx.filter_jit
+def step(values, levels, residual, fixed=False):
+    bands = Transitions(HALF.coarse, values, levels, 1 + 0 * levels, WIDTH, fixed)
+    return ksdft.Response().step(HALF, bands, residual)
+
+
+def test_transitions_are_the_slope_of_the_density():
+    values, levels = wire(WELL, [0.2], bands=6)
+    psi, u = np.float64(values[0, 0, :, 0]), np.random.default_rng(0).normal(size=values.shape[-1])
+    count = fermi.occupations(levels, 0.0, WIDTH).sum()
+
+    def density(size):
+        matrix = fermi.density_matrix(np.diag(levels[0, 0]) + size * psi * u @ psi.T, count, WIDTH)
+        return np.sum(psi * (matrix @ psi), 0) / HALF.coarse.volume_element
+
+    chi = Transitions(HALF.coarse, values, levels, 1 + 0 * levels, WIDTH, False)
+    expected = (density(-1e-4) - density(1e-4)) / 2e-4
+    found = chi(u.reshape(HALF.coarse.shape)).ravel()
+    np.testing.assert_allclose(found, expected, atol=1e-4 * abs(expected).max())
 
 
 def test_a_uniform_ferromagnet_has_the_closed_form():
-    numbers, states, q = ksdft.Response(), np.array([0.1, 0.5]), 2 * np.pi * 3 / 40
-    wave, amplitudes = np.cos(q * Z), np.array([1.0, -3.0])
-    uniform = np.multiply.outer(states, 1 + 0 * Z)
-    found = step(uniform, 0.1 + 0 * Z, np.multiply.outer(amplitudes, wave))
-    bound = numbers.polarisability * q**2 / (q**2 + numbers.bound_wavevector**2)
-    chi = numbers.states * states / (1 + states.sum() / numbers.most_states) + bound / 2
+    numbers, mu, q = ksdft.Response(), np.array([0.15, 0.25]), 2 * np.pi / 40
+    wave, amplitudes = np.broadcast_to(np.cos(q * along(GRID)), GRID.shape), np.array([1.0, -3.0])
+    found = step(*wire(0 * WELL, mu, bands=25), np.multiply.outer(amplitudes, wave))
+    levels = (q * np.arange(-12, 13)) ** 2 / 2
+    filled = fermi.occupations(levels, mu[:, None], WIDTH)
+    lindhard = -np.sum(np.diff(filled) / np.diff(levels), 1) / GRID.volume
+    bound = numbers.polarisability * (filled.sum() / GRID.volume / 0.1) ** numbers.power
+    chi = lindhard + bound * q**2 / (q**2 + numbers.bound_wavevector**2) / 2
     v = 4 * np.pi / q**2 / (1 + q**2 / numbers.soft_wavevector**2)
-    up, down = np.linalg.solve(np.eye(2) + v * np.outer(chi, [1, 1]), amplitudes)
-    further = (up - down) / 2 * numbers.spin_gain / (1 + q**2 / numbers.spin_wavevector**2)
-    expected = np.multiply.outer([up + further, down - further], wave)
-    np.testing.assert_allclose(found, expected, atol=2e-3)
+    expected = np.linalg.solve(np.eye(2) + v * np.outer(chi, [1, 1]), amplitudes)
+    expected += numbers.spin_gain * (expected - expected.mean())
+    np.testing.assert_allclose(found, np.multiply.outer(expected, wave), atol=0.01)
 
 
 @given(st.integers(0, 1000), st.booleans())
 def test_a_slab_keeps_its_charge_and_a_fixed_moment_and_its_vacuum_stays_empty(seed, fixed):
-    rng = np.random.default_rng(seed)
-    states, residual = rng.random((2, 1, 1, 1)) * SLAB, rng.normal(size=(2, *GRID.shape)) * SLAB
-    residual -= SLAB * residual.sum((1, 2, 3), keepdims=True) / SLAB.sum()
-    found = np.asarray(step(states, 0.2 * SLAB, residual, fixed))
+    rng, slab = np.random.default_rng(seed), np.exp(-(((along(GRID) - 20) / 6) ** 4))
+    residual = rng.normal(size=(2, *GRID.shape)) * slab
+    residual -= slab * residual.sum((1, 2, 3), keepdims=True) / (4 * slab.sum())
+    found = np.asarray(step(*wire(WELL, rng.uniform(0.05, 0.3, 2), bands=8), residual, fixed))
     np.testing.assert_allclose(found.sum((1, 2, 3)) if fixed else found.sum(), 0, atol=1e-10)
-    assert abs(found[..., :16].mean((1, 2))).max() < 1e-4 * abs(found).max()
+    assert abs(found[..., :8].mean((1, 2))).max() < 1e-3 * abs(found).max()
+
+
+@pytest.mark.thorough
+def test_symmetry_leaves_the_step_as_it_is():
+    problem = small(bulk("Si"), cutoff=4.0, kpoints=(3, 3, 3), symmetry=True)
+    steps = []
+    for each in (problem, problem.unfolded()):
+        output, bands = each.evaluate(problem.y0)
+        steps.append(eqx.filter_jit(ksdft.Polarisable(each))(output - problem.y0, bands))
+    # The half grid's aliasing has not quite the crystal's symmetry.
+    assert tree.norm(steps[0] - steps[1]) < 0.02 * tree.norm(steps[0])
+    assert tree.norm(steps[0] - output + problem.y0) > 0.1 * tree.norm(steps[0])
+    with pytest.raises(ValueError, match="needs the map's problem"):
+        jax.eval_shape(lambda: ksdft.Polarisable(problem)(output, bands))
+
+
+def test_it_takes_a_problem_and_a_solve_gives_it_its_own():
+    problem = small(bulk("Si"), cutoff=3.0, kpoints=(3, 3, 3), symmetry=True)
+    with pytest.raises(TypeError, match=r"ksdft\.Problem"):
+        ksdft.Polarisable(problem.system)
+    with pytest.raises(TypeError, match=r"problem\.system"):
+        ksdft.LDOS(problem)
+    numbers = ksdft.Response(spin_gain=0.0)
+    mixer = mixers.Auto(preconditioner=ksdft.Polarisable(problem, numbers))
+    found = jax.eval_shape(lambda: ksdft.solve(problem.unfolded(), mixer).aux.eigenvalues)
+    assert found.shape[1] == 14
+
+
+@pytest.mark.slow
+def test_no_band_is_missing_where_the_start_cuts_a_d_shell_short():
+    atoms = bcc100("W", (1, 1, 4), vacuum=3.5)
+    options = {"kpoints": (3, 3, 1), "temperature": 0.005, "xc": "PBE", "symmetry": True}
+    problem = small(atoms, 14.7, {"W": "gth-pbe"}, **options)
+    first = ksdft.solve(problem, mixers.Linear(), max_steps=1, throw=False).aux
+    exact = problem.evaluate(problem.y0)[1]
+    np.testing.assert_allclose(first.occupations, exact.occupations, atol=0.05)
+    assert ksdft.solve(problem, energy_tol=5e-11).stats["num_evals"] <= 9

@@ -104,9 +104,6 @@ def _to_format_2(old: Fields) -> Fields:
         return _ring(pick("steps", "changes", "curvatures"), old["spare"], old["filled"])
     if fields == {"status", "point", "arc", "memory", "preconditioner", "watch", "method"}:
         return {"stopping" if name == "watch" else name: part for name, part in old.items()}
-    if fields >= {"ldos", "orbitals", "eigensolver_error"}:  # ksdft.Bands
-        polarised = old["orbitals"].shape[-4] == 2
-        return old | {"spin_ldos": np.zeros_like(old["ldos"]) if polarised else None}
     return old
 
 
