@@ -86,13 +86,12 @@ class Prepared(eqx.Module):
         ensemble, details = fill(given, problem.basis, centre, *start)
         output = problem.symmetric(ensemble.charges).reshape(expected) / grid.volume_element
         free_energy = ensemble.free_energy - tree.dot(gradient, density) + energy + self.ions.energy
-        states = details.states.sum(0) / jax.lax.stop_gradient(grid.volume_element)
         return output - density, Bands(
             jnp.where(self.ions.valid, free_energy, jnp.nan),
             ensemble.fermi_levels.reshape(previous.fermi_level.shape),
             ensemble.levels,
             details.occupations,
-            problem.symmetric(states),
+            problem.symmetric(details.states / jax.lax.stop_gradient(grid.volume_element)),
             joined(details.orbitals),
             jax.lax.stop_gradient(tree.norm(output - density)),
             jnp.max(details.errors * details.occupations),

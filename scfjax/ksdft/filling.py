@@ -55,7 +55,7 @@ class Details(eqx.Module):
 
     orbitals: Orbitals
     occupations: Levels
-    states: Float[Array, "spins nx ny nz"]  # at the Fermi level, per Hartree and grid point
+    states: Float[Array, "nx ny nz"]  # at the Fermi level, per Hartree and grid point
     errors: Levels  # of the eigensolver
 
 
@@ -138,7 +138,7 @@ def fill(
     free_energy = jnp.sum(filled * levels) - temperature * entropy
     return (
         Ensemble(free_energy, charges, populations, projected, fermi_levels, entropy, levels),
-        Details(orbitals, occupations, states, errors),
+        Details(orbitals, occupations, states.sum(0), errors),
     )
 
 

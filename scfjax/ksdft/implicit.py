@@ -24,9 +24,8 @@ def with_rules(problem: Problem, found: Any, solver: LinearSolver) -> tuple[Scal
     unfolding, basis = tree.stop_gradient((unfolding, problem.basis))
     whole = _unfolded(unfolding, basis, bands)
     precondition = jax.tree_util.Partial(_with_folded, iteration.precondition, unfolding)
-    if isinstance(
-        iteration.mixer.preconditioner, Polarisable
-    ):  # which screens only symmetric waves
+    if isinstance(iteration.mixer.preconditioner, Polarisable):
+        # That screens only symmetric waves, and a derivative may break the symmetry.
         precondition = LDOS(tree.stop_gradient(problem.system))
     evaluate = problem.unfolded().prepare()
     iteration = tree.replace(iteration, evaluate=evaluate, precondition=precondition)

@@ -99,10 +99,6 @@ class Screening(eqx.Module):
         """How much the longest wave is screened: the largest v times the mean of D."""
         return jnp.max(self.root) ** 2 * jnp.mean(states)
 
-    def tolerance(self, states: Field) -> Scalar:
-        """For u. The source less Du is smaller than the source by the stiffness, so this is too."""
-        return jnp.maximum(0.1 / (100 + self.stiffness(states)), 10 * epsilon(states))
-
     def solve(self, states: Field, source: Field) -> tuple[Field, Real]:
         """u on the fine grid, and the FFTs that it took. `states` comes from `restrict`."""
         coarse, band = self.coarse, self.band
@@ -110,11 +106,14 @@ class Screening(eqx.Module):
         weight = jnp.sqrt(coarse.multiplicity)
         into, back = self.root * weight, self.root / weight
         uniform = 1 / (1 + self.root**2 * jnp.mean(states))
+        # The caller subtracts D u from its source, and what is left is smaller by the
+        # stiffness, so the tolerance must be too.
+        rtol = jnp.maximum(0.1 / (100 + self.stiffness(states)), 10 * epsilon(states))
         found = conjugate_gradient(
             lambda x: x + scale(into, coarse.fft(states * coarse.ifft(scale(back, x)))),
             scale(into, self.long_waves(source)),
             lambda residual: (scale(uniform, residual), 0.0),
-            rtol=self.tolerance(states),
+            rtol=rtol,
             max_steps=min(200, 2 * math.prod(2 * k + 1 for k in band)),
         )
         potential = self.on_fine_grid(scale(back, found.value))
@@ -123,15 +122,11 @@ class Screening(eqx.Module):
     def screen(self, states: Field, charge: Field) -> Field:
         """What is left of `charge` once electrons with these states have responded to it.
 
-        This is (1 - χ0 v)⁻¹ with the local χ0 of Herbst and Levitt (2021). `states` is on the
-        fine grid.
+        This is (1 - χ0 v)⁻¹ with the local χ0 of Herbst and Levitt (2021). The Fermi level
+        shifts so that the total charge stays exactly as it is. `states` is on the fine grid.
         """
         coarse = self.restrict(states)
         # The equation is symmetric. Saying so lets a derivative transpose this preconditioner.
         potential = symmetric_call(lambda source: self.solve(coarse, source)[0], charge)
-        return charge - displaced(states, potential)
-
-
-def displaced(states: Field, potential: Field) -> Field:
-    """The electrons that a potential drives out. The Fermi level shifts, so they sum to zero."""
-    return states * (potential - divide(jnp.sum(states * potential), jnp.sum(states)))
+        shift = divide(jnp.sum(states * potential), jnp.sum(states))
+        return charge - states * (potential - shift)

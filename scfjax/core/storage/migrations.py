@@ -81,7 +81,7 @@ def _phases_of_trust_auto(old: Fields, point: Fields, dual: np.ndarray) -> Field
 
 def _to_format_2(old: Fields) -> Fields:
     """The four kinds of history became one `Ring`, ofdft's `watch` became `stopping`, and
-    `mixers.Auto`, `trust.Auto` and `ksdft.Bands` remember more."""
+    `mixers.Auto` and `trust.Auto` remember more."""
 
     def pick(*names: str) -> Fields:
         return {name: old[name] for name in names}
