@@ -24,7 +24,7 @@ def measure(cells):
         atoms.calc = OFDFT()
         return atoms.get_potential_energy()
 
-    first, *later = (timed(solve)[1] for _ in range(4 if cells < 10 else 2))
+    first, *later = (timed(solve)[1] for _ in range(16 if cells < 6 else 4))
     sol, peak = atoms.calc.solution, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     return len(atoms), sol.value.shape, sol.stats["num_ffts"], first, np.median(later), peak
 

@@ -1,4 +1,4 @@
-"""256 settings of Broyden's second method on Bratu (n = 400): one study, and a loop over SciPy.
+"""256 settings of Broyden's second method on Bratu (n = 400): a study, `vmap`, and SciPy.
 
 The settings are mixing parameters. Both codes keep every secant pair, take no line search and no
 restart, and so make the same iterates. SciPy gets a NumPy residual.
@@ -31,6 +31,12 @@ def ours(devices=None):
     return results["converged"].sum(), results["num_evals"].sum()
 
 
+@jax.jit
+def batched(betas):
+    solutions = jax.vmap(lambda beta: solve(Bratu(), beta))(betas)
+    return solutions.converged.sum(), solutions.stats["num_evals"].sum(), solutions.value
+
+
 def theirs():
     calls, u = [], np.zeros((22, 22))
 
@@ -50,6 +56,7 @@ def theirs():
 contest = {
     "scfjax": ours,
     "scfjax, a device per core": lambda: ours(jax.devices()),
+    "vmap": lambda: batched(BETAS)[:2],
     "SciPy": theirs,
 }
 firsts, times = {name: timed(run) for name, run in contest.items()}, race(contest, rounds=5)

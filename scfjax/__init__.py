@@ -1,16 +1,32 @@
 """Pure-functional JAX solvers that make electronic-structure calculations converge."""
 
-from . import ksdft, mixers, ofdft, planewave, problems, trust, xc
+from typing import TYPE_CHECKING
+
 from .core.algebra.tree import stack
 from .core.checks import MemoryLimitError
 from .core.derivatives import Implicit, Unrolled, convergence_cost
+from .core.lazy import on_first_use
 from .core.loop import SolveOptions
 from .core.outcome import RESULTS, ConvergenceError, Solution
 from .core.storage import CheckpointError, load, save
-from .mixers.fixed_point import fixed_point, root_find
-from .mixers.optimistix import Mixing
-from .mixers.stability import Eigenpair, rightmost_eigenvalue
-from .studies import Study, study
+
+if TYPE_CHECKING:
+    from . import ksdft, mixers, ofdft, planewave, problems, trust, xc
+    from .mixers.fixed_point import fixed_point, root_find
+    from .mixers.optimistix import Mixing
+    from .mixers.stability import Eigenpair, rightmost_eigenvalue
+    from .studies import Study, study
+else:
+    __getattr__, __dir__ = on_first_use(
+        __name__,
+        {
+            "": ["ksdft", "mixers", "ofdft", "planewave", "problems", "studies", "trust", "xc"],
+            "mixers.fixed_point": ["fixed_point", "root_find"],
+            "mixers.optimistix": ["Mixing"],
+            "mixers.stability": ["Eigenpair", "rightmost_eigenvalue"],
+            "studies": ["Study", "study"],
+        },
+    )
 
 __all__ = [
     "RESULTS",

@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from jaxtyping import Array, Float
 
 from .. import mixers
 from ..core.algebra import cast, fermi, matmul
+from ..core.loop import solver_jit
 from ..core.scalars import Scalar
 from ..mixers.fixed_point import fixed_point
 from ..planewave import Density, NormConserving, lda, pbe
@@ -98,7 +98,7 @@ def _bessel(dtype: np.dtype) -> _Bessel:
     return _Bessel(*(array.astype(dtype) for array in arrays))
 
 
-@eqx.filter_jit
+@solver_jit
 def _sampled(potential: NormConserving, bessel: _Bessel) -> tuple[Array, ...]:
     """Arrays of one shape for every species, so that the solve compiles once."""
     potential, q = cast(potential, bessel.norms.dtype), jnp.asarray(_Q, bessel.norms.dtype)
@@ -113,7 +113,7 @@ def _sampled(potential: NormConserving, bessel: _Bessel) -> tuple[Array, ...]:
     return jnp.asarray(potential.valence), potential(q), 0 * q if core is None else core, matrices
 
 
-@eqx.filter_jit
+@solver_jit
 def _solved(
     valence: Scalar,
     local: Array,

@@ -6,11 +6,11 @@ They act on the total density, leave the magnetisation alone, and conserve charg
 import abc
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from ..core.algebra import divide
 from ..core.checks import require_instance, require_range
+from ..core.loop import solver_jit
 from ..core.scalars import Real, as_leaf
 from ..mixers import AbstractPreconditioner
 from ..planewave import Grid, System
@@ -84,7 +84,7 @@ class LDOS(AbstractScreening):
         return self.screening.screen(bands_of(aux, "LDOS").ldos, charge)
 
 
-@eqx.filter_jit
+@solver_jit
 def _screening_of(grid: Grid) -> Screening:
     return Screening(grid, coarsening=3)
 

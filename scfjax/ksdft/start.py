@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
 from ..core.algebra import cast, divide, matmul, tree
+from ..core.loop import solver_jit
 from ..planewave import NormConserving, System
 from ..planewave.grid import Field, scale
 from ..planewave.ions import ATOM_WIDTH
@@ -37,12 +37,12 @@ def free_atoms(problem: "Problem") -> FreeAtoms:
     return {name: solved_atom(potential, cutoff, problem.xc) for name, potential in kinds.items()}
 
 
-@eqx.filter_jit
+@solver_jit
 def _cutoff(system: System, basis: Basis) -> Array:
     return jnp.max(basis.kinetic(system.grid) * basis.present).astype(system.dtype)
 
 
-@eqx.filter_jit
+@solver_jit
 def first_density(problem: "Problem", atoms: FreeAtoms) -> Field:
     problem = cast(problem, problem.system.dtype)
     system, grid, moments = problem.system, problem.system.grid, problem.moments
@@ -67,7 +67,7 @@ def first_density(problem: "Problem", atoms: FreeAtoms) -> Field:
     return jnp.stack([density + magnetisation, density - magnetisation]) / 2
 
 
-@eqx.filter_jit
+@solver_jit
 def first_orbitals(problem: "Problem", atoms: FreeAtoms) -> Complex[Array, "spins k bands waves"]:
     """The lowest atomic orbitals, with smooth, seeded noise."""
     problem = tree.stop_gradient(cast(problem, problem.system.dtype))

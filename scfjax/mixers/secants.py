@@ -46,13 +46,20 @@ class Secants(eqx.Module):
         ring = self.ring.push(jax.tree.map(jnp.ravel, {n: new[n] for n in self.ring.rows}), take)
         stored = ring.at(head)
         duals = {name: space.dual(unflatten(stored[name], new[name])) for name in stored}
-        slot = take & (jnp.arange(ring.size) == head)
-        grams = {}
-        for (a, b), gram in self.grams.items():
+        borders = {}
+        for a, b in self.grams:
             column = space.products(ring.rows[a], duals[b])
-            row = column if a == b else space.products(ring.rows[b], duals[a])
-            gram = jnp.where(slot[:, None], row[:, None, :], gram)
-            grams[a + b] = jnp.where(slot, column[:, :, None], gram)
+            borders[a + b] = column, column if a == b else space.products(ring.rows[b], duals[a])
+        return self.bordered(ring, borders, take)
+
+    def bordered(
+        self, ring: Ring, borders: dict[str, tuple[Array, Array]], take: Flag
+    ) -> "Secants":
+        """With a ring that has a new pair if `take`, and each matrix's column and row for it."""
+        slot, grams = jnp.where(take, self.ring.head, ring.size), {}
+        for name, (column, row) in borders.items():
+            gram = self.grams[name].at[:, slot].set(row, mode="drop")
+            grams[name] = gram.at[:, :, slot].set(column, mode="drop")
         return Secants(ring, grams)
 
     def forget(self, when: Flag) -> "Secants":

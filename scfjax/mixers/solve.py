@@ -20,7 +20,7 @@ def solve(iteration: Iteration, options: Options, stop: StopFlag) -> Solution:
     """The traced solve. With `Implicit` it has no derivatives yet."""
     seen = options.adjoint.guard(iteration)
     step = seen.step if options.implicit else seen.differentiable_step
-    run = iterate(step, seen.start(), options, stop)
+    run = iterate(step, seen.start(), options, stop, branches=False)
     return _solution(run, run.state.best.y, run.state.best.aux)
 
 

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.algebra import cast
 from ..core.derivatives import Inverse, LinearSolver, if_solved, known_value, stationary_point
 from ..core.scalars import Scalar
 from ..planewave import System
 from ..planewave.grid import Field
 from . import sphere
-from .auto import Auto
+from .auto import suited_to
 from .functional import Problem
 
 
@@ -74,7 +73,7 @@ def _outputs(u: Field, params: _Params) -> Outputs:
 
 def _hessian_inverse(u: Field, params: _Params) -> Inverse[Field]:
     problem, _, solver = params
-    preconditioner = cast(Auto().preconditioner, u.dtype)
+    preconditioner = suited_to(problem)
     point = sphere.evaluate(problem, u)
     prepared, _ = preconditioner.update(problem, point, preconditioner.prepare(problem))
     inverse, _ = preconditioner.at(problem, point, prepared)

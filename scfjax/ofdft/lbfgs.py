@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.algebra import Ring, divide
+from ..core.algebra import Ring, cast, divide
 from ..core.algebra.tree import dot
 from ..core.checks import require_count
 from ..core.control import while_loop
@@ -22,7 +22,10 @@ from .sphere import Point
 
 
 class AbstractLBFGS(AbstractMinimiser):
-    """The two-loop recursion, with the preconditioner as its starting matrix."""
+    """The two-loop recursion, with the preconditioner as its starting matrix.
+
+    It runs in the precision that `init_memory` gives the history.
+    """
 
     history: eqx.AbstractVar[int]
 
@@ -35,7 +38,8 @@ class AbstractLBFGS(AbstractMinimiser):
         return Ring.empty(entry, self.history + 1)
 
     def record_trial(self, memory: Ring, old: Point, new: Point, accepted: Flag) -> Ring:
-        step, change = new.phi - old.phi, new.gradient - old.gradient
+        pair = new.phi - old.phi, new.gradient - old.gradient
+        step, change = cast(pair, memory.rows["steps"].dtype)
         curvature = dot(step, change)
         written = memory.write({"steps": step, "changes": change, "curvatures": curvature})
         ring = written.advance(accepted & (curvature > 0))
@@ -65,7 +69,8 @@ class AbstractLBFGS(AbstractMinimiser):
             s, y, curvature = pair(age)
             return age, vector + (weights[age] - divide(dot(y, vector), curvature)) * s
 
-        start = (jnp.int32(0), -local.point.gradient, jnp.zeros_like(memory.rows["curvatures"]))
+        unweighted = jnp.zeros_like(memory.rows["curvatures"])
+        start = (jnp.int32(0), cast(-local.point.gradient, unweighted.dtype), unweighted)
         _, rest, weights = while_loop(lambda c: c[0] < filled, backward, start, self.history)
         vector, ffts = local.precondition(rest)
         if not self.preconditioner.to_scale:
@@ -73,7 +78,7 @@ class AbstractLBFGS(AbstractMinimiser):
             scale = divide(curvature * dot(rest, rest), dot(y, y) * dot(rest, vector), 1.0)
             vector *= jnp.where(filled > 0, scale, 1)
         _, vector = while_loop(lambda c: c[0] > 0, forward, (filled, vector), self.history)
-        return Direction(vector, filled, ffts)
+        return Direction(cast(vector, local.point.phi.dtype), filled, ffts)
 
     def workspace(self) -> float:
         return 2 * self.history + 12

@@ -23,8 +23,9 @@ class State(AbstractState):
 
     point: Point
     arc: Arc
-    memory: Any
-    preconditioner: Any
+    # `Auto` keeps these two in float32, and scfjax 0.1 stored them in float64.
+    memory: Any = eqx.field(metadata={"may_round": True})
+    preconditioner: Any = eqx.field(metadata={"may_round": True})
     stopping: Stopping
     method: Method = eqx.field(static=True)
 

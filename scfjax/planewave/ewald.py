@@ -15,6 +15,7 @@ import numpy as np
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
+from ..core.algebra import pointwise
 from ..core.scalars import Flag, Scalar
 from .geometry import CLOSEST_APPROACH, plane_spacings
 from .grid import Grid, Shape, Spectrum
@@ -22,6 +23,7 @@ from .pairs import PairPlan, pair_sum, plan_pairs
 
 _PLANNED_DECAY = 23.0  # r_c q_c / 2 when the plan is made
 _LEAST_DECAY = 15.0  # below this, a cell has been deformed too far from its plan
+_screened = pointwise(lambda x: erfc(x) / x)
 
 
 def _spans(cell: np.ndarray | None, shape: Shape) -> np.ndarray:
@@ -78,7 +80,7 @@ def ewald_energy(
     eta = jnp.sqrt(q_cut / (2 * reach))
 
     pairs, closest, fits = pair_sum(
-        lambda r: erfc(eta * r) / r, plan, grid.cell, fractional, charges
+        lambda r: eta * _screened(eta * r), plan, grid.cell, fractional, charges
     )
     power = charge_spectrum.real**2 + charge_spectrum.imag**2
     screened = grid.coulomb * jnp.exp(-grid.q_squared / (4 * eta**2))

@@ -11,10 +11,10 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Complex, Float
 
-from ..core.algebra import divide, sqrt
+from ..core.algebra import divide, matmul, sqrt
 from ..core.algebra.tree import dot
 from ..core.scalars import Scalar
-from . import distributed
+from . import distributed, hartley
 
 Shape = tuple[int, int, int]
 Field = Float[Array, "*batch nx ny nz"]
@@ -22,6 +22,7 @@ Spectrum = Complex[Array, "*batch nx ny mz"]
 Kernel = Float[Array, "*batch nx ny mz"]
 AXES = (-3, -2, -1)
 T = TypeVar("T")
+_LARGE = 2**25  # bytes; the C library hands out fresh pages for anything larger
 
 
 def fast_size(least: float) -> int:
@@ -69,10 +70,10 @@ class Grid(eqx.Module):
     def __init__(self, cell: Float[Array, "3 3"], shape: Shape, mesh: Mesh | None = None) -> None:
         self.cell, self.shape, self.mesh = jnp.asarray(cell), shape, mesh
         # Cross products of the rows, as one contraction with the Levi-Civita symbol.
-        symbol = jnp.asarray(np.cross(np.eye(3)[:, None], np.eye(3)), self.cell.dtype)
+        symbol = np.cross(np.eye(3)[:, None], np.eye(3)).astype(self.cell.dtype)
         pairs = self.cell[:, None, :, None] * self.cell[None, :, None, :]
         weights = symbol[:, None, :, :, None, None] * symbol[None, :, None, None, :, :] / 2
-        normals = jnp.sum(weights * pairs, axis=(2, 3, 4, 5))
+        normals = matmul(weights.reshape(3, 3, 81), pairs.ravel())
         determinant = jnp.sum(normals * self.cell) / 3
         self.reciprocal = 2 * jnp.pi * normals / determinant
         self.volume = jnp.abs(determinant)
@@ -117,25 +118,30 @@ class Grid(eqx.Module):
     def _along(self, axis: int, values: np.ndarray) -> Array:
         return jnp.asarray(values.reshape([-1 if i == axis else 1 for i in range(3)]), self.dtype)
 
-    def _signed(self) -> list[Array]:
-        pairs = enumerate(map(self.frequencies, range(3)))
-        return [self._along(i, np.where(nyquist, 0, index)) for i, (index, nyquist) in pairs]
+    def _signed(self, axis: int) -> np.ndarray:
+        index, nyquist = self.frequencies(axis)
+        return np.where(nyquist, 0, index)
 
     @property
     def wavevectors(self) -> Float[Array, "3 nx ny mz"]:
         a, b, c = (
-            row[:, None, None, None] * m
-            for row, m in zip(self.reciprocal, self._signed(), strict=True)
+            row[:, None, None, None] * self._along(axis, self._signed(axis))
+            for axis, row in enumerate(self.reciprocal)
         )
         return a + b + c
 
     @property
     def q_squared(self) -> Kernel:
-        reciprocal = self.reciprocal
-        g = jnp.sum(reciprocal[:, None] * reciprocal[None], axis=-1)
-        x, y, z = self._signed()
-        a, b, c = (g[i, i] * self._along(i, self.frequencies(i)[0] ** 2) for i in range(3))
-        return self.spread(a + b + c + 2 * (g[0, 1] * x * y + g[0, 2] * x * z + g[1, 2] * y * z))
+        """Σ_ij g_ij m_i m_j as a matrix product, which the compiler does not repeat in each use."""
+        metric = matmul(self.reciprocal, self.reciprocal.T).ravel()
+        x, y, z = (jnp.asarray(self._factors(axis), self.dtype) for axis in range(3))
+        return self.spread(matmul(x[:, None] * y, metric[:, None] * z.T))
+
+    def _factors(self, axis: int) -> Float[np.ndarray, "n 9"]:
+        """What this axis gives to each m_i m_j."""
+        index = self.frequencies(axis)[0]
+        powers = np.stack([np.ones_like(index), self._signed(axis), index**2], 1)
+        return powers[:, [(i == axis) + (j == axis) for i in range(3) for j in range(3)]]
 
     @property
     def q(self) -> Kernel:
@@ -168,6 +174,8 @@ class Grid(eqx.Module):
     def ifft(self, spectrum: Spectrum) -> Field:
         if self.mesh is not None:
             return distributed.irfft(self.mesh, spectrum, self.shape)
+        if spectrum.nbytes > _LARGE and jax.default_backend() == "cpu":
+            return hartley.inverse_fft(spectrum, self.shape)
         return jax.lax.fft(spectrum, "IRFFT", self.shape)
 
     def convolve(self, kernel: Kernel, field: Field) -> Field:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.algebra import epsilon
+from ..core.algebra import epsilon, pointwise
 from ..core.scalars import Real
 
 THOMAS_FERMI = 0.3 * (3 * math.pi**2) ** (2 / 3)  # c_TF
@@ -24,8 +24,11 @@ def lindhard_remainder(eta: A) -> A:
     f = 1/2 + (1 - η²)/(4η) ln|(1 + η)/(1 - η)| and η = q/2k_F. G(0) = 0, G(1) = -2 and
     G(∞) = -8/5.
     """
+    return _remainder(np, eta) if isinstance(eta, np.ndarray) else _in_jax(eta)
+
+
+def _remainder(xp: Any, eta: A) -> A:
     # With x = min(η, 1/η) and s = Σ_k x^2k/(4k² - 1): f = 1 - s below η = 1, and s above.
-    xp: Any = np if isinstance(eta, np.ndarray) else jnp
     above = eta > 1
     x = xp.where(above, 1 / xp.where(above, eta, 1), eta)
     x2 = x * x
@@ -37,6 +40,9 @@ def lindhard_remainder(eta: A) -> A:
     rest = xp.where(x < 0.25, series, (closed - near**2 / 3) / near**4)  # (s - x²/3)/x⁴
     s = x2 * (1 / 3 + x2 * rest)
     return xp.where(above, -9 * rest / (1 + 3 * x2 * rest) - 1, s / (1 - s) - 3 * x2)
+
+
+_in_jax = pointwise(lambda eta: _remainder(jnp, eta))
 
 
 def inverse_response(q: Array, density: Real) -> Array:

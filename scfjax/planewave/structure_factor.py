@@ -71,7 +71,8 @@ def mesh_structure_factor(grid: Grid, fractional: Float[Array, "atoms 3"]) -> Sp
 def _spread(shape: Shape, scaled: Float[Array, "atoms 3"], first: Any, planes: int) -> Field:
     """The atoms' splines on some successive x planes of the grid."""
     corners = jnp.floor(scaled)
-    x, y, z = jnp.moveaxis(_spline_weights(scaled - corners), 1, 0)
+    # Without the barrier, the compiler evaluates the splines anew for each entry of a tile.
+    x, y, z = jax.lax.optimization_barrier(jnp.moveaxis(_spline_weights(scaled - corners), 1, 0))
     tiles = x[:, :, None, None] * y[:, None, :, None] * z[:, None, None, :]
     i, j, k = corners.astype(jnp.int32).T[:, :, None]
     i = (i + jnp.arange(_ORDER, dtype=jnp.int32) - first) % shape[0]

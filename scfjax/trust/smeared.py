@@ -10,8 +10,6 @@ from ..core.derivatives import known_value
 from ..core.loop import solver_jit
 from ..core.outcome import Solution
 from ..core.scalars import Scalar
-from ..mixers import AbstractMixer
-from ..mixers.fixed_point import as_mixer, fixed_point
 from .energies import Matrices
 from .frame import sandwich
 from .problem import Problem
@@ -20,6 +18,9 @@ from .thermal import ThermalMap
 
 def smeared_minimum(problem: Problem, mixer: Any, options: Any) -> Solution:
     """The fixed point of `ThermalMap`, with its `energy`, `free_energy` and `fock`."""
+    from ..mixers import AbstractMixer
+    from ..mixers.fixed_point import as_mixer, fixed_point
+
     if mixer is not None:
         require_instance("With smearing, `solver`", mixer, AbstractMixer, "scfjax.mixers.Auto()")
     thermal = ThermalMap.of(problem)

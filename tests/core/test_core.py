@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scfjax.core.algebra import Ring
+from scfjax.core.algebra import Ring, pointwise
 from scfjax.core.checks import needs_extra
 from scfjax.core.control import while_loop
 from scfjax.core.krylov import conjugate_gradient
@@ -69,3 +69,14 @@ def test_a_ring_holds_what_a_list_would(operations, size):
             kept = [number, *kept][:size]
         assert [ring.at(ring.slot(age))["a"][1] for age in range(ring.count)] == kept
         assert sorted(ring.rows["a"][ring.used, 0].tolist()) == sorted(kept)
+
+
+def test_a_pointwise_function_has_the_derivatives_of_its_formula():
+    def formula(x):
+        return jnp.sin(x) / (1 + x * x)
+
+    def derivatives(function):
+        x = jnp.linspace(-1, 2, 4)
+        return jax.jit(jax.jacrev(jax.hessian(lambda x: function(x).prod())))(x)
+
+    np.testing.assert_allclose(derivatives(pointwise(formula)), derivatives(formula), atol=1e-13)

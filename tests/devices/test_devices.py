@@ -16,12 +16,13 @@ ENVIRONMENT = {name: value for name, value in os.environ.items() if "proxy" not 
 ENVIRONMENT["PYTHONPATH"] = str(Path(__file__).parents[2])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "checks",
     [
         "ensemble,history",
         "grid",
-        pytest.param("derivatives", marks=pytest.mark.thorough),
+        "derivatives",
         pytest.param("exact_grid", marks=pytest.mark.slow),
     ],
 )

@@ -9,6 +9,7 @@ import re
 import sys
 
 import jax
+import jax.numpy as jnp
 import lineax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -44,6 +45,11 @@ def ensemble():
     np.testing.assert_array_equal(many["converged"], one["converged"])
     np.testing.assert_array_equal(many["num_evals"], one["num_evals"])
     np.testing.assert_allclose(many["residual_norm"][:5], one["residual_norm"][:5], atol=1e-12)
+
+    spread = NamedSharding(Mesh(np.array(jax.devices()), ("x",)), PartitionSpec("x"))
+    roots = jax.vmap(lambda a: scfjax.fixed_point(lambda y, a: jnp.cos(a * y), None, 0.0, a).value)
+    factors = jax.device_put(jnp.linspace(0.1, 1, 8), spread)
+    assert jax.jit(roots)(factors).sharding.is_equivalent_to(spread, 1)
 
 
 def derivatives():

@@ -7,7 +7,15 @@ from hypothesis import strategies as st
 from jax.test_util import check_grads
 from scipy.integrate import quad
 
-from scfjax.planewave import AppelbaumHamann, GoodwinNeedsHeine, Grid, System, Tabulated, ions
+from scfjax.planewave import (
+    AppelbaumHamann,
+    GoodwinNeedsHeine,
+    Grid,
+    System,
+    Tabulated,
+    hartley,
+    ions,
+)
 from scfjax.planewave.grid import fast_size
 from scfjax.planewave.lindhard import lindhard_remainder
 from scfjax.planewave.logarithm import log
@@ -124,3 +132,11 @@ def test_ewald_does_not_depend_on_the_origin(shift):
 def test_bad_structures_are_refused_with_the_cause(cell, positions, options, cause):
     with pytest.raises(ValueError, match=cause):
         System(cell, positions, ["Al", "Al"], **options)
+
+
+@pytest.mark.parametrize("shape", [(4, 5, 6), (3, 6, 5), (2, 1, 2)])
+def test_the_inverse_by_hartleys_transform_is_numpys_for_any_spectrum(shape):
+    parts = np.random.default_rng(0).normal(size=(2, 2, *shape[:2], shape[2] // 2 + 1))
+    spectra = parts[0] + 1j * parts[1]
+    both = jax.jit(lambda x: jax.jvp(lambda x: hartley.inverse_fft(x, shape), (x,), (x,)))(spectra)
+    np.testing.assert_allclose(both, [np.fft.irfftn(spectra, shape, (1, 2, 3))] * 2, atol=1e-14)

@@ -26,6 +26,7 @@ def energy_and_forces(system):
     return jax.value_and_grad(energy, has_aux=True)(system.positions)
 
 
+@pytest.mark.thorough
 def test_a_large_cell_takes_the_mesh_and_bins_and_gets_the_exact_sums():
     assert LARGE.particle_mesh and min(LARGE.pair_plan.bins[1:]) >= 3
     plan = PairPlan((1, 1, 1), LARGE.pair_plan.images, 288)

@@ -110,6 +110,7 @@ SAVED_AS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", FILES | VARIANTS)
 def test_every_format_and_spelling_gives_the_analytic_potential(name, tmp_path):
     expected = AppelbaumHamann().short_range(Q)
@@ -247,9 +248,9 @@ def test_a_grid_may_reach_past_a_table_that_has_died_away(monkeypatch):
     assert atoms.get_potential_energy() == pytest.approx(-235.838477, abs=1.1e-3)  # PROFESS
 
     # All of that difference is the sign that PROFESS gives the highest frequency of an even axis.
-    def positive(grid):
-        pairs = enumerate(map(grid.frequencies, range(3)))
-        return [grid._along(i, np.where(top, abs(index), index)) for i, (index, top) in pairs]
+    def positive(grid, axis):
+        index, top = grid.frequencies(axis)
+        return np.where(top, abs(index), index)
 
     with monkeypatch.context() as patch:
         patch.setattr(Grid, "_signed", positive)
@@ -272,6 +273,7 @@ def test_published_files():
         assert read_pseudopotential(pseudo_file(name), name[:2].capitalize()).valence == valence
 
 
+@pytest.mark.thorough
 def test_one_potential_in_three_formats_gives_one_energy():
     files = [pseudo_file(f"al.lda.{ending}") for ending in ("recpot", "lps", "upf")]
     energies = [

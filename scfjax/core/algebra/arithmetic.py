@@ -1,7 +1,10 @@
 """Arithmetic that keeps its accuracy on every device, and a finite derivative at zero."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -26,3 +29,16 @@ def sqrt(x: Any) -> Array:
 def inverse_lengths(gram: Array) -> Array:
     """1/|column| from a matrix of inner products, and zero for an empty column."""
     return divide(1, sqrt(jnp.diag(gram)))
+
+
+def pointwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """A function of each entry, whose derivative is one factor however long its formula is.
+
+    That compiles far sooner than reverse mode through the formula.
+    """
+    slope = functools.cache(
+        lambda: pointwise(lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1])
+    )
+    ruled = jax.custom_jvp(function)
+    ruled.defjvps(lambda tangent, _, x: tangent * slope()(x))
+    return ruled

@@ -51,7 +51,7 @@ class Ring(eqx.Module):
         """Where the entry of this age is."""
         return (self.head - 1 - age) % self.size
 
-    def at(self, slot: Count) -> PyTree:
+    def at(self, slot: Count | int) -> PyTree:
         return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, slot, 0, False), self.rows)
 
     def push(self, entry: PyTree, when: Flag | bool = True) -> "Ring":

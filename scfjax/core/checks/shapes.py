@@ -1,14 +1,18 @@
-"""Checks on what users' functions and parts return. They run while a solve is traced."""
+"""Checks on what users' functions and parts return. They run while a solve is traced.
+
+A script whose solve comes from disk traces nothing, so chex is imported late.
+"""
 
 from typing import Any
 
-import chex
 import jax
 from jaxtyping import PyTree
 
 
 def require_shape(what: str, value: Any, shape: tuple[int, ...], advice: str = "") -> None:
     """Refuse anything but one array or number of this shape."""
+    import chex
+
     try:
         chex.assert_trees_all_equal_structs(value, 0)
         chex.assert_shape(_outline(value), shape)
@@ -24,6 +28,8 @@ def require_like(
     what: str, value: PyTree, other: str, like: PyTree, *, types: bool = False
 ) -> None:
     """Refuse a pytree whose structure or shapes, or else `types`, are not those of `like`."""
+    import chex
+
     try:
         chex.assert_trees_all_equal_structs(value, like)
     except AssertionError:

@@ -1,14 +1,16 @@
 """The two ways to differentiate a solve."""
 
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import equinox as eqx
-import lineax as lx
 from jaxtyping import PyTree
 
 from ..algebra import epsilon, tree
 from ..checks import require_count, require_instance, require_range
 from ..scalars import Real, number
+
+if TYPE_CHECKING:
+    import lineax as lx
 
 T = TypeVar("T")
 
@@ -36,12 +38,14 @@ class Implicit(AbstractAdjoint):
 
     rtol: Real | None = number(None)
     max_steps: int = eqx.field(default=2000, static=True)
-    linear_solver: lx.AbstractLinearSolver | None = None
+    linear_solver: "lx.AbstractLinearSolver | None" = None
 
     def __check_init__(self) -> None:
         require_range("rtol", self.rtol, 0, 1)
         require_count("max_steps", self.max_steps)
         if self.linear_solver is not None:
+            import lineax as lx
+
             kind = lx.AbstractLinearSolver
             require_instance("linear_solver", self.linear_solver, kind, "lineax.GMRES(1e-9, 1e-9)")
 

@@ -60,14 +60,15 @@ def can_trace(function: Callable[[], Any], without: Collection[str] = ()) -> boo
         program = jax.make_jaxpr(function)()
     except Exception:  # A missing rule can show as any kind of error.
         return False
-    return not any(name in without for name in _primitives(program.jaxpr))
+    return not any(each.primitive.name in without for each in operations_in(program.jaxpr))
 
 
-def _primitives(program: Any) -> Iterator[str]:
+def operations_in(program: Any) -> Iterator[Any]:
+    """The equations of a jaxpr, at every depth."""
     for equation in program.eqns:
-        yield equation.primitive.name
+        yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from _primitives(inner)
+            yield from operations_in(inner)
 
 
 def as_real_vector(value: PyTree) -> tuple[Vector, Callable[[Vector], PyTree]]:

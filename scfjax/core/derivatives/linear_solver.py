@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
 from jaxtyping import Array
 
 from ..algebra import cast, divide, epsilon, tree
@@ -194,6 +193,8 @@ class LinearSolver(eqx.Module):
     def _by_lineax(
         self, matvec: Callable[[Array], Array], precondition: Callable[[Array], Array], rhs: Array
     ) -> Answer:
+        import lineax as lx
+
         solver: Any = cast(self.adjoint.linear_solver, rhs.dtype)
         size = tree.norm(rhs)
         unit = divide(rhs, size)  # so that the solver's absolute tolerance has a meaning

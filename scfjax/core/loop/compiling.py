@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
 from ..scalars import is_traced
+from .programs import kept_call
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -57,6 +58,9 @@ def solver_jit(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return (nested if is_transformed() else outermost())(*args, **kwargs)
+        if is_transformed():
+            return nested(*args, **kwargs)
+        kept = None if kwargs else kept_call(function, args, cpu_settings)
+        return outermost()(*args, **kwargs) if kept is None else kept()
 
     return call

@@ -15,6 +15,7 @@ from ..derivatives import Unrolled
 from ..outcome import RESULTS, Solution, Status, first_result
 from ..scalars import Count, Flag
 from ..storage import resumed
+from .batching import member_loop
 from .interrupt import StopFlag, is_raised
 from .options import Options
 from .progress import show
@@ -49,6 +50,7 @@ def iterate(
     stop: StopFlag = None,
     *,
     on_host: bool = False,
+    branches: bool = True,
 ) -> Run:
     """Apply `step` until the state's status says that it has finished, or `max_steps` times.
 
@@ -59,6 +61,7 @@ def iterate(
             stops them on the way in, and attaches its own to the result.
         stop: The flag that Ctrl-C raises.
         on_host: Loop in Python, for a `step` that JAX cannot trace.
+        branches: Whether the step chooses between costly parts, all of which `vmap` would run.
     """
     state, max_steps, progress = resumed(options.stored, state), options.max_steps, options.progress
     dtype = state.status.metrics["residual_norm"].dtype
@@ -90,7 +93,7 @@ def iterate(
 
     if isinstance(options.adjoint, Unrolled):
         return checkpointed_loop(undisturbed, body, run, max_steps)
-    return lax.while_loop(undisturbed, body, run)
+    return member_loop(undisturbed, body, run, branches=branches)
 
 
 def _recorded(status: Status) -> dict[str, Array]:

@@ -41,6 +41,8 @@ class Solution(eqx.Module):
 
     @property
     def converged(self) -> Flag:
+        if isinstance(code := result_code(self.result), np.ndarray):  # so nothing is compiled
+            return code == result_code(RESULTS.converged)
         return self.result == RESULTS.converged
 
     @property

@@ -47,7 +47,10 @@ def _new_parts_of_auto(old: Fields) -> Fields:
     retries = {"retreat": old["retreat"], "wildness": zero}
     no = zero.astype(bool)
     orthant = {"start": old["anchor"]["y"], "holds": no, "returned": no}
-    return {"shift": zero, "retries": retries, "pursuit": pursuit, "orthant": orthant}
+    none = np.zeros_like(old["secants"]["grams"]["ff"][..., 0, 0, :])
+    shares = np.concatenate([none, none, none[..., :1]], -1)  # the next products get measured
+    known = {"xr": none, "fr": none, "shares": shares}
+    return dict(shift=zero, retries=retries, pursuit=pursuit, orthant=orthant, known=known)
 
 
 def _phases_of_trust_auto(old: Fields, point: Fields, dual: np.ndarray) -> Fields:

@@ -44,8 +44,11 @@ def to_plain(node: Any) -> Any:
     return node if parts is None else type(parts)(map(to_plain, parts))
 
 
-def restore(plain: Any, like: T, place: str = "") -> T:
-    """`like`, with the numbers of `plain`."""
+def restore(plain: Any, like: T, place: str = "", rounding: bool = False) -> T:
+    """`like`, with the numbers of `plain`.
+
+    Within a field that has `may_round` in its metadata, float64 may stand for float32.
+    """
 
     def refuse(stored: Any, expected: Any, kind: str = "solver or problem") -> NoReturn:
         raise CheckpointError(
@@ -68,18 +71,29 @@ def restore(plain: Any, like: T, place: str = "") -> T:
             restore(plain["method"], parts["method"], place)
         if not isinstance(plain, dict) or plain.keys() != parts.keys():
             refuse(_summary(plain), _summary(parts))
-        found = {key: restore(plain[key], part, f"{place}.{key}") for key, part in parts.items()}
+        found = {
+            key: restore(plain[key], part, f"{place}.{key}", rounding or _may_round(like, key))
+            for key, part in parts.items()
+        }
         return tree.replace(like, **found) if isinstance(like, eqx.Module) else found  # pyright: ignore[reportReturnType]
     if parts is not None:
         if not isinstance(plain, list | tuple) or len(plain) != len(parts):
             refuse(_summary(plain), _summary(parts))
-        children = [restore(plain[i], part, f"{place}[{i}]") for i, part in enumerate(parts)]
+        children = [
+            restore(plain[i], part, f"{place}[{i}]", rounding) for i, part in enumerate(parts)
+        ]
         return jax.tree.structure(like, is_leaf=lambda x: x is not like).unflatten(children)
+    if rounding and eqx.is_inexact_array(plain) and getattr(like, "dtype", None) == np.float32:
+        plain = plain.astype(np.float32)
     if _summary(plain) != _summary(like):
         refuse(_summary(plain), _summary(like), "shape or precision")
     if isinstance(like, jax.Array) and not is_traced((like, plain)):
         return jax.device_put(plain, like.sharding if like.committed else None)
     return plain
+
+
+def _may_round(node: Any, name: Any) -> bool:
+    return isinstance(node, eqx.Module) and "may_round" in node.__dataclass_fields__[name].metadata
 
 
 def _summary(node: Any) -> str:

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, Parameters
-from ase.io import write
 
 from ...core.algebra import tree
 from ...core.checks import require_choice
@@ -94,6 +93,8 @@ class DensityCalculator(Calculator):
 
     def write_density(self, path: str | os.PathLike[str], spin: int | None = None) -> None:
         """Write the latest density to a `.cube` file (per bohr³) or an `.xsf` file (per Å³)."""
+        from ase.io import write
+
         ending, density = Path(path).suffix.lower(), self.get_pseudo_density(spin)
         require_choice("The file's ending", ending, (".cube", ".xsf"))
         assert self.atoms is not None

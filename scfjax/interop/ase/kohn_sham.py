@@ -9,8 +9,9 @@ from ase import Atoms
 from ase.calculators.calculator import all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from ... import ksdft
+from ... import ksdft, mixers
 from ...core.checks import MEMORY_LIMIT, require_range
+from ...core.loop import keeping_programs
 from ...ksdft.basis import checked_mesh, first_of_stars, least_shape, mesh_points
 from ...ksdft.cutoffs import default_cutoff
 from ...ksdft.growth import with_bands_of
@@ -25,6 +26,7 @@ from .parameters import revived
 from .structures import is_near, warn_of_unused_charges
 
 _ENERGY_TOL = 5e-11  # Hartree, which is 1e-10 Rydberg
+_MIXERS = {name: getattr(mixers, name) for name in mixers.__all__}
 _REFUSED = {
     "PAW": ("paw", "setups"),
     "Spin-orbit coupling": ("soc", "spinorbit", "spin_orbit", "lspinorb", "noncollinear"),
@@ -103,7 +105,7 @@ class KohnSham(DensityCalculator):
             require_range(name, settings[name])
         xc_functional(settings["xc"])
         checked_mesh(settings["kpts"], "kpts")
-        as_mixer(mixer := revived("mixer", settings["mixer"]))
+        as_mixer(mixer := revived("mixer", settings["mixer"], _MIXERS, "mixers.Auto()"))
         return settings | {"mixer": mixer}
 
     def calculate(
@@ -113,7 +115,7 @@ class KohnSham(DensityCalculator):
         system_changes: Sequence[str] = all_changes,
     ) -> None:
         super().calculate(atoms, properties, system_changes)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), keeping_programs():
             if system_changes or "energy" not in self.results:
                 self.results = {}
                 self._solve()

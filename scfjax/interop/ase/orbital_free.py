@@ -11,6 +11,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from ... import ofdft
 from ...core.checks import MEMORY_LIMIT, require_range
+from ...core.loop import keeping_programs
 from ...planewave import BOHR, HARTREE, System
 from .calculator import DensityCalculator
 from .parameters import revived
@@ -82,7 +83,7 @@ class OFDFT(DensityCalculator):
         system_changes: Sequence[str] = all_changes,
     ) -> None:
         super().calculate(atoms, properties, system_changes)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), keeping_programs():
             if system_changes or "energy" not in self.results:
                 self.results = {}
                 self.results["energy"] = self.results["free_energy"] = self._solve() * HARTREE

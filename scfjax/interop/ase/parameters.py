@@ -16,14 +16,13 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ... import mixers, ofdft, planewave
+from ... import ofdft, planewave
 
 _MAKERS = {
     name: getattr(module, name)
     for module in (planewave, ofdft.preconditioners, ofdft)
     for name in module.__all__
 }
-_MIXERS = {name: getattr(mixers, name) for name in mixers.__all__}
 _DEEPEST = 8  # a function can close over itself
 
 
@@ -90,9 +89,10 @@ def is_call(value: Any) -> bool:
     return isinstance(value, str) and value.endswith(")") and value.partition("(")[0] in _MAKERS
 
 
-def revived(name: str, value: Any) -> Any:
+def revived(
+    name: str, value: Any, makers: Mapping[str, Any] = _MAKERS, example: str = "ofdft.WT()"
+) -> Any:
     """The object that `plain` gave this text for. Anything but a text passes through."""
-    makers, example = (_MIXERS, "mixers.Auto()") if name == "mixer" else (_MAKERS, "ofdft.WT()")
 
     def build(node: ast.expr) -> Any:
         match node:

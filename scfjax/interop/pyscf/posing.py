@@ -19,7 +19,6 @@ from ...trust.ground_state import NEEDS_FLOAT64
 from ...trust.mean_field import Functional
 from .copies import Movable, detached
 from .energies import INTEGRAL_MEMORY, assembled_energy, energy_of
-from .functionals import checked_functional
 from .kinds import (
     is_a,
     is_open,
@@ -65,7 +64,11 @@ def problem(
     for method in ("get_occ", "get_fock"):
         if not is_standard(mf, method, "pyscf.solvent"):
             refuse(mf, f"its own {method}")
-    functional = None if xc is None else checked_functional(mf, xc)
+    functional = None
+    if xc is not None:
+        from .functionals import checked_functional  # which imports the plane waves
+
+        functional = checked_functional(mf, xc)
     if positions is None:
         return posed(detached(mf), None, integral_memory, functional)
     _require_movable(mf)

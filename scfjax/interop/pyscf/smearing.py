@@ -8,7 +8,6 @@ import numpy as np
 from ... import trust
 from ...core.algebra import tree
 from ...core.outcome import Solution
-from ...mixers.fixed_point import as_mixer, fixed_point
 from .builder import Builder
 from .cycles import Cycles, is_watched
 from .kinds import our_density, their_density
@@ -18,6 +17,8 @@ from .results import MolecularOrbitals, fill_in, require_same_problem
 def solve_smeared(
     builder: Builder, problem: trust.Problem, mixer: Any, cycles: Cycles, options: Any
 ) -> Solution:
+    from ...mixers.fixed_point import as_mixer, fixed_point
+
     mf, mixer = builder.mf, as_mixer(mixer)
     thermal = trust.ThermalMap.of(problem)
 

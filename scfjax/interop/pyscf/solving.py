@@ -9,10 +9,8 @@ from pyscf.lib import logger
 
 from ... import trust
 from ...core.algebra import tree
-from ...core.loop import SolveOptions, with_solve_options
+from ...core.loop import SolveOptions, keeping_programs, with_solve_options
 from ...core.outcome import Solution, finish
-from ...mixers import AbstractMixer
-from ...trust import AbstractMinimiser
 from ...trust.ground_state import MAX_STEPS, Watch, watched_minimum
 from ...trust.search.solver import COST
 from .builder import Builder
@@ -58,6 +56,7 @@ def solve(
     return solve_within(np.inf, mf, solver, dm0, integral_memory, options)
 
 
+@keeping_programs()
 def solve_within(
     most_cycles: float, mf: Any, solver: Any, dm0: Any, integral_memory: float, given: Any
 ) -> Solution:
@@ -91,9 +90,12 @@ def solve_within(
 
 
 def _require_fitting_solver(mf: Any, solver: Any) -> None:
+    family, kind = "trust", trust.AbstractMinimiser
     if is_smeared(mf):
+        from ...mixers import AbstractMixer
+
         require_fermi_dirac(mf)
-    family, kind = ("mixers", AbstractMixer) if is_smeared(mf) else ("trust", AbstractMinimiser)
+        family, kind = "mixers", AbstractMixer
     if solver is not None and not isinstance(solver, kind):
         raise TypeError(
             f"With{'' if is_smeared(mf) else 'out'} smearing the solver must be from "

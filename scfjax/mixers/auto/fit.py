@@ -13,6 +13,7 @@ when they are dependent.
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -21,7 +22,8 @@ from ...core.scalars import Count, Flag, Scalar
 from ..anchor import Anchor
 from ..least_squares import solve_regular
 from ..secants import Gamma, Secants
-from ..space import Space, add
+from ..space import add, unflatten
+from .products import saves_passes
 
 _CURVATURE = 0.7  # the relative error of a secant that spans the whole path
 _FLIP = 0.3  # the mean cosine between steps and responses above which the sign is the other one
@@ -29,6 +31,7 @@ _PULL = 0.9  # the least cosine between an attracting step and its reversed resp
 _LEAST_COSINE, _LEAST_FIRST_COSINE = 0.1, 0.5
 _SHRINK, _GROW = 1 / 4, 2.0  # the most that β changes in a step
 _REACH = 10.0  # the longest predicted step over the distance that the history spans
+_FUSED = 12  # pairs; up to this many are summed in one pass, with nothing stored in between
 
 
 class Step(NamedTuple):
@@ -44,7 +47,19 @@ class Step(NamedTuple):
         share = divide(jnp.where(cut, length, 1), jnp.where(cut, self.length, 1))
         return Step(self.gamma, *(share * x for x in self[1:]))
 
+    @property
+    def shares(self) -> Array:
+        """Of ΔX, ΔF and r."""
+        return jnp.concatenate(
+            [-self.weight * self.gamma, -self.beta * self.gamma, self.beta[None]]
+        )
+
     def taken(self, secants: Secants, start: Anchor) -> PyTree:
+        if saves_passes(secants) and secants.ring.size <= _FUSED:
+            rows = [secants.ring.at(i)[name] for name in "xf" for i in range(secants.ring.size)]
+            terms = [*(unflatten(row, start.y) for row in rows), start.residual]
+            step = jax.tree.map(lambda *v: sum(map(jnp.multiply, self.shares, v)), *terms)
+            return add(start.y, 1, step)
         y = add(start.y, self.weight, secants.predicted(start.y, self.gamma))
         return add(y, self.beta, secants.unexplained(start.residual, self.gamma))
 
@@ -64,12 +79,13 @@ class Fit(eqx.Module):
     newest: Count
 
     @classmethod
-    def of(cls, secants: Secants, space: Space, point: Anchor, extent: Scalar) -> "Fit":
+    def of(cls, secants: Secants, xr: Array, fr: Array, rr: Scalar, extent: Scalar) -> "Fit":
+        """From the products of the pairs as they are stored."""
         xx, xf, ff = (secants.centred(name) for name in ("xx", "xf", "ff"))
-        centring, dual, ring = secants.centring(xx.dtype), space.dual(point.residual), secants.ring
-        xr, fr = (matmul(secants.against(space, name, dual), centring) for name in "xf")
+        centring, ring = secants.centring(xx.dtype), secants.ring
+        xr, fr = matmul(xr, centring), matmul(fr, centring)
         extent = jnp.maximum(extent, sqrt(jnp.max(jnp.diag(xx))))
-        return cls(xx, xf, ff, xr, fr, point.square, extent, centring, ring.used, ring.slot(0))
+        return cls(xx, xf, ff, xr, fr, rr, extent, centring, ring.used, ring.slot(0))
 
     @property
     def distances(self) -> Float[Array, " size"]:

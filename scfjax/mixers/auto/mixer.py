@@ -28,6 +28,7 @@ from ..space import Space, add
 from .fit import Fit
 from .flow import Pursuit, least_shift
 from .orthant import Orthant
+from .products import Known, push_with_products
 from .trial import Retries, judge
 
 _FIRST_BETA = 0.6
@@ -44,6 +45,7 @@ class _Memory(eqx.Module):
     retries: Retries
     pursuit: Pursuit
     orthant: Orthant
+    known: Known
 
     @property
     def remark(self) -> str:
@@ -99,7 +101,9 @@ class Auto(AbstractMixer):
         zero = jnp.zeros((), real_dtype(y))
         secants = Secants.empty(y, self.history, ("ff", "xf", "xx"))
         parts = Retries.none(zero.dtype), Pursuit.start(y), Orthant.around(y)
-        return _Memory(secants, Anchor.empty(y), zero, zero, zero, *parts), {"step_size": zero}
+        known = Known.nothing(self.history, zero.dtype)
+        memory = _Memory(secants, Anchor.empty(y), zero, zero, zero, *parts, known)
+        return memory, {"step_size": zero}
 
     def propose(
         self, y: PyTree, residual: PyTree, memory: _Memory, precondition: Callable[[PyTree], PyTree]
@@ -109,9 +113,12 @@ class Auto(AbstractMixer):
         trial = judge(space, memory.anchor, new, memory.retries, memory.secants.ring.count == 0)
         memory = memory.forget(trial.stale)
         old, anchor = memory.anchor, new.unless(trial.rejected, memory.anchor)
-        secants = memory.secants.push(space, trial.pair, old.exists & ~trial.rejected)
+        take = old.exists & ~trial.rejected
+        secants, xr, fr = push_with_products(
+            memory.secants, memory.known, space, trial.pair, (old, anchor), take
+        )
 
-        fit = Fit.of(secants, space, anchor, memory.extent)
+        fit = Fit.of(secants, xr, fr, anchor.square, memory.extent)
         attracting = bool(self.attracting) & ~memory.pursuit.abandoned
         beta = jax.lax.cond(
             old.exists,
@@ -127,8 +134,9 @@ class Auto(AbstractMixer):
         )
         beta = jnp.where(trial.rejected, trial.share * memory.beta, beta)
         shift = jnp.where(trial.rejected, memory.shift, shift)
-        learned = {"secants": secants, "anchor": anchor, "extent": fit.extent}
-        memory = tree.replace(memory, beta=beta, shift=shift, retries=trial.retries, **learned)
+        known = Known(xr, fr, jnp.where(trial.rejected, 0, step.shares))
+        parts = {"secants": secants, "anchor": anchor, "extent": fit.extent, "known": known}
+        memory = tree.replace(memory, beta=beta, shift=shift, retries=trial.retries, **parts)
         if self.attracting:
             y, memory = _turn_back_if_lost(y, memory, trial.rejected)
             wanted = ~memory.pursuit.abandoned & ~trial.rejected

@@ -1,0 +1,90 @@
+"""What `vmap` does to a solve's loop on a CPU.
+
+JAX's own rule steps all members until the slowest has ended, takes both sides of every branch, and
+selects between the old and the new state, which copies each history in each step. So here the
+members take turns, as under `lax.map`. Only where vector operations gain more than the copies cost
+do they start together, until half of them have ended.
+
+With several devices the members may be spread over them, which only JAX's own rule keeps so.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from ..algebra import tree
+from ..checks import num_bytes
+from ..derivatives import operations_in
+from ..scalars import Flag
+
+T = TypeVar("T")
+_SMALL_STATE = 2**14  # bytes; copying this costs about as much as a step's overhead
+_PER_SHARED_BYTE = 1 / 8  # bytes of state that are worth copying, to read a shared one only once
+
+
+def member_loop(
+    keep_going: Callable[[T], Flag], body: Callable[[T], T], carry: T, *, branches: bool
+) -> T:
+    """`lax.while_loop`. If the body `branches` into costly parts, members never step together."""
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return lax.while_loop(keep_going, body, carry)
+    leaves, structure = jax.tree.flatten(carry)
+    # The rule must see all that the functions close over. `jit` keeps them from being retraced.
+    programs = [jax.make_jaxpr(jax.jit(f))(carry) for f in (keep_going, body)]
+    test, step = (functools.partial(jax.core.eval_jaxpr, p.jaxpr) for p in programs)  # pyright: ignore[reportAttributeAccessIssue]
+
+    def goes_on(constants: Any, state: Any) -> Flag:
+        return test(constants[0], *state)[0]
+
+    def advance(constants: Any, state: Any) -> Any:
+        return step(constants[1], *state)
+
+    def plain(constants: Any, state: Any) -> Any:
+        return lax.while_loop(
+            lambda x: goes_on(constants, x), lambda x: advance(constants, x), state
+        )
+
+    def batched(size: int, is_batched: Any, constants: Any, state: Any) -> Any:
+        shared = num_bytes(eqx.filter(constants, is_batched[0], inverse=True))
+        is_small = num_bytes(leaves) < _SMALL_STATE + _PER_SHARED_BYTE * shared
+        if is_small and size > 1 and not branches:
+            state = _together(goes_on, advance, size, is_batched, constants, state)
+            is_batched = [is_batched[0], [True] * len(state)]
+        own, common = eqx.partition([constants, state], is_batched)
+        return lax.map(lambda x: loop(*eqx.combine(x, common)), own), [True] * len(state)
+
+    loop = custom_vmap(plain)
+    loop.def_vmap(batched)
+    chosen = plain if _members_talk(programs[1].jaxpr) else loop
+    return structure.unflatten(chosen([p.consts for p in programs], leaves))
+
+
+def _members_talk(program: Any) -> bool:
+    """Whether it has a `psum`, a `ppermute` or the like, for which all must step together."""
+    names = (op.params.get("axis_name", op.params.get("axes")) for op in operations_in(program))
+    return any(not isinstance(name, int) for name in jax.tree.leaves(list(names)))
+
+
+def _together(
+    goes_on: Any, advance: Any, size: int, is_batched: Any, constants: Any, state: Any
+) -> Any:
+    """The states, all with an axis of members, once no more than half of them go on."""
+    constant_axes, state_axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched)
+
+    def guarded(constants: Any, state: Any) -> Any:
+        return tree.where(goes_on(constants, state), advance(constants, state), state)
+
+    def for_all(function: Any, state: Any) -> Any:
+        return jax.vmap(function, (constant_axes, 0))(constants, state)
+
+    return lax.while_loop(
+        lambda state: 2 * jnp.sum(for_all(goes_on, state)) > size,
+        lambda state: for_all(guarded, state),
+        jax.vmap(lambda state: state, (state_axes,), axis_size=size)(state),
+    )

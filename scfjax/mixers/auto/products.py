@@ -1,0 +1,112 @@
+"""The inner products of `Auto`'s history with a new pair, and with the new residual.
+
+Measured, they take six passes over a history that may be far larger than the cache. But Δx is the
+step that was proposed, a known combination of the history, and r is the last residual plus Δf. So
+only the two passes with Δf are needed. The length of Δx shows whether that holds: the caller may
+have changed y, or rounding may have built up. If not, all are measured.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ...core.algebra import Ring, epsilon, matmul, tree
+from ...core.checks import num_bytes
+from ...core.derivatives import known_value
+from ...core.scalars import Flag, Scalar
+from ..anchor import Anchor
+from ..secants import Secants
+from ..space import Space, unflatten
+
+_LARGE = 2**22  # bytes of history; a smaller one stays in the cache
+BySlot = Float[Array, " size"]
+
+
+class Known(eqx.Module):
+    """<ΔX, r> and <ΔF, r> at the anchor, and the step from there as `Step.shares` has it."""
+
+    xr: BySlot
+    fr: BySlot
+    shares: Float[Array, " twice_size_and_one"]
+
+    @classmethod
+    def nothing(cls, size: int, dtype: Any) -> "Known":
+        return cls(jnp.zeros(size, dtype), jnp.zeros(size, dtype), jnp.zeros(2 * size + 1, dtype))
+
+
+class _Products(NamedTuple):
+    """Of ΔX or ΔF, with the new Δx or with r."""
+
+    xx: BySlot
+    fx: BySlot
+    xr: BySlot
+    fr: BySlot
+
+
+def saves_passes(secants: Secants) -> bool:
+    """Whether the history is large enough to need the recurrences, and precise enough for them."""
+    rows = secants.ring.rows
+    return num_bytes(rows) > _LARGE and max(map(epsilon, jax.tree.leaves(rows))) < 1e-10
+
+
+def push_with_products(
+    secants: Secants,
+    known: Known,
+    space: Space,
+    pair: dict[str, PyTree],
+    ends: tuple[Anchor, Anchor],
+    take: Flag,
+) -> tuple[Secants, BySlot, BySlot]:
+    """The history, with the pair between the `ends` if `take`, and its <ΔX, r> and <ΔF, r>."""
+    old, new = ends
+    if not saves_passes(secants):
+        secants, dual = secants.push(space, pair, take), space.dual(new.residual)
+        return secants, secants.against(space, "x", dual), secants.against(space, "f", dual)
+
+    ring, head = secants.ring.push(jax.tree.map(jnp.ravel, pair), take), secants.ring.head
+    xf, ff = _against(ring, space, pair["f"])
+    length_squared = space.square(pair["x"]).sum()
+    xx, fx, rx = _with_step(secants, known, old.square)
+    expected = matmul(known.shares, jnp.concatenate([xx, fx, rx[None]]))
+    as_proposed = abs(expected - length_squared) < epsilon(rx) ** (2 / 3) * length_squared
+    inferred = _Products(
+        xx.at[head].set(length_squared),
+        fx.at[head].set(xf[head]),
+        (known.xr + xf).at[head].set(rx + xf[head]),
+        (known.fr + ff).at[head].set((new.square - old.square + ff[head]) / 2),
+    )
+    given = ring, space, new.residual
+    found = jax.lax.cond(
+        take & ~as_proposed,
+        lambda: _measured(head, given),
+        lambda: tree.where(take, inferred, inferred._replace(xr=known.xr, fr=known.fr)),
+    )
+    # A derivative may move y on its own, so it cannot follow the recurrences.
+    found = known_value(found, _measured, head, given, stationary=False)
+    columns = {"xx": (found.xx, found.xx), "xf": (xf, found.fx), "ff": (ff, ff)}
+    columns = jax.tree.map(lambda products: products[None], columns)
+    xr, fr = (jnp.where(ring.used, products, 0) for products in (found.xr, found.fr))
+    return secants.bordered(ring, columns, take), xr, fr
+
+
+def _with_step(secants: Secants, known: Known, rr: Scalar) -> tuple[BySlot, BySlot, Scalar]:
+    """The products of ΔX, ΔF and the anchor's r with the step that was proposed."""
+    xx, xf, ff = map(secants.gram, ("xx", "xf", "ff"))
+    xr, fr = known.xr[:, None], known.fr[:, None]
+    gram = jnp.block([[xx, xf, xr], [xf.T, ff, fr], [xr.T, fr.T, rr.reshape(1, 1)]])
+    products = matmul(gram, known.shares)
+    return products[: len(xx)], products[len(xx) : -1], products[-1]
+
+
+def _measured(head: Array, given: tuple[Ring, Space, PyTree]) -> _Products:
+    ring, space, residual = given
+    step = unflatten(ring.at(head)["x"], residual)
+    return _Products(*_against(ring, space, step), *_against(ring, space, residual))
+
+
+def _against(ring: Ring, space: Space, vector: PyTree) -> tuple[BySlot, BySlot]:
+    dual = space.dual(vector)
+    return space.products(ring.rows["x"], dual).sum(0), space.products(ring.rows["f"], dual).sum(0)
