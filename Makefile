@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# pip leaves the bytecode to the first import, so only what is used gets compiled.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-thorough test-slow test-gpaw lint docs
 
@@ -9,11 +11,11 @@ demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not (slow or gpaw or thorough)"
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not (slow or gpaw or thorough)"
 
 # The manual has a page that needs GPAW.
 test-thorough: $(VENV)/has-test $(VENV)/has-gpaw
-	$(BIN)/python -m pytest -n 2 -m thorough
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "thorough and not slow"
 
 test-slow: $(VENV)/has-test
 	$(BIN)/python -m pytest -m slow
@@ -38,5 +40,5 @@ $(BIN)/python:
 # One stamp for each extra of pyproject.toml.
 .PRECIOUS: $(VENV)/has-%
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	@touch $@

@@ -22,6 +22,7 @@ STORED = Path(__file__).parent.parent / "data" / "format-1.npz"
 slow = pytest.mark.slow
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", ["mixers", "mixers on the host", "trust", "ofdft", pytest.param("ksdft", marks=slow)]
 )
@@ -43,6 +44,7 @@ def test_a_resumed_solve_has_the_iterates_of_an_unbroken_one(name, tmp_path):
         solve(resume=whole)
 
 
+@pytest.mark.thorough
 def test_the_stored_solutions_of_format_1_resume():
     """The file holds three steps of each family's solve."""
     stored = scfjax.load(STORED)

@@ -59,6 +59,7 @@ for name in sys.argv[1:]:
 """
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "names",
     [

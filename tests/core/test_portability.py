@@ -1,5 +1,7 @@
 """Lowering for accelerators, which needs none to be present, and single precision."""
 
+import gc
+
 import jax
 import pytest
 
@@ -23,6 +25,14 @@ SOLVES = [
 ]
 
 
+@pytest.fixture(scope="module", autouse=True)
+def nothing_traced_with_x64():
+    """JAX cannot close over one NumPy array, here a built-in potential's, with x64 and without."""
+    jax.clear_caches()
+    gc.collect()
+
+
+@pytest.mark.thorough
 @pytest.mark.parametrize(("solve", "solver"), SOLVES)
 def test_float32_lowers_for_cuda_and_tpu_and_converges(solve, solver):
     def run():

@@ -28,6 +28,7 @@ def test_the_cost_counts_evaluations_and_has_no_jump():
     assert cost_of([np.nan] * 4) >= cost_of([1.0] * 4)
 
 
+@pytest.mark.thorough
 def test_the_gradient_is_finite_when_members_converge_restart_or_overflow():
     def solve(beta, rate):
         residual = lambda y, _: 2 - jnp.exp(rate * jnp.array([1, 2, 3.5]) * y)  # noqa: E731
@@ -47,6 +48,7 @@ def test_the_gradient_is_finite_when_members_converge_restart_or_overflow():
     assert slope == pytest.approx(difference(lambda b: both(b)[0][0], 0.5, 1e-7), rel=1e-4)
 
 
+@pytest.mark.thorough
 def test_optax_tunes_a_mixer():
     @jax.jit
     @jax.value_and_grad

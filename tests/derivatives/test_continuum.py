@@ -37,6 +37,7 @@ def both_modes(function, x):
     return [float(jax.jit(mode(function))(x)) for mode in (jax.jacfwd, jax.grad)]
 
 
+@thorough
 def test_a_two_state_chain():
     def first(a):
         return solve(

@@ -69,6 +69,7 @@ def roots(a, **options):
     return jax.vmap(solve)(jnp.array([2.0, -5.0]))
 
 
+@thorough
 @pytest.mark.parametrize(
     "options", [{}, pytest.param({"adjoint": scfjax.Unrolled(), "max_steps": 20}, marks=thorough)]
 )

@@ -43,6 +43,7 @@ def test_conjugate_residuals_match_a_dense_solve_and_find_a_null_vector(seed):
     assert abs(softest @ basis[:, 0]) == pytest.approx(np.linalg.norm(basis[:, 0]))
 
 
+@thorough
 def test_a_stiff_root_with_no_preconditioner():
     def residual(u, c):
         return jnp.diff(jnp.pad(u, 1), 2) + c * jnp.exp(u) / 201**2
@@ -60,6 +61,7 @@ def inverse_laplacian(size):
     return lambda r: sines @ (sines @ r @ sines / (levels[:, None] + levels)) @ sines
 
 
+@thorough
 @pytest.mark.parametrize("mode", [jax.grad, pytest.param(jax.jacfwd, marks=thorough)])
 def test_the_mixers_preconditioner_serves_the_derivative(mode):
     def mean(c):
@@ -109,6 +111,7 @@ def test_a_lineax_solver_of_ones_own(family, solver):
     assert jax.jit(jax.grad(output))(0.3) == pytest.approx(expected, rel=1e-4)
 
 
+@thorough
 @pytest.mark.parametrize(
     ("family", "adjoint", "cause"),
     [

@@ -56,6 +56,7 @@ KINDS = ["contractive", "conserving", "stiff"]
 KINDS += [pytest.param(family, marks=pytest.mark.thorough) for family in OUTPUTS]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", KINDS)
 @given(seed=st.integers(0, 10**6))
 def test_both_modes_agree_with_finite_differences(kind, seed):

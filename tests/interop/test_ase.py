@@ -104,6 +104,7 @@ def test_initial_moments_and_charges_are_not_ignored_in_silence(kind, setting):
         system(atoms, **{setting: 0.5})
 
 
+@pytest.mark.thorough
 def test_relaxation_and_equation_of_state_without_recompiling(caplog):
     atoms = structure("gnh-al4-rattled")
     atoms.calc = OFDFT(grid=(18, 18, 18))

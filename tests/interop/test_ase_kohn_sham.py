@@ -24,6 +24,7 @@ def silicon(**changes):
     return atoms
 
 
+@pytest.mark.thorough
 def test_forces_are_the_slope_of_the_energy_and_a_move_starts_warm():
     atoms = silicon()
     force, cold = atoms.get_forces()[0, 0], atoms.calc.get_number_of_iterations()
@@ -36,6 +37,7 @@ def test_forces_are_the_slope_of_the_energy_and_a_move_starts_warm():
     assert abs(force) > 0.02
 
 
+@pytest.mark.thorough
 def test_a_strained_cell_has_the_energy_of_a_fresh_calculator():
     atoms = silicon()
     atoms.get_potential_energy()
@@ -45,6 +47,7 @@ def test_a_strained_cell_has_the_energy_of_a_fresh_calculator():
     assert atoms.get_potential_energy() == pytest.approx(fresh.get_potential_energy(), abs=1e-7)
 
 
+@pytest.mark.thorough
 def test_ases_own_tools_read_the_bands_and_the_settings(tmp_path):
     atoms = silicon(mixer=mixers.Auto())
     atoms.get_potential_energy()
@@ -64,6 +67,7 @@ def test_ases_own_tools_read_the_bands_and_the_settings(tmp_path):
     assert again.parameters == calc.parameters and isinstance(again.settings["mixer"], mixers.Auto)
 
 
+@pytest.mark.thorough
 def test_a_failed_solve_gives_no_result():
     atoms = silicon(tol=1e-30, energy_tol=1e-300)
     with pytest.raises(scfjax.ConvergenceError):

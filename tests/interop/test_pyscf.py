@@ -21,6 +21,7 @@ CASES = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("make", CASES.values(), ids=CASES)
 def test_the_energy_and_the_orbitals_are_pyscfs(make):
     mf, peer = make(), make().run(conv_tol=1e-11)
@@ -32,6 +33,7 @@ def test_the_energy_and_the_orbitals_are_pyscfs(make):
     np.testing.assert_allclose(mf.mo_energy, peer.mo_energy, atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_gradients_and_mp2_run_afterwards_with_x64_off():
     mf, peer = scf.RHF(molecule()), scf.RHF(molecule()).run(conv_tol=1e-12)
     mf.conv_tol_grad = 1e-8
@@ -46,6 +48,7 @@ def test_gradients_and_mp2_run_afterwards_with_x64_off():
     assert again.energy == pytest.approx(peer.e_tot, abs=1e-10)
 
 
+@pytest.mark.thorough
 def test_every_build_is_counted_and_a_failure_is_marked():
     mf, calls = scf.RHF(molecule()), []
     original = mf.get_jk

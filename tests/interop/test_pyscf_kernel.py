@@ -42,6 +42,7 @@ def cases(quick, **makers):
     ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "make",
     cases(
@@ -80,6 +81,7 @@ def test_the_published_methods_keep_the_symmetry_too():
     assert scfjax_pyscf.solve(mf, trust.DIIS()).energy == pytest.approx(peer.kernel(), abs=1e-8)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "make",
     cases(
@@ -103,6 +105,7 @@ def test_solvents_and_cells(make):
     assert mf.solution.lowest_eigenvalue == pytest.approx(lowest, rel=0.01)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "make",
     cases(
@@ -124,6 +127,7 @@ def test_smearing(make):
     np.testing.assert_allclose(mf.mo_occ, peer.mo_occ, atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_scanner_stays_ours_and_stays_in_its_state():
     scanner = trust_region(scf.UHF(molecule("H 0 0 0; H 0 0 0.7"))).as_scanner()
     for length in (0.7, 2.0, 4.0):

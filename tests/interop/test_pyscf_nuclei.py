@@ -83,6 +83,7 @@ def solver_of(mf, **options):
     return solve
 
 
+@thorough
 @pytest.mark.parametrize(("make", "mol", "options"), KINDS.values(), ids=KINDS)
 def test_a_build_and_its_slope_along_a_move_are_pyscfs(make, mol, options):
     x, move = distorted(mol), distorted(mol, 1) - distorted(mol, 2)
@@ -159,6 +160,7 @@ def test_derivatives_of_the_dipole(name, order):
     np.testing.assert_allclose(np.tensordot(found, move), expected, atol=3e-6, rtol=0)
 
 
+@thorough
 def test_second_derivatives_of_the_matrices_in_every_mode():
     x, weights = distorted(WATER), np.random.default_rng(0).normal(size=(WATER.nao,) * 2)
 

@@ -153,6 +153,7 @@ OWN = {
 }
 
 
+@thorough
 @pytest.mark.parametrize(("make", "functional", "memory"), OWN.values(), ids=OWN)
 def test_a_functional_in_jax_against_libxc(make, functional, memory):
     mf = make()

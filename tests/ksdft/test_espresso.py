@@ -20,6 +20,7 @@ def assert_agrees(atoms, case):
     assert len(atoms.calc.get_ibz_k_points()) == case["irreducible_kpoints"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name",
     [pytest.param(x, marks=SPEEDS.get(x, pytest.mark.slow)) for x in CASES if x != "Fe-atom"],

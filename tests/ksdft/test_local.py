@@ -17,6 +17,7 @@ from tests.reference import pseudo_file, structure
 from tests.systems import difference
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "kpoints", "rydberg"),
     [
@@ -67,6 +68,7 @@ def test_iterative_and_dense_eigensolvers_agree(monkeypatch):
     np.testing.assert_allclose(density, dense, atol=1e-8)
 
 
+@pytest.mark.thorough
 def test_the_response_at_degenerate_bands_with_spin_and_pbe():
     problem = aluminium(xc="PBE", initial_magnetisation=0.5, num_bands=12)
     rho, rng = problem.y0, np.random.default_rng(0)
@@ -82,7 +84,7 @@ def test_the_response_at_degenerate_bands_with_spin_and_pbe():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_equation_of_state_with_two_derivatives():
     problem = aluminium()
 
@@ -100,6 +102,7 @@ def test_equation_of_state_with_two_derivatives():
     assert curvatures[1] == pytest.approx(float(slopes[2] - slopes[0]) / 2e-4, rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_spin_relaxes_or_stays_fixed():
     plain = ksdft.solve(aluminium())
     free = ksdft.solve(aluminium(initial_magnetisation=0.4))
@@ -110,6 +113,7 @@ def test_spin_relaxes_or_stays_fixed():
     assert fixed.energy > plain.energy + 1e-3
 
 
+@pytest.mark.thorough
 def test_preconditioners_are_their_dielectric_functions():
     solid = system(bulk("Al", a=4.03, cubic=True).repeat((1, 1, 4)), grid=(12, 12, 48))
     q = solid.grid.reciprocal[2]

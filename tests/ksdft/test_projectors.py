@@ -88,6 +88,7 @@ def test_orbital_free_dft_refuses_projectors():
         ofdft.minimise(small(bulk("Al")).system)
 
 
+@pytest.mark.thorough
 def test_a_negative_spin_density_is_harmless_and_a_nan_is_passed_on():
     problem = small(
         bulk("Al"), 4.0, xc="PBE", initial_magnetisation=0.5, potentials={"Al": "gth-pbe"}

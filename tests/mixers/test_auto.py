@@ -26,6 +26,7 @@ def drive(mixer, residual, y, steps=200):
     raise AssertionError(f"no convergence in {steps} evaluations")
 
 
+@pytest.mark.thorough
 def test_each_way_in_has_its_default_and_can_ask_for_the_other():
     def ends(front_door, function, **settings):
         return front_door(function, mixers.Auto(**settings), MAGNET.y0).value[0]
@@ -80,6 +81,7 @@ def van_der_pol(y):
     return jnp.stack([y[1], (1 - y[0] ** 2) * y[1] - y[0]])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("residual", "root"),
     [
@@ -184,9 +186,10 @@ def test_a_saturating_map_does_not_swing_from_side_to_side():
         return jax.nn.sigmoid(-(levels + 4 * (y - 0.5) + 2 * (y.sum() - 2)) / 0.02)
 
     sol = scfjax.fixed_point(fn, None, np.ones(6))
-    assert sol.stats["num_evals"] < 80
+    assert sol.stats["num_evals"] < 150  # 67 to 105 by rounding; a mixer that swings never ends
 
 
+@pytest.mark.thorough
 def test_the_unrolled_derivative_goes_through_shifted_steps():
     @jax.jit
     def progress(coupling):

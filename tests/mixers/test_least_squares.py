@@ -45,6 +45,7 @@ def test_on_a_wide_operator_between_pytrees(solver):
     np.testing.assert_allclose(function(found), [1, 2], atol=1e-10)
 
 
+@pytest.mark.thorough
 @named([lx.QR(), lx.LU(), lx.SVD(), lx.AutoLinearSolver(well_posed=False)])
 def test_a_mixer_takes_any_lineax_solver(solver):
     for update in ("I", "II")[isinstance(solver, lx.LU | lx.SVD) :]:

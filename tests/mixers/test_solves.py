@@ -35,6 +35,7 @@ def nested(y, args):
     return {"z": 0.3 * z.conj() + 1j * a, "pair": (jnp.cos(a), 0.2 * jnp.abs(z).sum() - b / 2)}
 
 
+@pytest.mark.thorough
 @every_kind
 def test_nested_complex_float32_input_smaller_than_the_history(make):
     y0 = {"z": np.ones(1, np.complex64), "pair": (np.float32(1), np.zeros((1, 1), np.float32))}
@@ -43,6 +44,7 @@ def test_nested_complex_float32_input_smaller_than_the_history(make):
     assert sol.value["z"][0] == pytest.approx(0.7390851j / 1.3, abs=3e-4)
 
 
+@pytest.mark.thorough
 @every_kind
 def test_degenerate_histories_give_finite_steps_and_gradients(make):
     """A zero residual first, then repeats, dependent columns, and an exact fixed point."""
@@ -59,6 +61,7 @@ def test_degenerate_histories_give_finite_steps_and_gradients(make):
     assert np.isfinite(value) and np.isfinite(gradient).all()
 
 
+@pytest.mark.thorough
 @every_kind
 @given(seed=st.integers(0, 1000))
 def test_charge_is_conserved(make, seed):
@@ -90,6 +93,7 @@ def test_a_weight_is_a_change_of_variables():
     assert np.all(a.history["predicted_step"][1:] > 0) and np.all(a.history["step_size"] <= 0.2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "problem", "betas"),
     [
@@ -169,6 +173,7 @@ def test_a_wrong_layout_is_named():
         scfjax.fixed_point(lambda y, _: np.cos(y), None, 1.0)
 
 
+@pytest.mark.thorough
 def test_every_way_in_takes_the_same_steps():
     problem, mixer = Chandrasekhar(100), mixers.Anderson(history=4)
     looped = scfjax.fixed_point(problem.fn, mixer, problem.y0, tol=1e-9)
@@ -199,6 +204,7 @@ def test_the_map_may_be_another_program():
     assert scfjax.fixed_point(cosine, None, 1.0, jit=False).value == pytest.approx(0.73908513)
 
 
+@pytest.mark.thorough
 def test_implicit_derivative_of_a_large_problem_forms_no_jacobian():
     n = 100_000
 
@@ -220,6 +226,7 @@ def test_implicit_derivative_of_a_large_problem_forms_no_jacobian():
     assert reverse(0.7) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.thorough
 def test_second_implicit_derivative():
     def root(a):
         return scfjax.root_find(lambda y, a: a - y * y, mixers.Linear(0.2), 1.0, a, tol=1e-12).value
@@ -227,6 +234,7 @@ def test_second_implicit_derivative():
     assert jax.jit(jax.grad(jax.grad(root)))(4.0) == pytest.approx(-1 / 32)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("make", "numbers"),
     [(lambda p: mixers.MSBB(*p), [0.2, 1e-2, 0.1]), (lambda p: mixers.Anderson(p[0], 3), [0.4])],

@@ -47,6 +47,7 @@ def test_differences_at_a_tiny_entry_beside_huge_ones(size):
     assert found.value == pytest.approx(2, abs=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_spectrum_on_a_circle():
     found = scfjax.rightmost_eigenvalue(lambda y, _: 1.02 * jnp.roll(y, 1), jnp.zeros(300))
     assert found.value == pytest.approx(1.02, abs=1e-6)

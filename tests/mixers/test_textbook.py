@@ -102,6 +102,7 @@ def test_weighted_updates_minimise_their_functional(kind):
     np.testing.assert_allclose(iterates(kind(BETA, 10, 0.1, weights)), xs[1:], atol=1e-9)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("kind", "floor"), [(mixers.MSBB, None), (mixers.MSGB, None), (mixers.MSBB, 0.15)]
 )
@@ -175,6 +176,7 @@ def table_three():
     yield from [("E", 1, "II", 78), ("E", 1, "hybrid-I", 77), ("E", 1, "hybrid-II", 78)]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("family", "group", "update", "printed"), list(table_three()))
 def test_table_three(family, group, update, printed):
     problem = scfjax.problems.Bratu()

@@ -12,6 +12,7 @@ from tests.systems import difference, small_crystal
 SYSTEM = small_crystal()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "kinetic",
     [ofdft.WT(), ofdft.WT(alpha=1.0, beta=0.6), ofdft.WGC99(gamma=3.6), ofdft.HC(0.01, 0.65, 96)],
@@ -60,6 +61,7 @@ def test_a_term_is_its_energy_alone_and_may_close_over_a_tracer():
     assert slope == pytest.approx(term / 2.0)  # Hellmann and Feynman
 
 
+@pytest.mark.thorough
 def test_equation_of_state_in_one_call_with_its_slope():
     def energy(scale, **options):
         return ofdft.minimise(SYSTEM.scaled(scale), ofdft.WT(), tol=1e-9, **options).energy
@@ -79,6 +81,7 @@ def test_failure_under_jit_raises():
         solve(SYSTEM).block_until_ready()
 
 
+@pytest.mark.thorough
 def test_unrolled_derivative_of_progress():
     def progress(weight):
         solver = ofdft.LBFGS(ofdft.preconditioners.Lindhard(hartree=weight))

@@ -30,6 +30,7 @@ def cluster():
     return atoms
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "atoms", [structure("al4-slab"), pytest.param(cluster(), marks=pytest.mark.slow)]
 )

@@ -30,7 +30,7 @@ _SINGLE = (
 )
 
 
-def public_names():
+def public_names(modules=_MODULES):
     """Every name that docs/api.md shows."""
     for suffix in _PACKAGES:
         package = importlib.import_module("scfjax" + suffix)
@@ -38,7 +38,7 @@ def public_names():
             f"{package.__name__}.{name}"
             for name in getattr(package, "__all__", None) or _defined_in(package)
         )
-    for suffix in _MODULES:
+    for suffix in modules:
         module = importlib.import_module("scfjax" + suffix)
         yield from (f"{module.__name__}.{name}" for name in _defined_in(module))
     yield from _SINGLE
@@ -89,7 +89,10 @@ def arguments(function):
 def _is_promised(base):
     if base.__module__ == "builtins":
         return base is not object
-    return any(name.endswith("." + base.__name__) for name in public_names())
+    own = [
+        suffix for suffix in _MODULES if base.__module__ == "scfjax" + suffix
+    ]  # GPAW is optional
+    return any(name.endswith("." + base.__name__) for name in public_names(own))
 
 
 def _members(kind):

@@ -37,6 +37,7 @@ def count_chunks(set_attribute, then=lambda count: None):
     return calls
 
 
+@pytest.mark.thorough
 def test_a_killed_study_goes_on_with_the_same_results(tmp_path, monkeypatch):
     path = tmp_path / "study.npz"
     code = (
@@ -87,6 +88,7 @@ def test_the_file_of_another_study_is_refused_and_kept(tmp_path, monkeypatch):
         run(tmp_path / "missing" / "study.npz", grid=grid)
 
 
+@pytest.mark.thorough
 def test_so_is_that_of_a_solve_with_its_operands_swapped(tmp_path):
     options = {"path": tmp_path / "study.npz", "grid": {"a": [0.3, 0.6], "b": [0.9]}}
     run(solve=lambda problem, a, b: solve(problem, a / b, 2), **options)

@@ -46,6 +46,7 @@ def test_a_study_is_the_separate_solves_with_failures_marked(capsys):
         solve(Chandrasekhar(10, 1.5), 0.5)
 
 
+@pytest.mark.thorough
 def test_problems_of_other_shapes_and_whole_solvers_as_settings(capsys):
     def run(problem, mixer):
         return scfjax.fixed_point(problem.fn, mixer, problem.y0)

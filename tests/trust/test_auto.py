@@ -24,6 +24,7 @@ def solved(name):
     return sol.stats["num_evals"], mf.e_tot - CASES[name]["lowest_known_energy"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["Cr2", "Cr2-distorted"])
 def test_a_true_minimum_where_diis_ends_at_a_saddle(name):
     builds, excess = solved(name)
@@ -37,6 +38,7 @@ def test_all_ten_molecules_of_the_paper():
     assert np.sum(excess < 1e-6) >= 9
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "Ni(CO)3")) for n in EVERYDAY]
 )
@@ -49,20 +51,15 @@ def test_everyday_molecules(name):
     assert mf.energy_tot() == pytest.approx(mf.e_tot, abs=1e-9)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(x, marks=pytest.mark.slow if i % 3 else pytest.mark.thorough)
-        for i, x in enumerate(HARD)
-    ],
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", HARD)
 def test_the_lowest_known_state_of_hard_molecules(name):
     sol = scfjax_pyscf.solve(mean_field(name))
     assert sol.stable and sol.energy < HARD[name]["lowest_known_energy"] + 2e-5
     assert np.nanmax(np.diff(sol.history["energy"])) < 1e-10
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_each_point_of_the_nitrogen_curve_is_on_the_broken_symmetry_branch():
     """PySCF follows that branch inwards from two opposed quartets."""
     quartet = scf.UHF(molecule("N", "cc-pvdz", spin=3)).run().make_rdm1()
@@ -101,6 +98,7 @@ def hydrogen(length):
     return scf.UHF(gto.M(atom=f"H 0 0 0; H 0 0 {length}", basis="6-31g", verbose=0))
 
 
+@pytest.mark.thorough
 def test_a_curve_in_one_call_breaks_spin_symmetry_where_it_should():
     lengths = np.linspace(0.5, 4, 32)
     problems = [scfjax_pyscf.problem(hydrogen(length)) for length in lengths]
@@ -123,6 +121,7 @@ def test_the_eigenvalue_is_the_dense_hessians():
     assert sol.gap == pytest.approx(mf.mo_energy[5] - mf.mo_energy[4]) and sol.aufbau
 
 
+@pytest.mark.thorough
 def test_polarisability_of_nitrogen_by_two_derivatives():
     mf = ordinary("N2")
     problem, dipoles = scfjax_pyscf.problem(mf), mf.mol.intor("int1e_r")
@@ -142,6 +141,7 @@ def test_polarisability_of_nitrogen_by_two_derivatives():
     np.testing.assert_allclose(found, np.diag(finite), rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_thermal_map_against_pyscf_smearing_and_its_derivative():
     mf = ordinary("N2", "sto-3g")
     problem = scfjax_pyscf.problem(mf)

@@ -65,6 +65,7 @@ def their_mp2_slope(mf, direction):
     return np.vdot(correlated - mf.nuc_grad_method().kernel(), direction)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "how",
     [
@@ -107,7 +108,7 @@ def test_mp2_along_a_move_that_splits_degenerate_levels(atom):
     assert jax.jit(jax.grad(correlation))(0.0) == pytest.approx(expected, abs=2e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_second_derivatives_of_a_degenerate_level_as_a_whole():
     mol = gto.M(atom=DEGENERATE["CH4"], verbose=0)
     at = along(mol, np.random.default_rng(1).normal(size=(5, 3)))

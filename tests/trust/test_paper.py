@@ -45,6 +45,7 @@ def test_every_method_finds_water(solver):
         assert sol.stats["num_evals"] < 20  # unaccelerated, over 20
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (not n.startswith("Cr"))) for n in PAPER]
 )
@@ -101,6 +102,7 @@ def test_trrh_keeps_the_overlap():
     assert 0.98 <= kept.min() ** 2 < 0.985 and state.status.metrics["level_shift"] > 0
 
 
+@pytest.mark.thorough
 def test_any_energy_with_its_fock_matrix_or_without():
     """A Hubbard ring with a quartic term, whose strength the function closes over."""
     hopping = -np.roll(np.eye(6), 1, 0) - np.roll(np.eye(6), -1, 0) + np.diag(np.arange(6) / 4)

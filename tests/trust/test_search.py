@@ -19,6 +19,7 @@ def spins_up(pattern):
     return np.array([np.diag(up), np.diag(1 - up)])
 
 
+@pytest.mark.thorough
 def test_from_a_domain_wall_to_the_antiferromagnet():
     mf, wall = chain(6), spins_up([1, 0, 0, 1, 1, 0])
     stuck = chain(6).run(wall, conv_tol=1e-11)
@@ -70,7 +71,7 @@ def test_a_restricted_minimum_is_tested_against_unrestricted_orbitals(length, st
     assert followed.stability(return_status=True)[2] and mf.mo_coeff.ndim == 2
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_singlet_dimer_of_high_spin_atoms():
     mf = scf.UHF(molecule("Mn 0 0 0; Mn 0 0 4.5", "3-21g"))
     sol = scfjax_pyscf.solve(mf, trust.Search())

@@ -56,6 +56,7 @@ def planted(key, depth, size=14, filled=5):
     return trust.Problem(jnp.eye(size), 2 * filled, energy, guess=start)
 
 
+@pytest.mark.thorough
 def test_an_instability_is_found_behind_flat_modes():
     @jax.jit
     def verdicts(depth):
@@ -69,6 +70,7 @@ def test_an_instability_is_found_behind_flat_modes():
     assert not verdicts(-1e-3).any() and verdicts(-1e-4).sum() <= 1
 
 
+@pytest.mark.thorough
 def test_a_check_that_cannot_decide_says_so(monkeypatch):
     monkeypatch.setattr(check, "_PATIENCE", 3)
     sol = trust.minimise(planted(jax.random.key(0), 1.0, size=9, filled=3))
