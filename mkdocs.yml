@@ -21,6 +21,7 @@ nav:
   - Writing your own: extending.md
   - Benchmarks: benchmarks.md
   - API reference: api.md
+  - Changelog: changelog.md
 
 validation:
   omitted_files: warn
