@@ -89,10 +89,8 @@ def arguments(function):
 def _is_promised(base):
     if base.__module__ == "builtins":
         return base is not object
-    own = [
-        suffix for suffix in _MODULES if base.__module__ == "scfjax" + suffix
-    ]  # GPAW is optional
-    return any(name.endswith("." + base.__name__) for name in public_names(own))
+    loaded = [suffix for suffix in _MODULES if "scfjax" + suffix in sys.modules]  # GPAW is optional
+    return any(name.endswith("." + base.__name__) for name in public_names(loaded))
 
 
 def _members(kind):
