@@ -22,6 +22,23 @@ def run(*command, cwd):
     return done.stdout
 
 
+@pytest.mark.thorough
+def test_a_gradient_of_members_that_branch_needs_no_other_import():
+    code = """
+import jax, jax.numpy as jnp, numpy as np
+from scfjax import trust
+hopping = np.diag(np.linspace(0, 2, 4)) - np.eye(4, k=1) - np.eye(4, k=-1)
+def first(a, c):
+    def energy(d):
+        return jnp.vdot(hopping, d) + jax.lax.cond(c, lambda: a * d[0, 0], lambda: a * d[1, 1])
+    return trust.minimise(trust.Problem(np.eye(4), 4, energy), trust.DIIS(), tol=1e-5).value[0, 0]
+total = jax.jit(lambda a: jax.vmap(first, (None, 0))(a, jnp.array([True, False])).sum())
+print(jax.jit(jax.grad(total))(0.3), (total(0.31) - total(0.29)) / 0.02)
+"""
+    found, expected = map(float, run(sys.executable, "-c", code, cwd=ROOT).split())
+    assert found == pytest.approx(expected, abs=1e-3)
+
+
 def test_import_needs_no_extra_and_touches_no_device():
     code = f"""
 import sys

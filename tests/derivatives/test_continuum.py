@@ -72,7 +72,7 @@ def a_stiff_ring_with_a_singular_preconditioner(a):
     def fn(u, a):
         return u - RING @ (u + jnp.tanh(u) / 10) + a * (OBSERVABLE - OBSERVABLE.mean()) / 10
 
-    inverse = np.linalg.pinv(RING)
+    inverse = np.linalg.pinv(RING, 1e-10)
     return MASSES @ solve(fn, MASSES, a, mixers.Auto(preconditioner=lambda r: inverse @ r), 1e-11)
 
 

@@ -8,7 +8,7 @@ import pytest
 import scfjax
 from scfjax import ofdft
 from tests.families import OUTPUTS
-from tests.systems import small_crystal
+from tests.systems import difference, small_crystal
 
 thorough = pytest.mark.thorough
 
@@ -70,9 +70,7 @@ def roots(a, **options):
 
 
 @thorough
-@pytest.mark.parametrize(
-    "options", [{}, pytest.param({"adjoint": scfjax.Unrolled(), "max_steps": 20}, marks=thorough)]
-)
+@pytest.mark.parametrize("options", [{}, {"adjoint": scfjax.Unrolled(), "max_steps": 20}])
 def test_a_masked_member_leaves_the_gradient_alone(options):
     def total(a):
         sol = roots(a, **options)
@@ -122,3 +120,18 @@ def test_atoms_on_top_of_each_other_in_one_member():
 
     slope = jax.jit(jax.grad(total))
     assert slope(0.9, jnp.array([1.0, 0.0])) == pytest.approx(float(slope(0.9, jnp.ones(2))) / 2)
+
+
+@thorough
+def test_members_may_take_different_sides_of_a_cond():
+    def solve(a, c, **options):
+        def fn(y, a):
+            return jax.lax.cond(c > 0, lambda: jnp.log(y * a + c), lambda: jnp.cos(y * a) / (c - 1))
+
+        return scfjax.fixed_point(fn, None, 1.0, a, max_steps=20, **options).value
+
+    def total(a):
+        return jax.vmap(lambda c: solve(a, c, adjoint=scfjax.Unrolled()))(jnp.array([2.0, -3.0]))
+
+    expected = difference(jax.jit(lambda a: solve(a, 2.0) + solve(a, -3.0)), 1.0)
+    assert jax.jit(jax.grad(lambda a: total(a).sum()))(1.0) == pytest.approx(expected, abs=1e-5)

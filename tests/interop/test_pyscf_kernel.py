@@ -68,11 +68,23 @@ def test_symmetry_is_kept_and_labelled(make):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("solver", [trust.Auto(), trust.Search()], ids=["Auto", "Search"])
-def test_an_aufbau_state_in_the_wrong_irreps_is_left(solver):
-    mf = symmetric(scf.UHF, {}, atom="Fe 0 0 0; O 0 0 1.62", basis="sto-3g", spin=4)
+@pytest.mark.parametrize(
+    ("solver", "length"), [(trust.Auto(), 1.62), (trust.Auto(), 1.6199), (trust.Search(), 1.62)]
+)
+def test_an_aufbau_state_in_the_wrong_irreps_is_left(solver, length):
+    mf = symmetric(scf.UHF, {}, atom=f"Fe 0 0 0; O 0 0 {length}", basis="sto-3g", spin=4)
     assert scfjax_pyscf.solve(mf, solver).stable and mf.e_tot < -1322.8902  # and not -1322.61
     assert np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ)) < 1e-4
+
+
+@pytest.mark.thorough
+def test_rounding_does_not_choose_among_degenerate_levels():
+    def first_density(length):
+        mf = scf.UHF(molecule(atom=f"Fe 0 0 0; O 0 0 {length}", basis="sto-3g", spin=4))
+        return scfjax_pyscf.solve(mf, max_steps=2, throw=False).value
+
+    first, *others = map(first_density, 1.62 + 1e-9 * np.arange(5))
+    np.testing.assert_allclose(others, [first] * 4, atol=1e-3)
 
 
 @pytest.mark.thorough

@@ -112,9 +112,10 @@ def flat_where_nonfinite(function: Callable[..., tuple[T, Any]], *args: Any) -> 
             inner, *rest = eqx.combine(moving, fixed)
             return eqx.partition(inner(*rest), eqx.is_inexact_array)
 
-        smooth, linear, others = jax.linearize(split, moving, has_aux=True)
+        smooth, others = split(moving)
         finite = jnp.isfinite(tree.norm(smooth[0]))
-        change = linear(_zero_unless(finite, tangent))
+        # Not `jax.linearize`: under `vmap`, a `cond` would divide by zero in the side not taken.
+        change = jax.jvp(lambda m: split(m)[0], (moving,), (_zero_unless(finite, tangent),))[1]
         return eqx.combine(smooth, others), _zero_unless(finite, change)
 
     return call((function, *args))

@@ -23,13 +23,14 @@ def with_better_irreps(
     """The lowest of `solution` and the symmetric states nearest to where free descents end."""
     runs, free = [solution], tree.replace(problem, irreps=None)
 
-    def descend(posed: trust.Problem, start: Any) -> Solution:
+    def descend(posed: trust.Problem, start: Any, solver: trust.Auto = solver) -> Solution:
         runs.append(watched_minimum(posed, solver, start, options | {"resume": None}, None))
         return runs[-1]
 
     ends = [descend(free, solution.value)]
     if ends[0].energy < solution.energy - _DROP:  # an ordinary molecule stops here
-        ends.append(descend(free, None))
+        # Held near the guess, it would tend to the configuration that has just been found wanting.
+        ends.append(descend(free, None, tree.replace(solver, guess_shift=0 * solver.guess_shift)))
     best = solution
     for end in sorted(ends, key=lambda end: float(end.energy)):
         if end.energy < best.energy - _DROP:

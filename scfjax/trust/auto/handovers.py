@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...core.algebra import tree
+from ...core.algebra import epsilon, tree
 from ...core.outcome import RESULTS, first_result
 from ...core.scalars import Flag, Real, Scalar
 from ..canonical import made_canonical
@@ -113,13 +113,20 @@ def _leave_guess(state: State, guess: Point, shift: Real) -> tuple[Orbitals, Riv
     """
     frame, rivals = state.frame, state.memory.rivals
     shifts = jnp.array([0, shift], guess.energy.dtype)
-    plain, held = jax.vmap(frame.aufbau, (None, None, 0))(guess.density, guess.fock, shifts)
+    fock = guess.fock + _tie_breaker(frame)
+    plain, held = jax.vmap(frame.aufbau, (None, None, 0))(guess.density, fock, shifts)
     nearest = frame.density(guess.orbitals)
     is_state = jnp.max(jnp.abs(jnp.linalg.eigvalsh(guess.density - nearest))) < _NEARLY_IDEMPOTENT
     disputed = ~is_state & differ(frame.density(plain), frame.density(held))
     is_first = state.status.counts["num_evals"] == 0
     rivals = tree.branch(is_first & ~is_state, rivals.entered(held, disputed), rivals)
     return jnp.where(disputed, plain, held), rivals
+
+
+def _tie_breaker(frame: Frame) -> Matrices:
+    """Splits degenerate levels, or rounding would choose which are filled, and so which minimum."""
+    ramp = jnp.linspace(0, epsilon(frame.basis) ** 0.5, len(frame.basis), dtype=frame.basis.dtype)
+    return frame.inward(jnp.diag(ramp))
 
 
 def _refill_if_due(state: State, build: Build, plan: Plan) -> Plan:
