@@ -20,12 +20,11 @@ Found = tuple[dict[str, Any], dict[str, Any]]  # the scalars and the histories
 
 # An estimate of a solve's peak memory, over the size of its problem and its Solution.
 _WORKSPACE = 8
-# A vmapped chunk runs until its slowest member ends, and gains nothing from being larger than a
-# device can work on at once.
+# A chunk gains nothing from being larger than a device can work on at once.
 _USEFUL_BYTES = {"cpu": 2**27}
 _MOST_MEMBERS = {"cpu": 64}
-# `vmap` copies each member's state in each step. Once a few of them overflow a CPU's cache, that
-# costs more than it saves, and the members of a chunk take turns in a compiled loop instead.
+# With several devices `vmap` copies each member's state in each step (see `member_loop`). Once a
+# few of them overflow a CPU's cache, the members of a chunk take turns in a compiled loop instead.
 _IN_TURNS_ABOVE = {"cpu": 2**20}
 
 

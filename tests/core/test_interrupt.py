@@ -61,13 +61,7 @@ for name in sys.argv[1:]:
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(
-    "names",
-    [
-        ["solve", "study"],
-        pytest.param(
-            ["progress", "vmap", "grad", "sharded", "trust", "devices"], marks=pytest.mark.thorough
-        ),
-    ],
+    "names", [["solve", "study"], ["progress", "vmap", "grad", "sharded", "trust", "devices"]]
 )
 def test_ctrl_c(names):
     done = subprocess.run(

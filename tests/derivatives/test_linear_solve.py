@@ -62,7 +62,7 @@ def inverse_laplacian(size):
 
 
 @thorough
-@pytest.mark.parametrize("mode", [jax.grad, pytest.param(jax.jacfwd, marks=thorough)])
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 def test_the_mixers_preconditioner_serves_the_derivative(mode):
     def mean(c):
         bratu = scfjax.problems.Bratu(200, reaction=c)
@@ -116,9 +116,9 @@ def test_a_lineax_solver_of_ones_own(family, solver):
     ("family", "adjoint", "cause"),
     [
         ("mixers", Implicit(max_steps=1), "ran out of steps"),
-        pytest.param("mixers", Implicit(linear_solver=Halved()), "did not reach", marks=thorough),
-        pytest.param("trust", Implicit(max_steps=1), "ran out of steps", marks=thorough),
-        pytest.param("ofdft", Implicit(max_steps=1), "ran out of steps", marks=thorough),
+        ("mixers", Implicit(linear_solver=Halved()), "did not reach"),
+        ("trust", Implicit(max_steps=1), "ran out of steps"),
+        ("ofdft", Implicit(max_steps=1), "ran out of steps"),
     ],
 )
 def test_a_failed_linear_solve_raises_or_is_nan(family, adjoint, cause):

@@ -35,18 +35,14 @@ def symmetric(kind, irreps, **options):
     return kind(molecule(symmetry=True, **options)).set(irrep_nelec=irreps)
 
 
-def cases(quick, **makers):
-    return [
-        pytest.param(make, id=name, marks=[pytest.mark.thorough] * (name not in quick))
-        for name, make in makers.items()
-    ]
+def cases(**makers):
+    return [pytest.param(make, id=name) for name, make in makers.items()]
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     "make",
     cases(
-        ["free"],
         free=lambda: symmetric(scf.RHF, {}).set(init_guess="1e"),
         excited=lambda: symmetric(scf.RHF, {"A1": 4, "B1": 2, "B2": 4}),
         partly_fixed=lambda: symmetric(scf.UHF, {"A1": (3, 2)}, **CATION),
@@ -97,7 +93,6 @@ def test_the_published_methods_keep_the_symmetry_too():
 @pytest.mark.parametrize(
     "make",
     cases(
-        ["pcm"],
         pcm=lambda: scf.RHF(molecule(basis="sto-3g")).PCM(),
         cosmo=lambda: scf.UHF(molecule(basis="sto-3g", **CATION)).ddCOSMO(),
         smd=lambda: coarse(dft.RKS(molecule(basis="sto-3g"))).SMD(),
@@ -121,7 +116,6 @@ def test_solvents_and_cells(make):
 @pytest.mark.parametrize(
     "make",
     cases(
-        ["closed"],
         closed=lambda: smearing(scf.RHF(molecule(symmetry=True)), 0.1),
         shared_level=lambda: smearing(scf.UHF(molecule(**CATION)), 0.05),
         fixed_spin=lambda: smearing(scf.UHF(molecule(**CATION)), 0.05, fix_spin=True),

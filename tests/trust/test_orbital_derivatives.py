@@ -68,13 +68,7 @@ def their_mp2_slope(mf, direction):
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     "how",
-    [
-        {},
-        pytest.param(
-            {"solver": trust.DIIS(), "adjoint": scfjax.Unrolled(), "max_steps": 40},
-            marks=pytest.mark.thorough,
-        ),
-    ],
+    [{}, {"solver": trust.DIIS(), "adjoint": scfjax.Unrolled(), "max_steps": 40}],
     ids=["implicit", "unrolled"],
 )
 def test_mp2_and_cis_of_formaldehyde(how):
