@@ -2,6 +2,7 @@ site_name: scfjax
 site_description: Pure-functional JAX solvers that make electronic-structure calculations converge
 use_directory_urls: false
 theme: readthedocs
+extra_css: [tables.css]
 
 nav:
   - Choosing a solver: index.md
@@ -34,6 +35,7 @@ plugins:
         python:
           options:
             filters: ["!^_"]
+            group_by_category: false
             merge_init_into_class: true
             show_root_heading: true
             show_source: false
