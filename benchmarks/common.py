@@ -3,6 +3,7 @@
 import os
 import platform
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -12,6 +13,8 @@ import numpy as np
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 sys.path.append(str(ROOT))  # the benchmarks share the tests' reference systems
+# So that a first call compiles, whatever has run before.
+os.environ["XDG_CACHE_HOME"] = (CACHE := tempfile.TemporaryDirectory()).name
 
 
 def describe_machine():

@@ -62,7 +62,8 @@ def at_its_best(prepare, problem, good_beta):
     for solve, factor in itertools.product(solves, (0.5, 1, 2)):
         y, count = solve(factor * good_beta)
         if jnp.linalg.norm(problem.residual(y)) < 10 * TOL:
-            found.append((int(count), min(timed(solve, factor * good_beta)[1] for _ in range(3))))
+            times = [timed(solve, factor * good_beta)[1] for _ in range(3)]
+            found.append((int(count), np.median(times)))
     return f"{min(found)[0]}, {min(found)[1] * 1e3:.1f} ms" if found else "no convergence"
 
 
@@ -109,7 +110,7 @@ def step_costs(n):
         for name, run in runs.items()
         for steps in (12, 36)
     }
-    times = race(contest, rounds=5 if n < 1e7 else 1)
+    times = race(contest, rounds=9 if n < 1e7 else 3)
     memory = runs["MSBB"].lower(y0, rates, jnp.array(1)).compile().compiled.memory_analysis()
     cells = [f"{(times[name, 36] - times[name, 12]) / 24 * 1e3:.1f}" for name in runs]
     return [f"{n:.0e}", *cells, f"{memory.temp_size_in_bytes / 8 / n:.1f}"]

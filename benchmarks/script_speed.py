@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-import tempfile
 
 from common import DATA, aluminium_file, describe_machine, race, table, timed
 
@@ -50,9 +49,9 @@ SCRIPTS = {
 }
 
 
-def row(name, scripts, cache):
+def row(name, scripts):
     def runner(script):
-        environment = os.environ | {"XDG_CACHE_HOME": cache, "SCFJAX_NO_CACHE": "0"}
+        environment = os.environ | {"SCFJAX_NO_CACHE": "0"}
         environment.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
         return lambda: len(subprocess.check_output([sys.executable, "-c", script], env=environment))
 
@@ -62,6 +61,5 @@ def row(name, scripts, cache):
 
 
 describe_machine()
-with tempfile.TemporaryDirectory() as cache:
-    header = ["Script", "First (s)", "Later (s)", "The peer's (s)", "Ratio (of times)"]
-    table(header, (row(name, scripts, cache) for name, scripts in SCRIPTS.items()))
+header = ["Script", "First (s)", "Later (s)", "The peer's (s)", "Ratio (of times)"]
+table(header, (row(name, scripts) for name, scripts in SCRIPTS.items()))

@@ -1,10 +1,15 @@
 """256 settings of Broyden's second method on Bratu (n = 400): a study, `vmap`, and SciPy.
 
+    python benchmarks/study_speed.py [devices]
+
+With `devices`, JAX has a CPU device for each core, and the study uses them all.
+
 The settings are mixing parameters. Both codes keep every secant pair, take no line search and no
 restart, and so make the same iterates. SciPy gets a NumPy residual.
 """
 
 import os
+import sys
 
 import jax
 import numpy as np
@@ -16,7 +21,7 @@ from scfjax import mixers
 from scfjax.problems import Bratu
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", os.cpu_count())
+jax.config.update("jax_num_cpu_devices", os.cpu_count() if "devices" in sys.argv else 1)
 describe_machine()
 BETAS, LIMIT = np.linspace(2e-4, 5.5e-4, 256), 100
 
@@ -26,7 +31,8 @@ def solve(problem, beta):
     return scfjax.root_find(problem.residual, mixer, problem.y0, max_steps=LIMIT)
 
 
-def ours(devices=None):
+def ours():
+    devices = jax.devices() if jax.device_count() > 1 else None
     results = scfjax.study(solve, [Bratu()], {"beta": BETAS}, devices=devices, progress=False)
     return results["converged"].sum(), results["num_evals"].sum()
 
@@ -53,12 +59,7 @@ def theirs():
     return len(BETAS), len(calls)
 
 
-contest = {
-    "scfjax": ours,
-    "scfjax, a device per core": lambda: ours(jax.devices()),
-    "vmap": lambda: batched(BETAS)[:2],
-    "SciPy": theirs,
-}
+contest = {"scfjax": ours, "vmap": lambda: batched(BETAS)[:2], "SciPy": theirs}
 firsts, times = {name: timed(run) for name, run in contest.items()}, race(contest, rounds=5)
 table(
     ["Code", "Converged", "Evaluations", "First call (s)", "Later (s)", "Ratio"],

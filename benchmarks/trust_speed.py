@@ -1,7 +1,8 @@
 """The ten molecules of Francisco and others, from the core guess to a stable minimum.
 
 scfjax's `trust.Auto()` beside PySCF's Newton solver, restarted along each instability. Times
-run from the mean-field object to the energy, integrals included.
+run from the mean-field object to the energy, integrals included. Of three runs, the one
+with the median time counts.
 """
 
 import numpy as np
@@ -26,8 +27,13 @@ def theirs(name):
 
 def row(name):
     lowest = molecules.CASES[name]["lowest_known_energy"]
-    (_, first), ((mf, builds), later) = timed(ours, name), timed(ours, name)
-    (peer, peer_builds), peer_time = timed(theirs, name)
+    first, rounds = (
+        timed(ours, name)[1],
+        [(timed(ours, name), timed(theirs, name)) for _ in range(3)],
+    )
+    ((mf, builds), later), ((peer, peer_builds), peer_time) = (
+        sorted(runs, key=lambda run: run[1])[1] for runs in zip(*rounds, strict=True)
+    )
     totals.append([builds, first, later, peer_builds, peer_time])
     stable = mf.stability(return_status=True)[2]
     ours_cells = [f"{mf.e_tot - lowest:.0e}", stable, builds, f"{first:.1f}", f"{later:.2f}"]

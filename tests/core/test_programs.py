@@ -40,7 +40,7 @@ def run(*args):
         traces.append(x)
         return {"sum": x.sum() + tree.total([0, eqx.filter(rest, eqx.is_array_like)]), "text": "a"}
 
-    programs._loaded.clear()
+    programs._in_memory.cache_clear()
     with keeping_programs():
         found = solver_jit(total)(*args)
     assert found["text"] == "a"
@@ -57,6 +57,21 @@ def test_new_numbers_take_the_kept_program_and_anything_else_does_not(folder):
     with jax.enable_x64(False):
         assert run(np.ones(3, np.float32), 2, ofdft.WT(1.0)) == (6, True)
     assert folder.stat().st_mode & 0o777 == 0o700
+
+
+@pytest.mark.thorough
+def test_clearing_jaxs_caches_frees_a_program(folder):
+    traces = []
+    double = solver_jit(lambda x: traces.append(x) or 2 * x)
+    with keeping_programs():
+        double(np.ones(3))
+        for path in folder.iterdir():
+            path.unlink()
+        double(np.ones(3))
+        assert len(traces) == 1
+        jax.clear_caches()
+        double(np.ones(3))
+    assert len(traces) == 2
 
 
 def test_changed_source_does_not(monkeypatch):

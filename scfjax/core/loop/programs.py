@@ -15,16 +15,15 @@ import equinox as eqx
 import jax
 import jaxlib
 from jax.experimental import serialize_executable
+from jax.extend.backend import register_backend_cache
 
 from . import program_files
 from .program_keys import key_of, runs_its_source
 
 SWITCH = "SCFJAX_NO_CACHE"
-_MOST_IN_MEMORY = 256
 
 _log = logging.getLogger("scfjax")
 _wanted = contextvars.ContextVar("wanted", default=False)
-_loaded: dict[str, "_Program"] = {}
 
 
 @contextlib.contextmanager
@@ -46,6 +45,15 @@ class _Program(NamedTuple):
         return jax.tree.map(lambda leaf: next(found) if leaf is ... else leaf, self.outline)
 
 
+@functools.lru_cache(64)  # Each takes hundreds of memory maps, and Linux gives a process 65530.
+def _in_memory(key: str) -> list[_Program]:
+    """The place for one program, which is empty at first and after `jax.clear_caches()`."""
+    return []
+
+
+register_backend_cache(_in_memory, "scfjax's programs")
+
+
 def kept_call(function: Any, args: Any, settings: Callable[[], Any]) -> Callable[[], Any] | None:
     """Find or compile a program for `function(*args)`, ready to call. None if it cannot be kept."""
     if not _wanted.get() or jax.default_backend() != "cpu":
@@ -53,18 +61,17 @@ def kept_call(function: Any, args: Any, settings: Callable[[], Any]) -> Callable
     dynamic, static = eqx.partition(args, eqx.is_array)
     arrays, structure = jax.tree.flatten(dynamic)
     name, key = function.__name__, key_of(function, arrays, structure, static)
-    if key is None or not (key in _loaded or runs_its_source()):
+    if key is None or not (_in_memory(key) or runs_its_source()):
         _log.info("%s is not kept: it has code of the user's, or is on another device.", name)
         return None
-    program = _loaded.pop(key, None) or _read(name, key)
+    place = _in_memory(key)
+    program = place[0] if place else _read(name, key)
     if program is None:
         program = _compiled(
             lambda x: function(*eqx.combine(structure.unflatten(x), static)), arrays, settings()
         )
         _write(name, key, program)
-    _loaded[key] = program
-    if len(_loaded) > _MOST_IN_MEMORY:
-        _loaded.pop(next(iter(_loaded)), None)
+    place[:] = [program]
     return functools.partial(program, arrays)
 
 
