@@ -9,7 +9,6 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["SCFJAX_NO_CACHE"] = "1"
 
 import jax
-import pytest
 from hypothesis import settings
 
 # The suite's time is compile time, so compile everything the quick way.
@@ -25,10 +24,10 @@ settings.register_profile("seeded", derandomize=True, max_examples=12, deadline=
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="module", autouse=True)
-def room_for_compiled_code():
+def pytest_runtest_teardown(item, nextitem):
     """Each kernel takes memory maps, and a process that passes Linux's 65530 crashes."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+    is_due = item.get_closest_marker("slow") or (nextitem and nextitem.path != item.path)
+    if is_due and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
         jax.clear_caches()
         gc.collect()

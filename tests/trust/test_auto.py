@@ -87,8 +87,14 @@ def test_no_more_builds_than_diis_on_ordinary_molecules():
         sol = scfjax_pyscf.solve(ordinary(name), trust.Auto(check_stability=False))
         peer = ordinary(name).run()
         assert sol.energy == pytest.approx(peer.e_tot, abs=1e-8) and sol.stable is None
-        checked = scfjax_pyscf.solve(ordinary(name)).stats
-        assert checked["num_evals"] - checked["num_responses"] == sol.stats["num_evals"]
+        checked = scfjax_pyscf.solve(ordinary(name))
+        if peer.stability(return_status=True)[2]:
+            assert (
+                checked.stats["num_evals"] - checked.stats["num_responses"]
+                == sol.stats["num_evals"]
+            )
+        else:  # O2
+            assert checked.energy < sol.energy - 1e-4
         ours, theirs = ours + sol.stats["num_evals"], theirs + peer.cycles + 1
     assert ours <= theirs
     hold(ours, "Molecules", "Twelve ordinary ones", "trust.Auto")
