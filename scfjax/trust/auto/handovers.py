@@ -113,8 +113,7 @@ def _leave_guess(state: State, guess: Point, shift: Real) -> tuple[Orbitals, Riv
     """
     frame, rivals = state.frame, state.memory.rivals
     shifts = jnp.array([0, shift], guess.energy.dtype)
-    fock = guess.fock + _tie_breaker(frame)
-    plain, held = jax.vmap(frame.aufbau, (None, None, 0))(guess.density, fock, shifts)
+    plain, held = jax.vmap(lambda shift: _aufbau_without_ties(frame, guess, shift))(shifts)
     nearest = frame.density(guess.orbitals)
     is_state = jnp.max(jnp.abs(jnp.linalg.eigvalsh(guess.density - nearest))) < _NEARLY_IDEMPOTENT
     disputed = ~is_state & differ(frame.density(plain), frame.density(held))
@@ -123,10 +122,16 @@ def _leave_guess(state: State, guess: Point, shift: Real) -> tuple[Orbitals, Riv
     return jnp.where(disputed, plain, held), rivals
 
 
-def _tie_breaker(frame: Frame) -> Matrices:
-    """Splits degenerate levels, or rounding would choose which are filled, and so which minimum."""
-    ramp = jnp.linspace(0, epsilon(frame.basis) ** 0.5, len(frame.basis), dtype=frame.basis.dtype)
-    return frame.inward(jnp.diag(ramp))
+def _aufbau_without_ties(frame: Frame, guess: Point, shift: Scalar) -> Orbitals:
+    """Split a partly filled level, or rounding would choose its orbitals, and so the minimum.
+
+    Other levels stay degenerate: the derivatives of nearly degenerate ones are noisy.
+    """
+    ramp = jnp.linspace(0, epsilon(shift) ** 0.5, len(frame.basis), dtype=shift.dtype)
+    focks = jnp.stack([guess.fock, guess.fock + frame.inward(jnp.diag(ramp))])
+    plain, split = jax.vmap(frame.aufbau, (None, 0, None))(guess.density, focks, shift)
+    is_tied = tree.norm(frame.density(split) - frame.density(plain)) > epsilon(shift) ** 0.25
+    return jnp.where(is_tied, split, plain)
 
 
 def _refill_if_due(state: State, build: Build, plan: Plan) -> Plan:
