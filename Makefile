@@ -37,6 +37,8 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "scfjax needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
+$(VENV)/has-gpaw: export GPAW_CONFIG ?= $(CURDIR)/.ci/gpaw_config.py
+
 # One stamp for each extra of pyproject.toml.
 .PRECIOUS: $(VENV)/has-%
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
