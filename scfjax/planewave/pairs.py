@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..core.algebra import matmul
 from ..core.scalars import Flag, Scalar
 from .grid import Shape
 
@@ -63,7 +64,7 @@ def pair_sum(
     """
     shifts = np.array(list(itertools.product(*(range(-m, m + 1) for m in plan.images))))
     home, count = ~shifts.any(axis=1, keepdims=True), charges.shape[0]
-    index = jnp.arange(count)
+    index, translations = jnp.arange(count), matmul(cell.T, shifts.T.astype(cell.dtype))
     neighbours, width, fits = _neighbours(plan, fractional)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
@@ -71,12 +72,10 @@ def pair_sum(
         i, centre = atom
         j = index if neighbours is None else neighbours(i)
         others, weights = (x if neighbours is None else x[j] for x in (fractional, charges))
-        offsets = [others[:, k] - centre[k] for k in range(3)]
-        a, b, c = (
-            x - jnp.round(x) + jnp.asarray(shifts[:, k, None], x.dtype)
-            for k, x in enumerate(offsets)
-        )
-        squared = sum((a * cell[0, k] + b * cell[1, k] + c * cell[2, k]) ** 2 for k in range(3))
+        offsets = others - centre
+        nearest = matmul(cell.T, (offsets - jnp.round(offsets)).T)
+        x, y, z = nearest[:, None, :] + translations[:, :, None]
+        squared = x * x + y * y + z * z
         # The atom itself, and the empty places of a bin, are put out of range.
         r = jnp.sqrt(jnp.where((home & (j == i)) | (j < 0), 1e12, squared))
         return jnp.sum(weights * function(r)), jnp.min(r)
