@@ -1,9 +1,10 @@
 """Which minimum: `trust.Auto()` beside PySCF's Newton solver, restarted along each instability.
 
-python benchmarks/trust_states.py [development] [unseen] [search]
+python benchmarks/trust_states.py [development] [unseen] [search] [seeds]
 
 Both start from PySCF's default guess, at its default tolerance. Energies within 2e-5 Hartree count
-as equal. `search` runs `trust.Search()` on the reference molecules.
+as equal. `search` runs `trust.Search()` on the reference molecules, and `seeds` runs it ten times
+on the hardest of them.
 """
 
 import sys
@@ -44,17 +45,20 @@ def compare(names):
     return [*ranks, int(ours.sum()), int(theirs.sum())]
 
 
-def searched(name):
-    sol = solved(molecules.mean_field(name), trust.Search())
+def searched(name, seed=0):
+    sol = solved(molecules.mean_field(name), trust.Search(seed=seed))
     lowest, first = molecules.CASES[name]["lowest_known_energy"], sol.state.memory.first_cost
     first_energy = sol.history["energy"][first - 1]
     excesses = (f"{1e3 * (energy - lowest):+.3f}" for energy in (first_energy, sol.energy))
-    return [name, *excesses, first, sol.stats["num_evals"], len(sol.minima)]
+    return [*excesses, first, sol.stats["num_evals"], len(sol.minima)]
 
 
-chosen = sys.argv[1:] or [*SETS, "search"]
+chosen = sys.argv[1:] or [*SETS, "search", "seeds"]
 if rows := [[name.capitalize(), *compare(SETS[name])] for name in SETS if name in chosen]:
     table(["Set", "Lower", "Equal", "Higher", "Builds", "PySCF's builds"], rows)
+header = ["Auto - lowest known (mHa)", "Search - lowest known (mHa)"]
+header += ["Auto's builds", "Search's builds", "Minima"]
 if "search" in chosen:
-    header = ["Molecule", "Auto - lowest known (mHa)", "Search - lowest known (mHa)"]
-    table([*header, "Auto's builds", "Search's builds", "Minima"], map(searched, molecules.CASES))
+    table(["Molecule", *header], ([name, *searched(name)] for name in molecules.CASES))
+if "seeds" in chosen:
+    table(["Seed", *header], ([seed, *searched("Li9F9-distorted", seed)] for seed in range(10)))
