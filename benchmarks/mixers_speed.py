@@ -5,6 +5,7 @@ import itertools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix as optx
 from common import describe_machine, race, table, timed
 from peers import PEERS, jaxopt

@@ -25,15 +25,19 @@ def theirs(name):
     return newton_with_restarts(molecules.mean_field(name), conv_tol_grad=1e-5)
 
 
+def median_run(runs):
+    return sorted(runs, key=lambda run: run[1])[len(runs) // 2]
+
+
 def row(name):
     lowest = molecules.CASES[name]["lowest_known_energy"]
-    first, rounds = (
-        timed(ours, name)[1],
-        [(timed(ours, name), timed(theirs, name)) for _ in range(3)],
-    )
-    ((mf, builds), later), ((peer, peer_builds), peer_time) = (
-        sorted(runs, key=lambda run: run[1])[1] for runs in zip(*rounds, strict=True)
-    )
+    _, first = timed(ours, name)
+    our_runs, their_runs = [], []
+    for _ in range(3):
+        our_runs.append(timed(ours, name))
+        their_runs.append(timed(theirs, name))
+    (mf, builds), later = median_run(our_runs)
+    (peer, peer_builds), peer_time = median_run(their_runs)
     totals.append([builds, first, later, peer_builds, peer_time])
     stable = mf.stability(return_status=True)[2]
     ours_cells = [f"{mf.e_tot - lowest:.0e}", stable, builds, f"{first:.1f}", f"{later:.2f}"]

@@ -39,6 +39,20 @@ print(jax.jit(jax.grad(total))(0.3), (total(0.31) - total(0.29)) / 0.02)
     assert found == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.thorough
+def test_a_molecule_imports_no_other_family():
+    code = """
+import sys
+from pyscf import gto, scf
+from scfjax.interop.pyscf import solve
+assert solve(scf.RHF(gto.M(atom="H 0 0 0; H 0 0 0.74", verbose=0))).stable
+print(*sys.modules)
+"""
+    loaded = set(run(sys.executable, "-c", code, cwd=ROOT).split())
+    assert "scfjax.trust" in loaded
+    assert not loaded & {"scfjax.mixers", "scfjax.ofdft", "lineax"}
+
+
 def test_import_needs_no_extra_and_touches_no_device():
     code = f"""
 import sys

@@ -6,8 +6,11 @@ from tests.hung import PRINTED, columns, measure
 
 IN_CI = {(2, 0, "L0+J0"), (2, 0, "TFvW (CG)")}
 WITH_WGC99 = {(2, 0), (3, 0), (4, 0), (4, 1)}
+WIDER = {"J (CG)": 1.7}  # Rounding alone moves its inner steps from 91 to 181.
 # Our own counts, by table, column and row, where they are not the paper's. The benchmarks say why.
 DIFFERENT = {
+    (2, 0, "J (CG)"): "130/11/3100",
+    (2, 1, "J (CG)"): "130/11/16000",
     (2, 1, "WGC (CG)"): "7/7/2481",
     (2, 1, "WGC+J (CG)"): "10/8/3245",
     (3, 1, "L0+J0"): "26/10/270",
@@ -55,6 +58,5 @@ def test_counts(number, column, name):
 
     expected = DIFFERENT.get((number, column, name), PRINTED[number][name][column])
     measured = measure(number, name, *columns(number)[column][1:])
-    ratio = cost(measured) / cost(expected)
-    # With J alone, rounding moves our count by a factor of two. It stays far below the paper's.
-    assert ratio < 1 / 4 if name == "J (CG)" else 1 / 1.3 <= ratio <= 1.3
+    spread = WIDER.get(name, 1.3)
+    assert 1 / spread <= cost(measured) / cost(expected) <= spread

@@ -8,12 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import jaxprs_in_params
+from jax.extend.core.primitives import stop_gradient_p
 from jax.flatten_util import ravel_pytree
+from jax.interpreters import ad
 from jaxtyping import Array, PyTree
 
 from ..krylov import Vector
 
 T = TypeVar("T")
+
+# `vmap` of a `cond` puts `stop_gradient` on the tangents within a rule, and JAX cannot transpose
+# that. Lineax adds the same transpose, but most solves never import it.
+ad.primitive_transposes.setdefault(stop_gradient_p, lambda cotangent, _: (cotangent,))
 
 
 def varying(primal: Any, tangent: Any) -> tuple[Any, Any, Any]:

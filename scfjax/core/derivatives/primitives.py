@@ -13,13 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
-from jax.extend.core.primitives import stop_gradient_p
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
-
-# `vmap` of a `cond` puts `stop_gradient` on the tangents within a rule, and JAX cannot transpose
-# that. Lineax adds the same transpose, but most solves never import it.
-ad.primitive_transposes.setdefault(stop_gradient_p, lambda cotangent, _: (cotangent,))
 
 
 class Operation:

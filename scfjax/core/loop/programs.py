@@ -61,10 +61,10 @@ def kept_call(function: Any, args: Any, settings: Callable[[], Any]) -> Callable
     dynamic, static = eqx.partition(args, eqx.is_array)
     arrays, structure = jax.tree.flatten(dynamic)
     name, key = function.__name__, key_of(function, arrays, structure, static)
-    if key is None or not (_in_memory(key) or runs_its_source()):
+    place = [] if key is None else _in_memory(key)
+    if key is None or not (place or runs_its_source()):
         _log.info("%s is not kept: it has code of the user's, or is on another device.", name)
         return None
-    place = _in_memory(key)
     program = place[0] if place else _read(name, key)
     if program is None:
         program = _compiled(
