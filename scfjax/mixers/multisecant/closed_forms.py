@@ -1,6 +1,7 @@
 """The methods whose γ follows from the history alone, with no matrix carried between steps."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import lineax as lx
 from jax.scipy.linalg import solve_triangular
@@ -55,5 +56,9 @@ class BackSubstitution(eqx.Module):
         # The ring's slots before its head are newer than all those after it.
         newer = jnp.arange(ring.size) < ring.head
         first = solve_triangular(matrix.T, jnp.where(newer, tested, 0))
-        rest = jnp.where(newer, 0, tested - matmul(matrix, first))
-        return jnp.where(newer, first, solve_triangular(matrix.T, rest))
+
+        def with_the_older() -> Gamma:
+            rest = jnp.where(newer, 0, tested - matmul(matrix, first))
+            return jnp.where(newer, first, solve_triangular(matrix.T, rest))
+
+        return jax.lax.cond(ring.count > ring.head, with_the_older, lambda: first)
