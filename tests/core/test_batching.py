@@ -22,7 +22,8 @@ def counted(x):
 def powers(bases, limits, size, branches):
     def power(base, limit):
         def step(carry):
-            return counted(carry[0]) + 1, base * carry[1]
+            # An inner `vmap` gives this sum a NumPy integer for its axis, and no name.
+            return counted(carry[0]) + 1, base * jax.vmap(jnp.sum)(carry[1][:, None])
 
         start = jnp.int32(0), jnp.ones(size)
         return member_loop(lambda carry: carry[0] < limit, step, start, branches=branches)[1][0]
@@ -40,6 +41,19 @@ def test_each_member_takes_its_own_steps(limits, case):
     found = powers(bases, np.array(limits), size, branches)
     np.testing.assert_allclose(found, bases[:, None] ** limits)
     assert sum(limits) <= len(CALLS) <= waste * 2 * sum(limits)
+
+
+def test_a_costly_branch_of_the_map_runs_only_for_the_members_that_take_it():
+    def solve(takes_it, shared):
+        def fn(y, _):
+            return jax.lax.cond(takes_it, lambda: counted(y) * shared.mean(), lambda: y / 2) + 1
+
+        return scfjax.fixed_point(fn, mixers.Linear(1.0), 0.0)
+
+    CALLS.clear()
+    sol = jax.vmap(solve, (0, None))(jnp.arange(4) == 0, jnp.full(10**5, 0.5))
+    np.testing.assert_allclose(sol.value, 2, atol=1e-7)
+    assert len(CALLS) == sol.stats["num_evals"][0]
 
 
 @pytest.mark.parametrize("size", [3, 3000])

@@ -10,6 +10,7 @@ With several devices the members may be spread over them, which only JAX's own r
 
 import functools
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -53,7 +54,7 @@ def member_loop(
     def batched(size: int, is_batched: Any, constants: Any, state: Any) -> Any:
         shared = num_bytes(eqx.filter(constants, is_batched[0], inverse=True))
         is_small = num_bytes(leaves) < _SMALL_STATE + _PER_SHARED_BYTE * shared
-        if is_small and size > 1 and not branches:
+        if is_small and size > 1 and not (branches or _branches_on_large_arrays(programs[1].jaxpr)):
             state = _together(goes_on, advance, size, is_batched, constants, state)
             is_batched = [is_batched[0], [True] * len(state)]
         own, common = eqx.partition([constants, state], is_batched)
@@ -68,7 +69,14 @@ def member_loop(
 def _members_talk(program: Any) -> bool:
     """Whether it has a `psum`, a `ppermute` or the like, for which all must step together."""
     names = (op.params.get("axis_name", op.params.get("axes")) for op in operations_in(program))
-    return any(not isinstance(name, int) for name in jax.tree.leaves(list(names)))
+    return any(not isinstance(name, Integral) for name in jax.tree.leaves(list(names)))
+
+
+def _branches_on_large_arrays(program: Any) -> bool:
+    """Whether a `cond` or an inner loop is costly, as in a map that has an eigensolver."""
+    choices = (op for op in operations_in(program) if op.primitive.name in ("cond", "while"))
+    arrays = (x.aval for op in choices for x in op.invars if hasattr(x.aval, "dtype"))
+    return any(x.size * x.dtype.itemsize > _SMALL_STATE for x in arrays)
 
 
 def _together(
