@@ -17,11 +17,12 @@ environ["LOGLEVEL"] = 4
 assert environ["FFTLIB"] == "pyfftw", "install pyFFTW, so that DFTpy runs at its best"
 
 
-class Timed(TotalFunctional):
-    deadline = np.inf
+class Limited(TotalFunctional):
+    deadline, most_calls, calls = np.inf, np.inf, 0
 
     def get_energy_potential(self, *args, **kwargs):
-        if time.perf_counter() > self.deadline:
+        object.__setattr__(self, "calls", self.calls + 1)
+        if time.perf_counter() > self.deadline or self.calls > self.most_calls:
             raise TimeoutError
         return super().get_energy_potential(*args, **kwargs)
 
@@ -33,7 +34,7 @@ def posed(atoms, shape, kinetic, guess):
     pseudo = Functional(type="PSEUDO", grid=grid, ions=ions, PP_list={"Al": aluminium_file()})
     density = DirectField(grid=grid)
     density[:] = ions.get_ncharges() / ions.cell.volume if guess is None else guess
-    return density, Timed(
+    return density, Limited(
         KE=Functional(type="KEDF", **kinetic or {"name": "WT"}),
         XC=Functional(type="XC", name="LDA", libxc=False),
         HARTREE=Functional(type="HARTREE"),
@@ -46,11 +47,14 @@ def energy_of(atoms, density, kinetic):
     return total.Energy(rho=density) * HARTREE
 
 
-def ground_state(atoms, shape, method, energy_tol, guess=None, kinetic=None, seconds=np.inf):
+def ground_state(
+    atoms, shape, method, energy_tol, guess=None, kinetic=None, seconds=np.inf, most_calls=np.inf
+):
     """To `energy_tol` eV per atom. Returns eV, the density, the evaluator."""
     deadline = time.perf_counter() + seconds
     density, total = posed(atoms, shape, kinetic, guess)
     object.__setattr__(total, "deadline", deadline)
+    object.__setattr__(total, "most_calls", most_calls)
     options = {"econv": energy_tol * len(atoms) / HARTREE, "maxiter": 500}
     optimiser = Optimization(
         EnergyEvaluator=total, optimization_method=method, optimization_options=options

@@ -7,6 +7,7 @@ solvers, and the fastest that ends within 10 meV/atom counts. One that has taken
 scfjax is stopped. "Difference" is DFTpy's energy of our density, with its finest interpolation.
 """
 
+import functools
 import sys
 import time
 
@@ -48,20 +49,25 @@ def their_time(atoms, shape, kinetic, energy, limit):
     return np.median([first, run(method), run(method)]) if np.isfinite(first) else None
 
 
+def settings(kind, vacuum):
+    """The functional for each code."""
+    if vacuum and hasattr(kind(), "reference_density"):
+        return kind(reference_density=BULK_DENSITY), {"name": PAIRS[kind], "rho0": BULK_DENSITY}
+    return kind(), {"name": PAIRS[kind]}
+
+
+def our_energy(atoms, shape, kinetic):
+    atoms.calc = OFDFT(kinetic=kinetic, pseudopotentials={"Al": aluminium_file()}, grid=shape)
+    return atoms.get_potential_energy()
+
+
 def row(kind, atoms, shape, vacuum):
-    kinetic, theirs = kind(), {"name": PAIRS[kind]}
-    if vacuum and hasattr(kinetic, "reference_density"):
-        # DFTpy's MGP can only take the cell's mean, so it gets the times but no comparison.
-        kinetic, theirs["rho0"] = kind(reference_density=BULK_DENSITY), BULK_DENSITY
-
-    def ours():
-        atoms.calc = OFDFT(kinetic=kinetic, pseudopotentials={"Al": aluminium_file()}, grid=shape)
-        return atoms.get_potential_energy()
-
+    kinetic, theirs = settings(kind, vacuum)
+    ours = functools.partial(our_energy, atoms, shape, kinetic)
     seconds, energy = race({"ours": ours}, rounds=3)["ours"], ours()
     jax.clear_caches()
     solution, difference = atoms.calc.solution, ""
-    if vacuum and kind is ofdft.MGP:
+    if vacuum and kind is ofdft.MGP:  # DFTpy's can only take the cell's mean density.
         energy = dftpy_peer.ground_state(atoms, shape, "TN", 1e-6, None, theirs)[0]
     else:
         fine = {"ratio": 1.02, "interp": "hermite"} if hasattr(kinetic, "rungs") else {}
@@ -72,11 +78,17 @@ def row(kind, atoms, shape, vacuum):
     return [kind.__name__, difference, solution.stats["num_evals"], f"{seconds:.3f}", ratio]
 
 
-describe_machine()
-chosen = [getattr(ofdft, name) for name in sys.argv[1:]] or PAIRS
-crystal = bulk("Al", a=4.03, cubic=True).repeat(2)
-crystal.rattle(0.1, seed=0)
-slab = structure("al4-slab").repeat((2, 1, 1))
-for name, *case in [("Bulk", crystal, (32, 32, 32), False), ("Slab", slab, (24, 12, 84), True)]:
-    header = [name, "Difference (meV/atom)", "Evaluations", "Later (s)", "Ratio (times)"]
-    table(header, (row(kind, *case) for kind in chosen))
+def cells():
+    """Each has its atoms, its grid, and whether it has vacuum."""
+    crystal = bulk("Al", a=4.03, cubic=True).repeat(2)
+    crystal.rattle(0.1, seed=0)
+    slab = structure("al4-slab").repeat((2, 1, 1))
+    return {"Bulk": (crystal, (32, 32, 32), False), "Slab": (slab, (24, 12, 84), True)}
+
+
+if __name__ == "__main__":
+    describe_machine()
+    chosen = [getattr(ofdft, name) for name in sys.argv[1:]] or PAIRS
+    for name, case in cells().items():
+        header = [name, "Difference (meV/atom)", "Evaluations", "Later (s)", "Ratio (times)"]
+        table(header, (row(kind, *case) for kind in chosen))

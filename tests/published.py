@@ -23,7 +23,12 @@ def cells(text):
 
 
 def counts(cell):
-    """Its whole numbers, with infinity for a run that failed. Times and remarks are left out."""
+    """Its whole numbers, with infinity for a run that failed. Times and remarks are left out.
+
+    A range stands for its middle.
+    """
+    if ends := re.fullmatch(r"(\d+) to (\d+)", cell):
+        return [(int(ends[1]) + int(ends[2])) / 2]
     parts = re.sub(r" \(.*?\)", "", cell).split(", ")
     failed = ("no", "-", "–")
     return [math.inf if x in failed else int(x) for x in parts if x.isdigit() or x in failed]

@@ -17,6 +17,7 @@ SCRIPTS = {
     "marks_luke_table": "gpaw",
     "mixers_profile": "jaxopt",
     "mixers_speed": "jaxopt",
+    "ofdft_answers": "dftpy",
     "ofdft_scaling": "ase",
     "ofdft_vacuum": "ase",
     "trust_states": "pyscf",
@@ -48,7 +49,7 @@ def test_the_study_makes_the_published_evaluations():
 @pytest.mark.parametrize(("script", "package"), SCRIPTS.items())
 def test_the_counts_are_within_a_tenth(script, package, tmp_path):
     pytest.importorskip(package)
-    if script == "ofdft_vacuum" and "SCFJAX_PSEUDO_DIR" not in os.environ:
+    if script in ("ofdft_answers", "ofdft_vacuum") and "SCFJAX_PSEUDO_DIR" not in os.environ:
         pytest.skip("SCFJAX_PSEUDO_DIR is not set")
     environment = os.environ | {"MPLBACKEND": "agg", "XLA_FLAGS": ""}
     command = [sys.executable, FOLDER / f"{script}.py"]
