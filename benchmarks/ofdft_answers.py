@@ -33,6 +33,8 @@ def their_result(atoms, shape, kinetic, wanted):
 
 def row(cell, kind, atoms, shape, vacuum):
     kinetic, theirs = settings(kind, vacuum)
+    if hasattr(kinetic, "rungs"):  # With linear interpolation, its default, DFTpy ends too high.
+        theirs["interp"] = "hermite"
     our_energy(atoms, shape, kinetic)
     jax.clear_caches()
     solution = atoms.calc.solution
