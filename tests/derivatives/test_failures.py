@@ -86,6 +86,32 @@ def test_the_failed_members_own_derivative_is_nan(mode):
 
 
 @thorough
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_so_is_its_second_derivative_unless_it_is_masked(outer, inner):
+    def output(a, scales, which):
+        def solve(scale):
+            return scfjax.fixed_point(lambda y, a: scale * y + a**3, plain, 0.0, a, throw=False)
+
+        sol = jax.vmap(solve)(scales)  # y = a³ / (1 - scale), and the second runs out of steps
+        return jnp.append(sol.value, jnp.where(sol.converged, sol.value**2, 0).sum())[which]
+
+    plain = scfjax.mixers.Linear(1.0)
+    curvature = jax.jit(outer(inner(output)))
+    found = [curvature(1.0, jnp.array([0.5, 0.9999]), which) for which in range(3)]
+    np.testing.assert_allclose(found, [12, np.nan, 120], rtol=1e-6)
+
+
+@thorough
+@pytest.mark.parametrize("family", ["trust", "ofdft"])
+def test_and_in_the_other_families(family):
+    def energy(a):
+        return OUTPUTS[family](a, max_steps=2, throw=False)[0]
+
+    assert np.isnan(jax.jit(jax.hessian(energy))(0.3))
+
+
+@thorough
 def test_a_solve_that_missed_only_a_tolerance_of_zero_has_a_derivative():
     slope = jax.grad(lambda a: no_root(a, tol=0.0, max_steps=30, throw=False))(-2.0)
     assert slope == pytest.approx(-(8**-0.5))

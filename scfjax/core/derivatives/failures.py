@@ -40,7 +40,7 @@ def if_solved(
     @attach.def_jvp
     def attach_jvp(primals: Any, tangents: Any) -> tuple[T, T]:
         _, inputs, found, solver = primals
-        change = varying(inputs, tangents[1])[2]
+        moving, _, change = varying(inputs, tangents[1])
 
         def through(change: Any) -> T:
             return tangent_of(lambda x: function(x, found, solver), inputs, change)
@@ -48,7 +48,7 @@ def if_solved(
         if solver.throw:  # The failure raises.
             return attach(*primals), through(change)
         masked = through(_zero_unless(solver.wanted, change))
-        return attach(*primals), _undefined_unless(solver.wanted, masked, change)
+        return attach(*primals), _undefined_unless(solver.wanted, masked, moving, change)
 
     return attach(value, inputs, *tree.stop_gradient((found, solver)))
 
@@ -61,7 +61,7 @@ def without_derivative(x: Array, inputs: PyTree) -> Array:
         return jnp.ones((), x.dtype)
 
     one.defjvp(
-        lambda p, t: (one(*p), _undefined_unless(jnp.array(False), jnp.zeros((), x.dtype), t))
+        lambda p, t: (one(*p), _undefined_unless(jnp.array(False), jnp.zeros((), x.dtype), p, t))
     )
     return x * one(inputs)
 
@@ -72,15 +72,24 @@ def _zero_unless(condition: Flag, change: T) -> T:
     )
 
 
-def _undefined_unless(condition: Flag, change: T, source: PyTree) -> T:
-    """`change`, or NaN. In reverse mode the NaN reaches `source`, but only if `change` is used."""
+def _sum(values: PyTree) -> Scalar:
+    leaves = filter(eqx.is_inexact_array, jax.tree.leaves(values))
+    return sum((jnp.sum(x).real for x in leaves), jnp.zeros(()))
+
+
+def _undefined_unless(condition: Flag, change: T, point: PyTree, source: PyTree) -> T:
+    """`change`, or NaN. In reverse mode the NaN reaches `source`, but only if `change` is used.
+
+    `source` is a tangent at `point`. Higher derivatives, by `point`, are NaN too.
+    """
     leaves, structure = jax.tree.flatten(_zero_unless(condition, change))
-    total = sum((jnp.sum(x).real for x in jax.tree.leaves(source)), jnp.zeros(()))
+    # It is one, but JAX cannot tell, and so takes none of its derivatives for zero.
+    one = jnp.exp(linear_call(jnp.zeros_like, lambda x: jnp.where(condition, 0, x), _sum(point)))
     poison = linear_call(
         lambda x: jnp.where(condition, jnp.zeros_like(x), jnp.nan),
         # A NaN value that is squared and then masked out sends back NaN in place of zero.
         lambda x: jnp.where(condition | (x == 0) | jnp.isnan(x), jnp.zeros_like(x), jnp.nan),
-        jnp.full(len(leaves), total),
+        jnp.full(len(leaves), one * _sum(source)),
     )
 
     def poisoned(leaf: Any, amount: Scalar) -> Any:
