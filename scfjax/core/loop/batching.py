@@ -8,7 +8,6 @@ do they start together, until half of them have ended.
 With several devices the members may be spread over them, which only JAX's own rule keeps so.
 """
 
-import functools
 from collections.abc import Callable
 from numbers import Integral
 from typing import Any, TypeVar
@@ -25,26 +24,29 @@ from ..derivatives import operations_in
 from ..scalars import Flag
 
 T = TypeVar("T")
-_SMALL_STATE = 2**14  # bytes; copying this costs about as much as a step's overhead
+_SMALL_STATE = 2**14  # bytes; copying this, or working on it in vain, costs about a step's overhead
 _PER_SHARED_BYTE = 1 / 8  # bytes of state that are worth copying, to read a shared one only once
 
 
 def member_loop(
     keep_going: Callable[[T], Flag], body: Callable[[T], T], carry: T, *, branches: bool
 ) -> T:
-    """`lax.while_loop`. If the body `branches` into costly parts, members never step together."""
+    """`lax.while_loop`. If the body `branches` into costly parts, members never step together.
+
+    A solver knows that of its own steps. Of a user's map, only the traced program can tell.
+    """
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return lax.while_loop(keep_going, body, carry)
     leaves, structure = jax.tree.flatten(carry)
     # The rule must see all that the functions close over. `jit` keeps them from being retraced.
-    programs = [jax.make_jaxpr(jax.jit(f))(carry) for f in (keep_going, body)]
-    test, step = (functools.partial(jax.core.eval_jaxpr, p.jaxpr) for p in programs)  # pyright: ignore[reportAttributeAccessIssue]
+    test, step = (jax.make_jaxpr(jax.jit(f))(carry) for f in (keep_going, body))
+    evaluate = jax.core.eval_jaxpr  # pyright: ignore[reportAttributeAccessIssue]
 
     def goes_on(constants: Any, state: Any) -> Flag:
-        return test(constants[0], *state)[0]
+        return evaluate(test.jaxpr, constants["test"], *state)[0]
 
     def advance(constants: Any, state: Any) -> Any:
-        return step(constants[1], *state)
+        return evaluate(step.jaxpr, constants["step"], *state)
 
     def plain(constants: Any, state: Any) -> Any:
         return lax.while_loop(
@@ -54,20 +56,24 @@ def member_loop(
     def batched(size: int, is_batched: Any, constants: Any, state: Any) -> Any:
         shared = num_bytes(eqx.filter(constants, is_batched[0], inverse=True))
         is_small = num_bytes(leaves) < _SMALL_STATE + _PER_SHARED_BYTE * shared
-        if is_small and size > 1 and not (branches or _branches_on_large_arrays(programs[1].jaxpr)):
+        if is_small and size > 1 and not (branches or _branches_on_large_arrays(step.jaxpr)):
             state = _together(goes_on, advance, size, is_batched, constants, state)
             is_batched = [is_batched[0], [True] * len(state)]
         own, common = eqx.partition([constants, state], is_batched)
+        # `loop`, not `plain`: an outer `vmap` gets this rule too.
         return lax.map(lambda x: loop(*eqx.combine(x, common)), own), [True] * len(state)
 
     loop = custom_vmap(plain)
     loop.def_vmap(batched)
-    chosen = plain if _members_talk(programs[1].jaxpr) else loop
-    return structure.unflatten(chosen([p.consts for p in programs], leaves))
+    chosen = plain if _members_talk(step.jaxpr) else loop
+    return structure.unflatten(chosen({"test": test.consts, "step": step.consts}, leaves))
 
 
 def _members_talk(program: Any) -> bool:
-    """Whether it has a `psum`, a `ppermute` or the like, for which all must step together."""
+    """Whether it has a `psum`, a `ppermute` or the like, for which all must step together.
+
+    Those have named axes, where a plain sum has numbered ones.
+    """
     names = (op.params.get("axis_name", op.params.get("axes")) for op in operations_in(program))
     return any(not isinstance(name, Integral) for name in jax.tree.leaves(list(names)))
 
@@ -91,8 +97,9 @@ def _together(
     def for_all(function: Any, state: Any) -> Any:
         return jax.vmap(function, (constant_axes, 0))(constants, state)
 
+    broadcast = jax.vmap(lambda state: state, (state_axes,), axis_size=size)
     return lax.while_loop(
         lambda state: 2 * jnp.sum(for_all(goes_on, state)) > size,
         lambda state: for_all(guarded, state),
-        jax.vmap(lambda state: state, (state_axes,), axis_size=size)(state),
+        broadcast(state),
     )
