@@ -2,6 +2,7 @@
 
 | Part | Job |
 | --- | --- |
+| `lazy`, `patches` | Imports on first use; noticing a patch of scfjax |
 | `scalars` | Scalars, and fields for tunable numbers |
 | `checks` | Arguments, shapes, memory limits, optional packages |
 | `algebra` | Pytrees, precision, the ring buffer, Fermi-Dirac occupations |
@@ -9,5 +10,9 @@
 | `krylov` | Matrix-free linear solvers |
 | `outcome` | `Status`, result codes, `Solution` |
 | `storage`, `derivatives` | Checkpoints; implicit and unrolled derivatives |
-| `loop` | The one solver loop, its options, progress and Ctrl-C |
+| `loop` | The one solver loop, its options, progress and Ctrl-C; `vmap`; programs kept on disk |
 """
+
+from .patches import note_imports
+
+note_imports()

@@ -5,8 +5,10 @@ import functools
 import importlib
 import os
 import pkgutil
+import shutil
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
@@ -17,7 +19,7 @@ import numpy as np
 import pytest
 
 import scfjax
-from scfjax import ofdft
+from scfjax import ofdft, planewave
 from scfjax.core.algebra import tree
 from scfjax.core.loop import keeping_programs, program_files, program_keys, programs, solver_jit
 from tests.test_manual import ROOT
@@ -29,6 +31,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME 
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv(programs.SWITCH, raising=False)
+    program_keys._patches_seen.clear()
     return tmp_path / "scfjax" / "programs"
 
 
@@ -74,10 +77,29 @@ def test_clearing_jaxs_caches_frees_a_program(folder):
     assert len(traces) == 2
 
 
-def test_changed_source_does_not(monkeypatch):
-    run(np.ones(3))
-    monkeypatch.setattr(program_keys, "_origin", lambda: b"another release")
-    assert run(np.ones(3)) == (3, True)
+SINE = """
+import logging, jax.numpy as jnp
+from scfjax.core.loop import keeping_programs, solver_jit
+logging.basicConfig(level="INFO")
+with keeping_programs():
+    solver_jit(lambda x: jnp.sin(x))(jnp.ones(3))
+"""
+
+
+@pytest.mark.thorough
+def test_a_program_is_of_the_source_as_it_was_imported(tmp_path):
+    def log():
+        command = [sys.executable, "-c", SINE]
+        return subprocess.check_output(command, cwd=copy.parent, stderr=subprocess.STDOUT).decode()
+
+    copy = shutil.copytree(ROOT / "scfjax", tmp_path / "copy" / "scfjax")
+    assert "is compiled and kept" in log()
+    (copy / ".#plot.py").symlink_to("nowhere")  # an editor's lock
+    assert "is loaded" in log()
+    (copy / "plot.py").write_text("# edited")
+    assert "is compiled and kept" in log()
+    os.utime(copy / "plot.py", (time.time() + 600,) * 2)
+    assert "plot.py is newer than its import" in log()
 
 
 class Own(ofdft.AbstractTerm):
@@ -109,21 +131,33 @@ def test_but_one_that_only_has_callback_in_a_name_is(folder):
         (ofdft.TFvW, "pauli", functools.wraps(ofdft.TFvW.pauli)(lambda *_: 0.0)),
         (ofdft.Problem, "mean_density", property(lambda _: 1.0)),
         (ofdft.sphere, "normalise", mock.Mock()),
-        (program_keys, "_IMPORTED_AT", 0),  # as if the files had been edited since
+        (ofdft.sphere, "normalise", functools.partial(jnp.multiply, 2)),
+        (ofdft.TFvW, "pauli", ofdft.VW.pauli),
+        (ofdft.TFvW, "energy", ofdft.AbstractTerm.energy),  # in place of an inherited one
+        (planewave.xc, "_EXCHANGE", 1.0),
     ],
 )
-def test_a_patched_scfjax_neither_reads_nor_writes(patch, folder, monkeypatch):
+def test_a_patched_scfjax_neither_reads_nor_writes(patch, folder, caplog):
+    caplog.set_level("INFO", "scfjax")
     run(np.ones(3))
-    monkeypatch.setattr(*patch)
-    assert run(np.ones(3)) == (3, True) and run(np.ones(4)) == (4, True)
+    with mock.patch.object(*patch):
+        assert run(np.ones(3)) == (3, True)
+    assert run(np.ones(4)) == (4, True)
     assert len(list(folder.glob("*"))) == 1
+    assert f"{patch[1]} has been patched" in caplog.text
+
+
+def test_with_jit_disabled_nothing_is_compiled_or_loaded():
+    run(np.ones(3))
+    with jax.disable_jit():
+        assert run(np.ones(3)) == (3, True)
 
 
 def test_every_module_of_scfjax_counts_as_unpatched():
     for module in pkgutil.walk_packages(scfjax.__path__, "scfjax."):
         with contextlib.suppress(ModuleNotFoundError):  # an extra
             importlib.import_module(module.name)
-    assert program_keys.runs_its_source()
+    assert program_keys.departure_from_source() is None
 
 
 def test_the_switch(folder, monkeypatch):
@@ -132,11 +166,13 @@ def test_the_switch(folder, monkeypatch):
 
 
 @pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:99] + b[:98:-1]])
-def test_a_damaged_file_is_replaced(damage, folder):
+def test_a_damaged_file_is_replaced(damage, folder, caplog):
+    caplog.set_level("INFO", "scfjax")
     run(np.ones(3))
     [path] = folder.iterdir()
     path.write_bytes(damage(path.read_bytes()))
     assert [run(np.ones(3)) for _ in range(2)] == [(3, True), (3, False)]
+    assert "is damaged" in caplog.text
 
 
 def test_a_folder_that_cannot_be_made_or_that_others_can_write_is_not_used(folder):

@@ -52,7 +52,11 @@ def is_staged() -> bool:
 
 
 def solver_jit(function: Callable[P, T]) -> Callable[P, T]:
-    """`eqx.filter_jit`, with `cpu_settings` when nothing encloses the call, as JAX requires."""
+    """`eqx.filter_jit`, with `cpu_settings` when nothing encloses the call, as JAX requires.
+
+    Only a call with no keywords is kept on disk. It is found by the function's name, so the
+    function must close over nothing.
+    """
     nested = eqx.filter_jit(function)
     outermost = functools.cache(lambda: eqx.filter_jit(function, compiler_options=cpu_settings()))  # pyright: ignore[reportCallIssue]
 

@@ -1,4 +1,4 @@
-"""A private folder of bounded size, whose files are whole or are ignored."""
+"""A private folder of bounded size, whose files are whole or are refused."""
 
 import contextlib
 import hashlib
@@ -21,7 +21,9 @@ def read(key: str) -> bytes | None:
     with contextlib.suppress(OSError):
         path.touch()  # so that it is the last to go
     digest, content = stored[:_DIGEST], stored[_DIGEST:]
-    return content if digest == _digest(key, content) else None
+    if digest != _digest(key, content):
+        raise ValueError(f"{path} is damaged.")
+    return content
 
 
 def write(key: str, content: bytes) -> None:

@@ -25,9 +25,11 @@ import jaxlib
 import numpy as np
 import scipy
 
+from ..patches import first_patched
+
 _IMPORTED_AT = time.time()
 _KNOWN_CODE = {"scfjax", "equinox", "jax", "jaxlib", "lineax", "numpy", "builtins", "copyreg"}
-_IMPORTED_CODE = {"ase", "chex", "gpaw", "jaxtyping", "nanobind", "optimistix", "pyscf", "scipy"}
+_patches_seen: list[str] = []
 
 
 class _KnownCodeOnly(pickle.Pickler):
@@ -53,25 +55,17 @@ def key_of(function: Any, arrays: list[Any], structure: Any, static: Any) -> str
     return hashlib.sha256(_origin() + description.getvalue()).hexdigest()
 
 
-def runs_its_source() -> bool:
-    """False if a file has changed since the import, or a function or method has been replaced."""
-    if any(not x.exists() or x.stat().st_mtime > _IMPORTED_AT for x in _source_files()):
-        return False
-    modules = [m for name, m in list(sys.modules.items()) if _package(name) == "scfjax"]
-    members = [value for module in modules for value in vars(module).values()]
-    classes = {x for x in members if isinstance(x, type) and _package(x.__module__) == "scfjax"}
-    members += [value for kind in classes for value in vars(kind).values()]
-    trusted = _KNOWN_CODE | _IMPORTED_CODE | sys.stdlib_module_names - {"unittest"}
-    return all(_written_in(value) in trusted for value in members)
+def departure_from_source() -> str | None:
+    """How the code that would run may differ from the files that the key stands for.
 
-
-def _written_in(value: Any) -> str:
-    """A package. `functools.wraps` changes a function's `__module__`, but not its globals."""
-    if isinstance(value, property):
-        value = value.fget
-    if isinstance(value, types.FunctionType):
-        return _package(value.__globals__.get("__name__", "builtins"))
-    return _package(type(value).__module__)
+    A patch counts even once it is undone, as JAX may still hold what it traced meanwhile.
+    """
+    if not _patches_seen and (name := first_patched()):
+        _patches_seen.append(name)
+    if _patches_seen:
+        return f"{_patches_seen[0]} has been patched"
+    changed = (x for x in _source_files() if not x.exists() or x.stat().st_mtime > _IMPORTED_AT)
+    return next((f"{path} is newer than its import" for path in changed), None)
 
 
 def _package(module: Any) -> str:
@@ -80,7 +74,8 @@ def _package(module: Any) -> str:
 
 @functools.cache
 def _source_files() -> list[Path]:
-    return sorted(Path(__file__).parents[2].rglob("*.py"))
+    """Less any dangling link, such as an editor's lock."""
+    return sorted(filter(Path.is_file, Path(__file__).parents[2].rglob("*.py")))
 
 
 @functools.cache

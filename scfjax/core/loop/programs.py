@@ -18,7 +18,7 @@ from jax.experimental import serialize_executable
 from jax.extend.backend import register_backend_cache
 
 from . import program_files
-from .program_keys import key_of, runs_its_source
+from .program_keys import departure_from_source, key_of
 
 SWITCH = "SCFJAX_NO_CACHE"
 
@@ -56,22 +56,26 @@ register_backend_cache(_in_memory, "scfjax's programs")
 
 def kept_call(function: Any, args: Any, settings: Callable[[], Any]) -> Callable[[], Any] | None:
     """Find or compile a program for `function(*args)`, ready to call. None if it cannot be kept."""
-    if not _wanted.get() or jax.default_backend() != "cpu":
+    if not _wanted.get() or jax.default_backend() != "cpu" or jax.config.values["jax_disable_jit"]:
         return None
     dynamic, static = eqx.partition(args, eqx.is_array)
     arrays, structure = jax.tree.flatten(dynamic)
     name, key = function.__name__, key_of(function, arrays, structure, static)
-    place = [] if key is None else _in_memory(key)
-    if key is None or not (place or runs_its_source()):
+    if key is None:
         _log.info("%s is not kept: it has code of the user's, or is on another device.", name)
         return None
-    program = place[0] if place else _read(name, key)
+    if place := _in_memory(key):
+        return functools.partial(place[0], arrays)
+    if departure := departure_from_source():
+        _log.info("%s is not kept: %s.", name, departure)
+        return None
+    program = _read(name, key)
     if program is None:
         program = _compiled(
             lambda x: function(*eqx.combine(structure.unflatten(x), static)), arrays, settings()
         )
         _write(name, key, program)
-    place[:] = [program]
+    place.append(program)
     return functools.partial(program, arrays)
 
 
@@ -99,9 +103,9 @@ def _write(name: str, key: str, program: _Program) -> None:
 
 
 def _read(name: str, key: str) -> _Program | None:
-    if (content := program_files.read(key)) is None:
-        return None
     try:
+        if (content := program_files.read(key)) is None:
+            return None
         parts, outline = pickle.loads(zlib.decompress(content))
         if b"lapack" in parts[0]:  # Lowering would have done this, and without it LAPACK crashes.
             jaxlib.lapack._lapack.initialize()  # pyright: ignore[reportAttributeAccessIssue]
