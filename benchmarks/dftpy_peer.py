@@ -15,6 +15,8 @@ from scfjax.planewave import BOHR, HARTREE
 
 environ["LOGLEVEL"] = 4
 assert environ["FFTLIB"] == "pyfftw", "install pyFFTW, so that DFTpy runs at its best"
+SOLVERS = "TN", "CG-HS", "LBFGS"
+NEAR = 0.01  # Energies within this many eV/atom belong to one minimum.
 
 
 class Limited(TotalFunctional):

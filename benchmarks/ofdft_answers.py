@@ -8,17 +8,18 @@ import dftpy_peer
 import jax
 import numpy as np
 from common import table
+from dftpy_peer import NEAR, SOLVERS
 from ofdft_functionals import PAIRS, cells, our_energy, settings
 
 from scfjax import ofdft
 
-NEAR, LIMIT = 0.01, 1000
+LIMIT = 1000
 
 
 def their_result(atoms, shape, kinetic, wanted):
     """The solver, its energy and its evaluations: of the first to get to `wanted`, or the best."""
     results = [("none", np.inf, "no")]
-    for method in ("TN", "CG-HS", "LBFGS"):
+    for method in SOLVERS:
         try:
             energy, _, total = dftpy_peer.ground_state(
                 atoms, shape, method, 1e-6, kinetic=kinetic, most_calls=LIMIT

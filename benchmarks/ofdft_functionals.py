@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from ase.build import bulk
 from common import aluminium_file, describe_machine, race, structure, table
+from dftpy_peer import NEAR, SOLVERS
 
 from scfjax import ofdft
 from scfjax.interop.ase import OFDFT
@@ -43,9 +44,9 @@ def their_time(atoms, shape, kinetic, energy, limit):
             found = dftpy_peer.ground_state(atoms, shape, method, 1e-6, None, kinetic, limit)[0]
         except TimeoutError:
             return np.inf
-        return time.perf_counter() - start if abs(found - energy) < 0.01 * len(atoms) else np.inf
+        return time.perf_counter() - start if abs(found - energy) < NEAR * len(atoms) else np.inf
 
-    first, method = min((run(method), method) for method in ("TN", "CG-HS", "LBFGS"))
+    first, method = min((run(method), method) for method in SOLVERS)
     return np.median([first, run(method), run(method)]) if np.isfinite(first) else None
 
 
