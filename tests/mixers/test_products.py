@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import scfjax
 from scfjax import mixers
 from scfjax.mixers.auto import products
+from tests.systems import difference
 
 RATES = np.geomspace(0.02, 1, 40)
 WEIGHT = {"a": 1 + RATES, "b": 3.0}
@@ -66,3 +68,18 @@ def test_a_large_pytree_may_mix_precisions():
     mixer, y = mixers.Auto(8), (jnp.zeros(10**5), jnp.zeros(3, "float32"))
     stepped = jax.eval_shape(lambda: mixer.step(y, y, mixer.init(y))[0])
     assert [leaf.dtype for leaf in stepped] == ["float64", "float32"]
+
+
+@pytest.mark.thorough
+def test_a_large_unrolled_solve_has_a_derivative_by_its_weight():
+    x = jnp.linspace(0, 1, 10**5)
+
+    def error(a):
+        mixer = mixers.Auto(4, weight=lambda vector: (1 + a * x) * vector)
+        options = {"max_steps": 4, "throw": False, "adjoint": scfjax.Unrolled()}
+        sol = scfjax.fixed_point(lambda y, _: x * jnp.cos(y), mixer, 0 * x, **options)
+        return jnp.log(sol.history["residual_norm"][-1])
+
+    expected = difference(jax.jit(error), 1.0)
+    assert jax.jit(jax.grad(error))(1.0) == pytest.approx(expected, rel=1e-4)
+    assert abs(expected) > 1e-3

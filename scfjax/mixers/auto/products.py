@@ -67,7 +67,7 @@ def push_with_products(
         return secants, secants.against(space, "x", dual), secants.against(space, "f", dual)
 
     ring, head = secants.ring.push(jax.tree.map(jnp.ravel, pair), take), secants.ring.head
-    xf, ff = _against(ring, space, pair["f"])
+    xf, ff = _against(ring, space.dual(pair["f"]))
     length_squared = space.square(pair["x"]).sum()
     xx, fx, rx = _with_step(secants, known, old.square)
     expected = matmul(known.shares, jnp.concatenate([xx, fx, rx[None]]))
@@ -78,14 +78,18 @@ def push_with_products(
         (known.xr + xf).at[head].set(rx + xf[head]),
         (known.fr + ff).at[head].set((new.square - old.square + ff[head]) / 2),
     )
-    given = ring, space, new.residual
+
+    def duals() -> tuple[PyTree, PyTree]:
+        return space.dual(unflatten(ring.at(head)["x"], new.residual)), space.dual(new.residual)
+
     found = jax.lax.cond(
         take & ~as_proposed,
-        lambda: _measured(head, given),
+        lambda: _measured(ring, duals()),
         lambda: tree.where(take, inferred, inferred._replace(xr=known.xr, fr=known.fr)),
     )
-    # A derivative may move y on its own, so it cannot follow the recurrences.
-    found = known_value(found, _measured, head, given, stationary=False)
+    # A derivative may move y on its own, so it cannot follow the recurrences. Its rule is
+    # traced later, and so must not get the weight, which may close over traced values.
+    found = known_value(found, _measured, ring, duals(), stationary=False)
     columns = {"xx": (found.xx, found.xx), "xf": (xf, found.fx), "ff": (ff, ff)}
     columns = jax.tree.map(lambda products: products[None], columns)
     xr, fr = (jnp.where(ring.used, products, 0) for products in (found.xr, found.fr))
@@ -101,12 +105,11 @@ def _with_step(secants: Secants, known: Known, rr: Scalar) -> tuple[BySlot, BySl
     return products[: len(xx)], products[len(xx) : -1], products[-1]
 
 
-def _measured(head: Array, given: tuple[Ring, Space, PyTree]) -> _Products:
-    ring, space, residual = given
-    step = unflatten(ring.at(head)["x"], residual)
-    return _Products(*_against(ring, space, step), *_against(ring, space, residual))
+def _measured(ring: Ring, duals: tuple[PyTree, PyTree]) -> _Products:
+    step, residual = duals
+    return _Products(*_against(ring, step), *_against(ring, residual))
 
 
-def _against(ring: Ring, space: Space, vector: PyTree) -> tuple[BySlot, BySlot]:
-    dual = space.dual(vector)
-    return space.products(ring.rows["x"], dual).sum(0), space.products(ring.rows["f"], dual).sum(0)
+def _against(ring: Ring, dual: PyTree) -> tuple[BySlot, BySlot]:
+    products = Space(None).products
+    return products(ring.rows["x"], dual)[0], products(ring.rows["f"], dual)[0]
