@@ -80,6 +80,7 @@ for column, label in enumerate(("Default", "Tuned")):
     right.bar(np.arange(len(builds)) + 0.4 * column - 0.2, builds[:, column], 0.4, label=label)
 right.set_xticks(range(len(builds)), list(held_out))
 right.set(ylabel="Fock builds, held out")
-right.legend(loc="lower right")
+right.margins(y=0.15)
+right.legend(loc="upper right", ncols=2)
 figure.savefig("tune_converger.png")
 assert results["converged"].all()
