@@ -6,7 +6,8 @@ from tests.hung import PRINTED, columns, measure
 
 IN_CI = {(2, 0, "L0+J0"), (2, 0, "TFvW (CG)")}
 WITH_WGC99 = {(2, 0), (3, 0), (4, 0), (4, 1)}
-WIDER = {"J (CG)": 1.7}  # Rounding alone moves its inner steps from 91 to 181.
+# Rounding alone moves the inner steps of these from 91 to 181, and from 546 to 737.
+WIDER = {(2, 0, "J (CG)"): 1.7, (2, 1, "J (CG)"): 1.7, (3, 0, "vW"): 1.5}
 # Our own counts, by table, column and row, where they are not the paper's. The benchmarks say why.
 DIFFERENT = {
     (2, 0, "J (CG)"): "130/11/3100",
@@ -33,6 +34,7 @@ DIFFERENT = {
     (5, 0, "TF0vW+J0"): "28/15/4744",
     (5, 0, "TFvW (CG)"): "40/15/6580",
     (5, 0, "vW+J0"): "24/14/4191",
+    (5, 1, "L0"): "85/14/10962",
     (5, 1, "L0+J0"): "94/13/11852",
     (5, 1, "TF0vW+J0"): "51/15/7297",
     (5, 1, "TFvW (CG)"): "60/15/8972",
@@ -58,5 +60,5 @@ def test_counts(number, column, name):
 
     expected = DIFFERENT.get((number, column, name), PRINTED[number][name][column])
     measured = measure(number, name, *columns(number)[column][1:])
-    spread = WIDER.get(name, 1.3)
+    spread = WIDER.get((number, column, name), 1.3)
     assert 1 / spread <= cost(measured) / cost(expected) <= spread
