@@ -8,9 +8,6 @@ from scfjax import trust
 from scfjax.interop import pyscf as scfjax_pyscf
 from tests.molecules import CASES, mean_field, molecule
 
-# Most of its starts end in one wide basin, and rounding decides which seeds get out.
-SEEDS = {"Li9F9-distorted": 5}
-
 
 def chain(count, spacing=2.2):
     atom = [("H", (0, 0, spacing * i)) for i in range(count)]
@@ -86,13 +83,10 @@ def test_a_singlet_dimer_of_high_spin_atoms():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_lowest_known_energy_at_ten_times_the_cost(name):
-    plain, wanted = scfjax_pyscf.solve(mean_field(name)), CASES[name]["lowest_known_energy"] + 2e-5
-    for seed in range(SEEDS.get(name, 1)):
-        sol = scfjax_pyscf.solve(mean_field(name), trust.Search(seed=seed))
-        assert sol.stable and sol.stats["num_evals"] <= 10 * plain.stats["num_evals"]
-        if sol.energy < wanted:
-            break
-    assert sol.energy < wanted
+    plain = scfjax_pyscf.solve(mean_field(name))
+    sol = scfjax_pyscf.solve(mean_field(name), trust.Search())
+    assert sol.stable and sol.stats["num_evals"] <= 10 * plain.stats["num_evals"]
+    assert sol.energy < CASES[name]["lowest_known_energy"] + 2e-5
 
 
 class InAField(scf.hf.RHF):

@@ -53,6 +53,12 @@ def stay_near_the_guess(_: PRNGKeyArray, land: Landscape) -> Matrices:
     return land.guess.fock - GUESS_SHIFT * land.guess.density
 
 
+def shake_the_guess(key: PRNGKeyArray, land: Landscape) -> Matrices:
+    """Begin anew, with weak random potentials on the sites. The other jumps stay near a minimum."""
+    values = jax.random.normal(key, land.sites.owners.shape, land.guess.energy.dtype)
+    return stay_near_the_guess(key, land) + land.sites.potential(WEAK_FIELD * values)
+
+
 def exchange_orbitals(key: PRNGKeyArray, land: Landscape) -> Matrices:
     """Move an electron, or a pair, across the gap."""
     frame, (spin_key, depth_key) = land.frame, jax.random.split(key)
@@ -103,9 +109,12 @@ def polarise_atoms(key: PRNGKeyArray, land: Landscape) -> Matrices:
 
 
 def schedule(frame: Frame) -> tuple[Jump | None, ...]:
-    """The jumps to cycle through. None stands for the next of the other guesses."""
+    """The jumps to cycle through. None stands for the next of the other guesses.
+
+    Once each has had its turn it stands for `shake_the_guess`: a guess would end as it did before.
+    """
     if len(frame.occupied) == 1 or frame.shared:
-        return exchange_orbitals, take_another_direction, None, move_charge
+        return exchange_orbitals, take_another_direction, None, move_charge, shake_the_guess
     return (
         *(oppose_neighbours, polarise_atoms, exchange_orbitals, take_another_direction),
         *(flip_a_fragment, None, exchange_orbitals),

@@ -58,7 +58,7 @@ class Search(AbstractMinimiser):
     """The lowest of many local minima. The solution lists them, lowest first, as `minima`.
 
     It begins as `Auto` does. Later starts have other occupations near the gap, the spins of atoms
-    or fragments flipped, another guess, or another direction away from a saddle point.
+    or fragments flipped, another or a shaken guess, or another direction away from a saddle point.
 
     Attributes:
         budget: The most Fock and response builds. Default: ten times those of the first descent.
@@ -150,9 +150,11 @@ class Search(AbstractMinimiser):
 
     def _next_start(self, walk: _Walk, frame: Frame) -> tuple[_Walk, Request]:
         cycle = jumps.schedule(frame)
-        kinds = [jumps.stay_near_the_guess, *dict.fromkeys(filter(None, cycle))]
+        from_the_guess = jumps.stay_near_the_guess, jumps.shake_the_guess  # kinds 0 and 1
+        kinds = list(dict.fromkeys(filter(None, from_the_guess + cycle)))
         rounds, place = jnp.divmod(walk.starts - 1, len(cycle))
         kind = jnp.array([kinds.index(jump) if jump else -1 for jump in cycle])[place]
+        kind = jnp.where((kind < 0) & (rounds >= len(walk.guesses)), 1, kind)
         kind = jnp.where(walk.starts == 0, 0, kind)
 
         key = jax.random.fold_in(jax.random.key(jnp.asarray(self.seed).astype(int)), walk.starts)
