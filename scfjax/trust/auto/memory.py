@@ -56,10 +56,13 @@ class Memory(eqx.Module):
         rivals = tree.replace(self.rivals, sites=Sites.of(frame, problem.sites))
         return tree.replace(self, rivals=rivals)
 
-    def restarted(self, frame: Frame, point: Point, constants: Constants) -> "Memory":
-        """For a new start. The pairs stay: in Hartree-Fock they hold everywhere."""
+    def restarted(self, frame: Frame, point: Point, constants: Constants, afresh: Flag) -> "Memory":
+        """For a new start. The pairs stay, since in Hartree-Fock they hold everywhere.
+
+        But they span the way to the last minimum, and lead back to it. A start `afresh` drops them.
+        """
         rivals = tree.replace(Rivals.none(frame, point), sites=self.rivals.sites)
-        return Memory(self.pairs, Phases.start(frame, point, constants), rivals)
+        return Memory(self.pairs.forget(afresh), Phases.start(frame, point, constants), rivals)
 
     @property
     def remark(self) -> str:

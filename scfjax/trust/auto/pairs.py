@@ -8,6 +8,7 @@ and others, 2008). For any other energy a pair is doubted in proportion to its d
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
@@ -43,6 +44,10 @@ class Pairs(eqx.Module):
         entry = {"changes": change / size, "responses": response / size, "distances": span / 2}
         entry = {name: jnp.where(usable, part, 0) for name, part in entry.items()}
         return Pairs(ring.write(entry).advance(usable))
+
+    def forget(self, when: Flag) -> "Pairs":
+        rows = tree.where(when, jax.tree.map(jnp.zeros_like, self.ring.rows), self.ring.rows)
+        return Pairs(tree.replace(self.ring.forget(when), rows=rows))
 
 
 class Explored(NamedTuple):

@@ -59,6 +59,11 @@ def shake_the_guess(key: PRNGKeyArray, land: Landscape) -> Matrices:
     return stay_near_the_guess(key, land) + land.sites.potential(WEAK_FIELD * values)
 
 
+def try_another_guess(_: PRNGKeyArray, land: Landscape) -> Matrices:
+    """The search builds F of that guess's own density, so the orbitals only fill a place."""
+    return land.lowest.fock
+
+
 def exchange_orbitals(key: PRNGKeyArray, land: Landscape) -> Matrices:
     """Move an electron, or a pair, across the gap."""
     frame, (spin_key, depth_key) = land.frame, jax.random.split(key)
@@ -108,16 +113,26 @@ def polarise_atoms(key: PRNGKeyArray, land: Landscape) -> Matrices:
     return magnet.polarised(magnet.antiferromagnet(), field)
 
 
-def schedule(frame: Frame) -> tuple[Jump | None, ...]:
-    """The jumps to cycle through. None stands for the next of the other guesses.
+FROM_A_GUESS = (try_another_guess, shake_the_guess, stay_near_the_guess)
 
-    Once each has had its turn it stands for `shake_the_guess`: a guess would end as it did before.
+
+def is_restricted(frame: Frame) -> bool:
+    return len(frame.occupied) == 1 or frame.shared
+
+
+def schedule(frame: Frame) -> tuple[Jump, ...]:
+    """The jumps to cycle through, after `stay_near_the_guess`.
+
+    Once each other guess has had its turn, a shaken one takes its place: it would end as before.
     """
-    if len(frame.occupied) == 1 or frame.shared:
-        return exchange_orbitals, take_another_direction, None, move_charge, shake_the_guess
+    if is_restricted(frame):
+        return (
+            *(exchange_orbitals, take_another_direction, try_another_guess),
+            *(move_charge, shake_the_guess),
+        )
     return (
         *(oppose_neighbours, polarise_atoms, exchange_orbitals, take_another_direction),
-        *(flip_a_fragment, None, exchange_orbitals),
+        *(flip_a_fragment, try_another_guess, exchange_orbitals),
     )
 
 

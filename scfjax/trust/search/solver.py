@@ -149,23 +149,24 @@ class Search(AbstractMinimiser):
         return Move(point, request, walk, result, move.metrics)
 
     def _next_start(self, walk: _Walk, frame: Frame) -> tuple[_Walk, Request]:
-        cycle = jumps.schedule(frame)
-        from_the_guess = jumps.stay_near_the_guess, jumps.shake_the_guess  # kinds 0 and 1
-        kinds = list(dict.fromkeys(filter(None, from_the_guess + cycle)))
+        cycle, from_a_guess = jumps.schedule(frame), jumps.FROM_A_GUESS
+        kinds = list(dict.fromkeys(from_a_guess + cycle))
+        other_guess, shaken_guess, held_guess = map(kinds.index, from_a_guess)
         rounds, place = jnp.divmod(walk.starts - 1, len(cycle))
-        kind = jnp.array([kinds.index(jump) if jump else -1 for jump in cycle])[place]
-        kind = jnp.where((kind < 0) & (rounds >= len(walk.guesses)), 1, kind)
-        kind = jnp.where(walk.starts == 0, 0, kind)
+        kind = jnp.array([kinds.index(jump) for jump in cycle])[place]
+        kind = jnp.where((kind == other_guess) & (rounds >= len(walk.guesses)), shaken_guess, kind)
+        kind = jnp.where(walk.starts == 0, held_guess, kind)
 
         key = jax.random.fold_in(jax.random.key(jnp.asarray(self.seed).astype(int)), walk.starts)
         land = jumps.Landscape(frame, walk.lowest, walk.guess, walk.fork, walk.descent.rivals.sites)
         matrices = jax.lax.switch(kind, [lambda jump=jump: jump(key, land) for jump in kinds])
         request = Request.at(frame, frame.lowest_of(matrices))
         guess = walk.guesses[rounds % len(walk.guesses)]
-        request = tree.where(
-            kind < 0, tree.replace(request, density=guess, feasible=jnp.array(False)), request
-        )
-        descent = walk.descent.restarted(frame, walk.lowest, _DESCENT)
+        guessed = tree.replace(request, density=guess, feasible=jnp.array(False))
+        request = tree.where(kind == other_guess, guessed, request)
+        # An unrestricted search does better to spend on its spin flips what the pairs save.
+        afresh = (kind < len(from_a_guess)) & jumps.is_restricted(frame)
+        descent = walk.descent.restarted(frame, walk.lowest, _DESCENT, afresh)
         begun = {"descent": descent, "starting": jnp.array(True), "starts": walk.starts + 1}
         return tree.replace(walk, **begun), request
 
