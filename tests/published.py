@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
+FAILED = ("no", "-", "–")
 
 
 def cells(text):
@@ -22,20 +23,28 @@ def cells(text):
     return found
 
 
-def counts(cell):
-    """Its whole numbers, with infinity for a run that failed. Times and remarks are left out.
+def ranges(cell):
+    """The least and the most of each count, with infinity for a run that failed.
 
-    A range stands for its middle.
+    Times and remarks are left out.
     """
-    if ends := re.fullmatch(r"(\d+) to (\d+)", cell):
-        return [(int(ends[1]) + int(ends[2])) / 2]
-    parts = re.sub(r" \(.*?\)", "", cell).split(", ")
-    failed = ("no", "-", "–")
-    return [math.inf if x in failed else int(x) for x in parts if x.isdigit() or x in failed]
+    found = []
+    for part in re.sub(r" \(.*?\)", "", cell).split(", "):
+        ends = part.split(" to ")
+        if all(x.isdecimal() or x in FAILED for x in ends):
+            found.append([math.inf if x in FAILED else int(x) for x in (ends[0], ends[-1])])
+    return found
+
+
+def counts(cell):
+    """Those of a single run, which has no ranges."""
+    return [least for least, _ in ranges(cell)]
 
 
 def hold(measured, *place):
-    """A count below ten may differ by one."""
-    expected = counts(cells(PAGE.read_text(encoding="utf-8"))[place])
+    """Within a tenth of the count or of its range. A count below ten may differ by one."""
+    published = ranges(cells(PAGE.read_text(encoding="utf-8"))[place])
     measured = measured if isinstance(measured, list) else [int(measured)]
-    assert measured == pytest.approx(expected, rel=0.1, abs=1), place
+    pairs = zip(measured, published, strict=True)
+    nearest = [min(max(count, least), most) for count, (least, most) in pairs]
+    assert measured == pytest.approx(nearest, rel=0.1, abs=1), place
