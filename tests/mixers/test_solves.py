@@ -152,9 +152,11 @@ def test_failures_say_what_happened_and_keep_the_best_iterate(fn, mixer, result)
 
 
 def test_a_tolerance_beyond_float32_names_x64():
-    problem = Chandrasekhar(100)
+    """The map is so steep at √2 that it moves each float32 there, and no residual rounds to 0."""
     with pytest.raises(scfjax.ConvergenceError, match="jax_enable_x64"):
-        scfjax.fixed_point(problem.fn, None, problem.y0.astype("float32"), tol=1e-9, max_steps=80)
+        scfjax.fixed_point(
+            lambda y, _: y + 2 * (2 - y * y), None, jnp.float32(1), tol=1e-9, max_steps=80
+        )
 
 
 def test_a_wrong_layout_is_named():
