@@ -36,7 +36,7 @@ PAIRS = {
 
 
 def their_time(atoms, shape, kinetic, energy, limit):
-    """The median of three runs of the fastest solver, or None."""
+    """The median of three runs of the fastest solver: infinite if it was stopped."""
 
     def run(method):
         start = time.perf_counter()
@@ -47,7 +47,7 @@ def their_time(atoms, shape, kinetic, energy, limit):
         return time.perf_counter() - start if abs(found - energy) < NEAR * len(atoms) else np.inf
 
     first, method = min((run(method), method) for method in SOLVERS)
-    return np.median([first, run(method), run(method)]) if np.isfinite(first) else None
+    return np.median([first, run(method), run(method)]) if np.isfinite(first) else np.inf
 
 
 def settings(kind, vacuum):
@@ -75,7 +75,7 @@ def row(kind, atoms, shape, vacuum):
         checked = dftpy_peer.energy_of(atoms, solution.density, theirs | fine)
         difference = f"{1e3 * (checked - energy) / len(atoms):+.2f}"
     peer = their_time(atoms, shape, theirs, energy, PATIENCE * seconds)
-    ratio = f"over {PATIENCE}" if peer is None else f"{peer / seconds:.1f}"
+    ratio = f"over {PATIENCE}" if np.isinf(peer) else f"{peer / seconds:.1f}"
     return [kind.__name__, difference, solution.stats["num_evals"], f"{seconds:.3f}", ratio]
 
 
