@@ -117,8 +117,11 @@ def test_auto_is_near_the_best_tuned_mixer_at_any_scale(name, problem, betas):
     plain = count(mixers.Auto())
     assert plain <= 1.5 * best
     hold(plain, "Solver", "scfjax Auto", name)
-    for scales in ((1e6, 1e6), (1e-6, 1.0), (1.0, 1e-8), (1e3, 1e9), (1.0, -1.0)):
-        assert count(mixers.Auto(), *scales) <= 1.3 * plain + 6
+    # The noise is drawn from the bits of y, so one run is one draw, and another on each machine.
+    nudges = 1 + 1e-13 * np.arange(15 if name == "Noisy" else 1)
+    for x, f in ((1e6, 1e6), (1e-6, 1.0), (1.0, 1e-8), (1e3, 1e9), (1.0, -1.0)):
+        draws = [count(mixers.Auto(), float(x * nudge), f) for nudge in nudges]
+        assert np.median(draws) <= 1.3 * plain + 6 and np.isfinite(draws).all()
 
 
 def test_the_h_equation_has_its_known_mean():
