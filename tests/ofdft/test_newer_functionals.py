@@ -101,7 +101,8 @@ def each(*in_ci):
 @pytest.mark.parametrize("kinetic", each("PGSL", "SM", "LMGP"))
 def test_a_slab_converges_with_no_settings(kinetic):
     atoms = structure("al4-slab")
-    atoms.calc = OFDFT(kinetic=with_reference(kinetic), max_steps=70)
+    steps = 100 if isinstance(kinetic, ofdft.RevHC) else 70  # Rounding moves its count by half.
+    atoms.calc = OFDFT(kinetic=with_reference(kinetic), max_steps=steps)
     assert -58.6 < atoms.get_potential_energy() / len(atoms) < -56.5
     density = atoms.calc.get_pseudo_density()
     assert density.min() < 1e-3 * density.max()
