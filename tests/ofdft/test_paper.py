@@ -6,8 +6,8 @@ from tests.hung import PRINTED, columns, measure
 
 IN_CI = {(2, 0, "L0+J0"), (2, 0, "TFvW (CG)")}
 WITH_WGC99 = {(2, 0), (3, 0), (4, 0), (4, 1)}
-# Rounding alone moves the inner steps of these from 91 to 181, and from 546 to 737.
-WIDER = {(2, 0, "J (CG)"): 1.7, (2, 1, "J (CG)"): 1.7, (3, 0, "vW"): 1.5}
+# Rounding alone moves the inner steps of these from 91 to 181, 546 to 737, and 33 to 43.
+WIDER = {(2, 0, "J (CG)"): 1.7, (2, 1, "J (CG)"): 1.7, (3, 0, "vW"): 1.5, (5, 0, "L0"): 1.5}
 # Our own counts, by table, column and row, where they are not the paper's. The benchmarks say why.
 DIFFERENT = {
     (2, 0, "J (CG)"): "130/11/3100",
