@@ -3,6 +3,7 @@
 | Part | Job |
 | --- | --- |
 | `lazy`, `patches` | Imports on first use; noticing a patch of scfjax |
+| `architecture` | What sets a CPU apart from an accelerator |
 | `scalars` | Scalars, and fields for tunable numbers |
 | `checks` | Arguments, shapes, memory limits, optional packages |
 | `algebra` | Pytrees, precision, the ring buffer, Fermi-Dirac occupations |

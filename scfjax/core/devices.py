@@ -1,5 +1,6 @@
 """Several devices, in one process or in many."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,6 +31,12 @@ def mesh_of(value: Any) -> Mesh | None:
             if len(devices := list(leaf.devices())) == 1:
                 return Mesh(np.array(devices), (AXIS,))
     return None
+
+
+def num_shards(value: Any) -> int:
+    """Over how many devices the compiler may spread the arrays of a pytree, traced or not."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(value))
+    return max((math.prod(m.shape[name] for name in m.auto_axes) for m in meshes), default=1)
 
 
 def on_every(mesh: Mesh | None, array: Any) -> Any:

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.algebra import cast, tree
 from ..core.checks import (
-    MEMORY_LIMIT,
+    limit_for_each,
     require_count,
     require_instance,
     require_memory,
@@ -61,7 +61,7 @@ class Problem(eqx.Module):
         initial_magnetisation: Up minus down electrons at the start, in the cell or on each atom.
         num_bands: By default a few more than the electrons fill, and `solve` adds more if needed.
         symmetry: Impose that of the atoms and their moments, and keep only irreducible k-points.
-        memory_limit: Refuse a problem estimated to need more bytes than this.
+        memory_limit: Refuse a problem estimated to need more bytes. Default: all the device has.
     """
 
     system: System
@@ -84,7 +84,7 @@ class Problem(eqx.Module):
         initial_magnetisation: Real | ArrayLike | Sequence[float] | None = None,
         num_bands: int | None = None,
         symmetry: bool = False,
-        memory_limit: float = MEMORY_LIMIT,
+        memory_limit: float | None = None,
     ) -> None:
         require_instance("system", system, System, "scfjax.planewave.System(...)")
         require_range("cutoff", cutoff)
@@ -101,6 +101,7 @@ class Problem(eqx.Module):
             warn_if_made_for_another(system.pseudopotentials, xc)
         self.initial_magnetisation = _checked_moments(system, as_leaf(initial_magnetisation))
         self.num_bands = _checked_bands(system, self.moment, num_bands)
+        memory_limit = limit_for_each(memory_limit)
         self.room = memory_limit if num_bands is None else None
 
         cell, mesh = np.asarray(system.cell, float), checked_mesh(kpoints)

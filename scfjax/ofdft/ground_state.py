@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from ..core.algebra import cast, epsilon, tree
-from ..core.checks import MEMORY_LIMIT, require_instance, require_memory, require_range
+from ..core.checks import limit_for_each, require_instance, require_memory, require_range
 from ..core.loop import (
     Options,
     SolveOptions,
@@ -41,7 +41,7 @@ def minimise(
     y0: Field | None = None,
     *,
     energy_tol: Real | None = None,
-    memory_limit: float = MEMORY_LIMIT,
+    memory_limit: float | None = None,
     **options: Unpack[SolveOptions],
 ) -> Solution:
     """Minimise an orbital-free energy over densities with the system's number of electrons.
@@ -54,7 +54,8 @@ def minimise(
             stands for the solver's own start.
         energy_tol: Stop when three successive iterations each change the energy by less than
             this, in Hartree. With both tolerances, the first that is met ends the solve.
-        memory_limit: Refuse a solve estimated to need more bytes than this on a device.
+        memory_limit: Refuse a solve estimated to need more bytes than this on a device. Default:
+            all that the device has.
         **options: The `SolveOptions`. `tol` bounds the root mean square of δL/δφ. If neither
             tolerance is given it is 1e-6, or 1e-4 in float32. `max_steps`, 500 by default, counts
             evaluations of the energy.
@@ -79,11 +80,12 @@ def minimise(
 
 
 def check_memory(
-    system: System, functional: Functional, solver: AbstractMinimiser, limit: float
+    system: System, functional: Functional, solver: AbstractMinimiser, limit: float | None
 ) -> None:
     arrays = solver.workspace() + sum(term.workspace() for term in functional.terms.values())
     spins = 1 if system.magnetisation is None else 2
     needed = arrays * spins * math.prod(system.shape) * system.dtype.itemsize / system.num_devices
+    limit = limit_for_each(limit, system.num_devices)
     require_memory(f"The grid {system.shape}", needed, limit, "Lower the cutoff")
 
 

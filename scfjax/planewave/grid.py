@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Complex, Float
 
+from ..core import architecture
 from ..core.algebra import divide, matmul, sqrt
 from ..core.algebra.tree import dot
 from ..core.scalars import Scalar
@@ -174,7 +175,7 @@ class Grid(eqx.Module):
     def ifft(self, spectrum: Spectrum) -> Field:
         if self.mesh is not None:
             return distributed.irfft(self.mesh, spectrum, self.shape)
-        if spectrum.nbytes > _LARGE and jax.default_backend() == "cpu":
+        if spectrum.nbytes > _LARGE and architecture.current().is_cpu:
             return hartley.inverse_fft(spectrum, self.shape)
         return jax.lax.fft(spectrum, "IRFFT", self.shape)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from ..core.algebra import tree
-from ..core.checks import num_bytes, require_memory
+from ..core.checks import limit_for_each, num_bytes, require_memory
 from ..core.devices import AXIS, to_host
 from ..core.loop import StopFlag, blank_flag, interruptible, lending, solver_jit
 from ..core.outcome import Solution, never_throw, result_code
@@ -60,14 +60,16 @@ class Group(NamedTuple):
 
 
 def run_in_chunks(
-    group: Group, done: np.ndarray, mesh: Mesh | None, memory_limit: float
+    group: Group, done: np.ndarray, mesh: Mesh | None, memory_limit: float | None
 ) -> Iterator[tuple[tuple[slice, ...], Found]]:
     """The ranges of problems and of settings in each chunk that is not `done`, and its results."""
     solve, problems, settings, fixed = group
     needed = _WORKSPACE * num_bytes((group.trace()[1], problems[0]))
-    require_memory("One solve of this study", needed, memory_limit, "Use smaller problems")
+    devices = 1 if mesh is None else mesh.size
+    limit = limit_for_each(memory_limit, devices)
+    require_memory("One solve of this study", needed, limit, "Use smaller problems")
     counts = done.shape
-    split = _plan((counts[0], counts[1]), needed, memory_limit, 1 if mesh is None else mesh.size)
+    split = _plan((counts[0], counts[1]), needed, limit, devices)
     starts = (range(0, count, size) for count, size in zip(counts, split.sizes, strict=True))
     for corner in itertools.product(*starts):
         index = tuple(slice(i, i + size) for i, size in zip(corner, split.sizes, strict=True))

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ..core.algebra import tree
-from ..core.checks import MEMORY_LIMIT, num_bytes, require_machine_memory
+from ..core.checks import num_bytes, require_host_memory
 from ..core.devices import line_of
 from ..core.outcome import Solution, result_names
 from .batches import Group, run_in_chunks
@@ -28,7 +28,7 @@ def study(
     *,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
-    memory_limit: float = MEMORY_LIMIT,
+    memory_limit: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Study:
     """Call `solve(problem, **setting)` for every problem and every point of `grid`.
@@ -44,7 +44,7 @@ def study(
             integer or a name, compiles once for each value. A dictionary gives values labels.
         devices: Spread each chunk over these, such as `jax.devices()`.
         progress: Show a bar on standard error.
-        memory_limit: The bytes that a chunk may take on each device.
+        memory_limit: The bytes that a chunk may take on each device. Default: all that it has.
         checkpoint: A file that keeps the finished solves. If it exists, the study goes on from
             it. That of another study is refused with a `CheckpointError`.
     """
@@ -101,9 +101,7 @@ def _length(name: str, given: Any) -> int:
 
 def _require_room(shape: tuple[int, ...], each: int) -> None:
     what = f"A study of {' × '.join(map(str, shape))} solves"
-    require_machine_memory(
-        what, each * math.prod(shape), "Use a coarser grid, or fewer `max_steps`"
-    )
+    require_host_memory(what, each * math.prod(shape), "Use a coarser grid, or fewer `max_steps`")
 
 
 def _groups(

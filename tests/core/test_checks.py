@@ -6,6 +6,7 @@ import pytest
 
 import scfjax
 from scfjax import MemoryLimitError, ksdft, mixers, ofdft, trust
+from scfjax.core.architecture import Architecture, assume
 from scfjax.planewave import System
 from tests.families import (
     CELL,
@@ -37,12 +38,22 @@ def test_a_size_that_cannot_fit_is_refused(call):
         call()
 
 
-def test_the_limit_is_the_machines(monkeypatch):
-    monkeypatch.setattr("scfjax.core.checks.limits.machine_memory", lambda: 1e9)
-    with pytest.raises(
-        MemoryLimitError, match="needs about 4.8 GB.* machine's 1 GB. Lower `max_steps`"
-    ):
-        mixing(max_steps=10**8)
+@pytest.mark.parametrize(
+    ("call", "refusal"),
+    [
+        (lambda: mixing(max_steps=2 * 10**8), "about 9.6 GB.* GPU's 6 GB. Lower `max_steps`"),
+        (lambda: mixers.Anderson(history=400).init(np.zeros(10**6)), "6.4.* GB.* GPU's 6 GB"),
+        (lambda: ofdft.minimise(aluminium(288)), "the limit is 6 GB"),
+        (lambda: ksdft.Problem(aluminium(216)), "the limit is 6 GB"),
+    ],
+)
+def test_the_limit_is_that_of_the_device_and_not_of_its_host(call, refusal):
+    with assume(Architecture("gpu", 6e9)), pytest.raises(MemoryLimitError, match=refusal):
+        call()
+
+
+def test_a_studys_results_must_fit_the_host(monkeypatch):
+    monkeypatch.setattr("scfjax.core.architecture.host_memory", lambda: 1e9)
 
     def solve(problem, **setting):
         return mixing(max_steps=10**4)

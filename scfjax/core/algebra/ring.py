@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from ..checks import num_bytes, require_machine_memory
+from ..checks import num_bytes, require_device_memory
+from ..devices import num_shards
 from ..scalars import Count, Flag
 from . import tree
 
@@ -29,7 +30,7 @@ class Ring(eqx.Module):
     def empty(cls, entry: PyTree, size: int, workspace: int = 0) -> "Ring":
         """`workspace` is the bytes that its user needs as well, to refuse a size too large."""
         needed = size * num_bytes(entry) + workspace
-        require_machine_memory(f"A history of {size}", needed, "Lower `history`")
+        require_device_memory(f"A history of {size}", needed, "Lower `history`", num_shards(entry))
         # From zeros like the entry, so that each slot is sharded as it is.
         rows = jax.tree.map(lambda x: jnp.broadcast_to(jnp.zeros_like(x), (size, *x.shape)), entry)
         return cls(rows, jnp.int32(0), jnp.int32(0))

@@ -3,10 +3,11 @@
 from .arguments import require_choice, require_count, require_instance, require_range
 from .extras import needs_extra
 from .limits import (
-    MEMORY_LIMIT,
     MemoryLimitError,
+    limit_for_each,
     num_bytes,
-    require_machine_memory,
+    require_device_memory,
+    require_host_memory,
     require_memory,
 )
 from .shapes import require_like, require_shape

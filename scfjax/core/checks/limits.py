@@ -1,15 +1,11 @@
 """Limits on memory, which are checked before anything is allocated."""
 
-import contextlib
-import functools
 import math
-import os
-from pathlib import Path
 
 import jax
 from jaxtyping import PyTree
 
-MEMORY_LIMIT = 16e9  # bytes
+from .. import architecture
 
 
 class MemoryLimitError(ValueError):
@@ -22,8 +18,13 @@ def num_bytes(value: PyTree) -> int:
     return sum(math.prod(x.shape) * x.dtype.itemsize for x in arrays)
 
 
+def limit_for_each(given: float | None, devices: int = 1) -> float:
+    """The user's `memory_limit`, or else the bytes of each of that many devices."""
+    return architecture.current().memory_of(devices) / devices if given is None else given
+
+
 def require_memory(what: str, needed: float, limit: float, remedy: str) -> None:
-    """For a call that has an argument `memory_limit`."""
+    """For a call that has an argument `memory_limit`. Both numbers are for one device."""
     if needed > limit:
         raise MemoryLimitError(
             f"{what} needs about {needed / 1e9:.3g} GB of memory, and the limit is "
@@ -31,31 +32,19 @@ def require_memory(what: str, needed: float, limit: float, remedy: str) -> None:
         )
 
 
-def require_machine_memory(what: str, needed: float, remedy: str) -> None:
-    """For the other calls: refuse only what cannot fit at all."""
-    if needed > (limit := machine_memory()):
+def require_device_memory(what: str, needed: float, remedy: str, devices: int = 1) -> None:
+    """For the other calls: refuse only what cannot fit on the devices that will hold it."""
+    hardware = architecture.current()
+    _require(what, needed, hardware.memory_of(devices), hardware.platform.upper(), remedy)
+
+
+def require_host_memory(what: str, needed: float, remedy: str) -> None:
+    _require(what, needed, architecture.host_memory(), "machine", remedy)
+
+
+def _require(what: str, needed: float, limit: float, owner: str, remedy: str) -> None:
+    if needed > limit:
         raise MemoryLimitError(
             f"{what} needs about {needed / 1e9:.3g} GB of memory, and the limit is this "
-            f"machine's {limit / 1e9:.3g} GB. {remedy}."
+            f"{owner}'s {limit / 1e9:.3g} GB. {remedy}."
         )
-
-
-@functools.cache
-def machine_memory() -> float:
-    """The bytes that all processes have together: on their accelerators, or else their hosts."""
-    if device := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return max(device * jax.device_count(), _host_memory())
-    return _host_memory() * jax.process_count()
-
-
-def _host_memory() -> float:
-    known = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(ValueError, OSError):
-        known.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))  # a container's share
-    with contextlib.suppress(ImportError):
-        import resource
-
-        known.append(resource.getrlimit(resource.RLIMIT_AS)[0])  # `ulimit -v`; negative for none
-    return min((size for size in known if size > 0), default=1e12)

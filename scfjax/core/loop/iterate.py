@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..checks import require_like, require_machine_memory
+from ..checks import require_device_memory, require_like
 from ..control import checkpointed_loop
 from ..derivatives import Unrolled
 from ..outcome import RESULTS, Solution, Status, first_result
@@ -67,7 +67,7 @@ def iterate(
     dtype = state.status.metrics["residual_norm"].dtype
     # Twice the history, since whoever reads it makes a copy.
     needed = 2 * max_steps * len(_recorded(state.status)) * dtype.itemsize
-    require_machine_memory(f"The history of {max_steps} steps", needed, "Lower `max_steps`")
+    require_device_memory(f"The history of {max_steps} steps", needed, "Lower `max_steps`")
     history = {name: jnp.full(max_steps, jnp.nan, dtype) for name in _recorded(state.status)}
     run = Run(state, jnp.int32(0), history)
 

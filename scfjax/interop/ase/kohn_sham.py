@@ -10,7 +10,7 @@ from ase.calculators.calculator import all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from ... import ksdft, mixers
-from ...core.checks import MEMORY_LIMIT, require_range
+from ...core.checks import require_range
 from ...core.loop import keeping_programs
 from ...ksdft.basis import checked_mesh, first_of_stars, least_shape, mesh_points
 from ...ksdft.cutoffs import default_cutoff
@@ -60,7 +60,7 @@ class KohnSham(DensityCalculator):
         energy_tol: Or the estimated error of the energy, in eV. With neither, it is 1.4e-9.
         max_steps: The limit on iterations in one solve.
         progress: Print each step.
-        memory_limit: Refuse a cell estimated to need more bytes than this.
+        memory_limit: Refuse a cell estimated to need more bytes than this. Default: the device's.
 
     Attributes:
         problem: The latest `ksdft.Problem`.
@@ -88,7 +88,7 @@ class KohnSham(DensityCalculator):
         "energy_tol": None,
         "max_steps": 100,
         "progress": False,
-        "memory_limit": MEMORY_LIMIT,
+        "memory_limit": None,
     }
 
     problem: ksdft.Problem | None = None

@@ -10,7 +10,7 @@ from ase.calculators.calculator import all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from ... import ofdft
-from ...core.checks import MEMORY_LIMIT, require_range
+from ...core.checks import require_range
 from ...core.loop import keeping_programs
 from ...planewave import BOHR, HARTREE, System
 from .calculator import DensityCalculator
@@ -40,7 +40,7 @@ class OFDFT(DensityCalculator):
         energy_tol: Or stop when three successive iterations change less than this, in eV.
         max_steps: The limit on evaluations in one solve.
         progress: Print each step.
-        memory_limit: Refuse a grid estimated to need more bytes than this.
+        memory_limit: Refuse a grid estimated to need more bytes than this. Default: the device's.
 
     Attributes:
         solution: The latest `Solution`, in atomic units. It is kept if the solve fails, and
@@ -63,7 +63,7 @@ class OFDFT(DensityCalculator):
         "energy_tol": None,
         "max_steps": 500,
         "progress": False,
-        "memory_limit": MEMORY_LIMIT,
+        "memory_limit": None,
     }
 
     _system: System | None = None

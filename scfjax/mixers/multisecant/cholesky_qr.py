@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ...core.algebra import epsilon, inverse_lengths, matmul
 from ...core.control import while_loop
+from ...core.devices import num_shards
 from ...core.scalars import Flag
 from ..least_squares import Matrix
 from ..secants import Secants
@@ -82,7 +83,7 @@ def _two_more_passes(
 
 
 def _solve_slots(lower: Matrix, ring: Array) -> Array:
-    if jax.device_count() == 1:
+    if num_shards(ring) == 1:
         # From the right, so that the library takes the ring in the layout that it is stored in.
         upper = lower.T.astype(ring.dtype)
         return jax.lax.linalg.triangular_solve(upper, ring.T, left_side=False).T

@@ -1,0 +1,85 @@
+"""What sets a CPU apart from an accelerator. No other module asks which of them it runs on.
+
+The physics is written once. Where the two kinds of hardware want different programs, the code
+reads a property of `current()`. A test, or an export for other hardware, can put another
+architecture in its place: `with assume(Architecture("gpu", 6e9)): ...`.
+"""
+
+import contextlib
+import functools
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+_BATCH_SHARE = 1 / 16  # of an accelerator's memory
+
+assume = jax.make_user_context(None)  # It is part of jit's cache key.
+
+
+class Architecture(NamedTuple):
+    """A kind of device.
+
+    Attributes:
+        platform: `"cpu"`, `"gpu"` or `"tpu"`.
+        memory: The bytes of one device. All the CPU devices of a process share these.
+    """
+
+    platform: str
+    memory: float
+
+    @property
+    def is_cpu(self) -> bool:
+        return self.platform == "cpu"
+
+    @property
+    def has_double_precision(self) -> bool:
+        """A TPU has no complex128, and so no FFT in float64."""
+        return self.platform != "tpu"
+
+    def memory_of(self, devices: int) -> float:
+        """The bytes that this many have together."""
+        return self.memory * (min(devices, jax.process_count()) if self.is_cpu else devices)
+
+    def batch_size(self, count: int, bytes_each: float) -> int:
+        """How many of `count` like tasks to do at once, if each needs this much workspace.
+
+        A CPU is fastest on one, which stays in its cache. An accelerator pays for each launch and
+        for each test of a condition, so it takes as many as fit, in batches of even size.
+        """
+        if self.is_cpu:
+            return 1
+        most = max(int(_BATCH_SHARE * self.memory // bytes_each), 1)
+        return -(-count // -(-count // most))
+
+
+def current() -> Architecture:
+    """That of the device on which JAX puts new arrays."""
+    if assume.value is not None:
+        return assume.value
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    return of_device(
+        chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]  # pyright: ignore[reportArgumentType]
+    )
+
+
+@functools.cache
+def of_device(device: Any) -> Architecture:
+    on_board = (device.memory_stats() or {}).get("bytes_limit")
+    return Architecture(device.platform, on_board or host_memory())
+
+
+@functools.cache
+def host_memory() -> float:
+    """The least of the machine's bytes, a container's share, and `ulimit -v`."""
+    known = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(ValueError, OSError):
+        known.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        known.append(resource.getrlimit(resource.RLIMIT_AS)[0])  # negative for none
+    return min((size for size in known if size > 0), default=1e12)
