@@ -20,7 +20,7 @@ test-thorough: $(VENV)/has-test $(VENV)/has-gpaw
 test-slow: $(VENV)/has-test
 	$(BIN)/python -m pytest -m slow
 
-# GPAW builds from source. On Debian it needs libxc-dev and libopenblas-dev.
+# GPAW builds from source, with MPI. .ci/run names the Debian packages that it needs.
 test-gpaw: $(VENV)/has-test $(VENV)/has-gpaw
 	$(BIN)/python -m pytest -m gpaw
 
@@ -37,7 +37,14 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "scfjax needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
+# pip would keep a serial build that is installed already, or take one from its cache.
 $(VENV)/has-gpaw: export GPAW_CONFIG ?= $(CURDIR)/.ci/gpaw_config.py
+$(VENV)/has-gpaw: pyproject.toml .ci/gpaw_config.py | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[gpaw]"
+	$(BIN)/python -c 'import sys, gpaw.utilities as u; sys.exit(not u.compiled_with_sl())' || { \
+	  $(BIN)/python -m pip cache remove gpaw; $(BIN)/python -m pip uninstall --yes gpaw && \
+	  $(BIN)/python -m pip install --quiet --no-compile --editable ".[gpaw]"; }
+	@touch $@
 
 # One stamp for each extra of pyproject.toml.
 .PRECIOUS: $(VENV)/has-%

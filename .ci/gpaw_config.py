@@ -1,3 +1,6 @@
-"""GPAW's build takes MPI if it finds `mpic++`, and then fails if only MPI's runtime is there."""
+"""GPAW's build for the tests: with MPI, and with ScaLAPACK, without which it splits no bands."""
 
-mpi = False
+mpi = scalapack = True
+compiler = "mpic++"
+libraries = ["xc", "scalapack-openmpi"]
+extra_compile_args = ["-g0"]  # no debugging symbols: they only slow the build

@@ -1,12 +1,13 @@
 import subprocess
 import sys
-from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 from ase.build import bulk, molecule
 
 from scfjax import mixers
+from scfjax.core import architecture
 
 gpaw = pytest.importorskip("gpaw")
 pytestmark = pytest.mark.gpaw
@@ -69,10 +70,45 @@ def test_spin_through_the_steps_of_a_relaxation():
     assert found[1][1] == pytest.approx(2, abs=0.01)
 
 
+def first_density_error(mixer):
+    calc = gpaw.GPAW(mode=gpaw.PW(150), mixer=mixer, txt=None)
+    steps = calc.iconverge(bulk("Si"))
+    next(steps)
+    return next(steps).dens.error
+
+
+def test_the_density_error_is_gpaws_own():
+    ours = first_density_error(plug_in(mixers.Linear(), precondition=False))
+    assert ours == pytest.approx(first_density_error("no-mixing"), rel=1e-10)
+
+
+@pytest.mark.parametrize(("platform", "moved_to"), [("gpu", None), ("tpu", "cpu")])
+def test_a_device_without_complex128_leaves_the_mixing_to_the_cpu(platform, moved_to):
+    seen = []
+
+    def watch(residual):
+        device = getattr(jax.config.jax_default_device, "platform", None)
+        seen.append((device, residual["density"].dtype))
+        return residual
+
+    with architecture.assume(architecture.Architecture(platform, 16e9)), jax.enable_x64(False):
+        first_density_error(plug_in(mixers.Linear(preconditioner=watch), precondition=False))
+    assert seen == [(moved_to, np.float64)]
+
+
+def test_a_tpu_with_no_cpu_beside_it_is_refused(monkeypatch):
+    def no_cpu(backend):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "local_devices", no_cpu)
+    tpu = architecture.Architecture("tpu", 16e9)
+    with architecture.assume(tpu), pytest.raises(RuntimeError, match="Add cpu to JAX_PLATFORMS"):
+        first_density_error(plug_in())
+
+
 def test_refusals():
-    split = SimpleNamespace(comm=SimpleNamespace(size=2))
-    with pytest.raises(NotImplementedError, match="split across ranks"):
-        plug_in().build(desc=split, ncomponents=1, xp=np)
+    with pytest.raises(NotImplementedError, match="noncollinear"):
+        plug_in().build(ncomponents=4, xp=np)
     with pytest.raises(NotImplementedError, match="legacy"):
         calculator(plug_in(), legacy_gpaw=True).get_potential_energy(bulk("Si"))
     code = "import gpaw, sys; sys.modules['gpaw.mixer.base'] = None; import scfjax.interop.gpaw"
