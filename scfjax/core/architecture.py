@@ -53,6 +53,15 @@ class Architecture(NamedTuple):
         most = max(int(_BATCH_SHARE * self.memory // bytes_each), 1)
         return -(-count // -(-count // most))
 
+    def ensemble_size(self, bytes_each: float) -> int:
+        """How many members of an ensemble to put into one program, if each needs this much.
+
+        On a CPU they mostly take turns, so a small chunk loses nothing and ends sooner. An
+        accelerator wants enough of them to fill it, and half its memory is left for their results.
+        """
+        useful, most = (2**27, 64) if self.is_cpu else (self.memory / 2, 2**16)
+        return max(min(int(useful // bytes_each), most), 1)
+
 
 def current() -> Architecture:
     """That of the device on which JAX puts new arrays."""

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-
-from .scalars import is_traced
 
 AXIS = "scfjax"
 
@@ -22,21 +21,17 @@ def line_of(devices: Sequence[Any] | None) -> Mesh | None:
     return Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
 
 
-def mesh_of(value: Any) -> Mesh | None:
-    """The mesh of the first array in a pytree that is tied to one, or to a device."""
-    for leaf in jax.tree.leaves(value):
-        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
-            if isinstance(leaf.sharding, NamedSharding):
-                return leaf.sharding.mesh  # pyright: ignore[reportReturnType]
-            if len(devices := list(leaf.devices())) == 1:
-                return Mesh(np.array(devices), (AXIS,))
-    return None
-
-
 def num_shards(value: Any) -> int:
     """Over how many devices the compiler may spread the arrays of a pytree, traced or not."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(value))
     return max((math.prod(m.shape[name] for name in m.auto_axes) for m in meshes), default=1)
+
+
+def zeros_like(array: Any) -> Any:
+    """Zeros that are sharded as the array is, also when `jit` returns them."""
+    if num_shards(array) == 1:
+        return jnp.zeros_like(array)
+    return 0 * jnp.isnan(array).astype(array.dtype)  # The compiler follows the dependence.
 
 
 def on_every(mesh: Mesh | None, array: Any) -> Any:

@@ -1,6 +1,7 @@
 """The self-consistent density of a Kohn-Sham problem."""
 
-from typing import Unpack
+import functools
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,20 +13,19 @@ from ..core.algebra import tree
 from ..core.checks import require_instance, require_range
 from ..core.derivatives import if_solved
 from ..core.loop import (
+    AbstractSolve,
+    Loop,
     Options,
     SolveOptions,
-    StopFlag,
-    interruptible,
-    solver_jit,
     with_solve_options,
 )
 from ..core.outcome import RESULTS, Solution, finish, first_result
-from ..core.scalars import Flag, Real, as_leaf
+from ..core.scalars import Real, as_leaf
 from ..mixers.fixed_point import as_mixer
 from ..mixers.iteration import Evaluate, Iteration
-from ..mixers.solve import solve as mix
+from ..mixers.solve import mixing_loop
 from ..planewave.grid import Field
-from .evaluation import Bands
+from .evaluation import Bands, Prepared
 from .growth import in_sequence, with_bands_of, with_more_bands
 from .implicit import with_rules
 from .mixing import aimed_at, equipped
@@ -94,7 +94,7 @@ def _growing(
     atoms = free_atoms(seen) if y0 is None or orbitals is None else {}
     y0 = first_density(seen, atoms) if y0 is None else jnp.asarray(y0, problem.system.dtype)
     start = first_orbitals(seen, atoms) if orbitals is None else _completed(orbitals, seen)
-    found = _solve(problem, mixer, y0, start, energy_tol, np.array(may_add), options)
+    found = _SelfConsistency(problem, mixer, y0, start, energy_tol, np.array(may_add)).run(options)
     if not (may_add and found.result == RESULTS.too_few_bands):
         return found
     left = options.max_steps - int(found.stats["num_steps"])
@@ -114,26 +114,34 @@ def _completed(orbitals: Coefficients, problem: Problem) -> Coefficients:
     return first_orbitals(problem, {}).at[:, :, : given.shape[2]].set(given)
 
 
-@interruptible(solver_jit)
-def _solve(
-    problem: Problem,
-    mixer: mixers.AbstractMixer,
-    y0: Field,
-    orbitals: Coefficients,
-    energy_tol: Real | None,
-    may_add_bands: Flag,
-    options: Options,
-    stop: StopFlag,
+class _SelfConsistency(AbstractSolve):
+    problem: Problem
+    mixer: mixers.AbstractMixer
+    y0: Field
+    orbitals: Coefficients
+    energy_tol: Real | None
+    may_add_bands: Any  # an array, so that both values share one compilation
+
+    def prepare(self, options: Options) -> Prepared:
+        return refusing_deformations(options.adjoint.guard(self.problem)).prepare()
+
+    def loop(self, prepared: Prepared, options: Options) -> Loop:
+        mixer, y0, grid = self.mixer.for_map(), self.y0, prepared.problem.system.grid
+        evaluate = Partial(
+            _at_symmetric_part,
+            Thrifty(prepared) if options.implicit else prepared,
+            prepared.problem,
+        )
+        stopping = tree.stop_gradient(Stopping(grid, self.energy_tol, self.may_add_bands))
+        blank = prepared.blank(self.orbitals, change=1e4)  # so the first bands are rough
+        iteration = Iteration(evaluate, mixer, y0, blank, options.tol, of_map=False, judge=stopping)
+        complete = functools.partial(_ground_state, self.problem, prepared, iteration, options)
+        return mixing_loop(iteration, options, complete)
+
+
+def _ground_state(
+    problem: Problem, prepared: Prepared, iteration: Iteration, options: Options, solution: Solution
 ) -> Solution:
-    prepared = refusing_deformations(options.adjoint.guard(problem)).prepare()
-    system, mixer = prepared.problem.system, mixer.for_map()
-    evaluate = Partial(
-        _at_symmetric_part, Thrifty(prepared) if options.implicit else prepared, prepared.problem
-    )
-    stopping = tree.stop_gradient(Stopping(system.grid, energy_tol, may_add_bands))
-    blank = prepared.blank(orbitals, change=1e4)  # so the first bands are rough
-    iteration = Iteration(evaluate, mixer, y0, blank, options.tol, of_map=False, judge=stopping)
-    solution = mix(iteration, options, stop)
     density, bands = prepared.problem.symmetric(solution.value), solution.aux
     result = first_result(
         (~prepared.ions.valid, RESULTS.invalid_problem),

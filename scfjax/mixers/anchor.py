@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..core.algebra import real_dtype, tree
+from ..core.devices import zeros_like
 from ..core.scalars import Flag, Scalar
 from .space import add
 
@@ -19,7 +20,7 @@ class Anchor(eqx.Module):
 
     @classmethod
     def empty(cls, y: PyTree) -> "Anchor":
-        zeros = jax.tree.map(jnp.zeros_like, y)
+        zeros = jax.tree.map(zeros_like, y)
         return cls(zeros, zeros, jnp.full((), -1, real_dtype(y)))
 
     @property

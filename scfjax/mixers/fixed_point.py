@@ -1,7 +1,7 @@
 """Solve y = fn(y), or residual(y) = 0, with any mixer."""
 
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any, ClassVar, Unpack
 
 import equinox as eqx
 import jax
@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ..core.algebra import Closure
 from ..core.checks import require_instance
-from ..core.devices import mesh_of, require_automatic_sharding
+from ..core.devices import require_automatic_sharding
 from ..core.loop import (
+    AbstractSolve,
+    Loop,
     Options,
     SolveOptions,
-    StopFlag,
-    interruptible,
     is_staged,
     with_solve_options,
 )
@@ -25,7 +26,7 @@ from .auto import Auto
 from .base import AbstractMixer, as_inexact, matching
 from .derivatives import with_derivatives
 from .iteration import Iteration
-from .solve import solve, solve_on_host
+from .solve import mixing_loop, solve_on_host
 from .space import add
 
 _DEFAULT = Auto()
@@ -123,8 +124,7 @@ def _front_door(
         solution = solve_on_host(evaluate, mixer, y0, options, of_map=residual.of_map)
         return finish(solution, given["throw"])
     try:
-        args = _numbers_as_arrays(args)
-        solution = _traced(residual, mixer, y0, args, options, mesh=mesh_of((y0, args)))
+        solution = _FixedPoint(residual, mixer, y0, _numbers_as_arrays(args)).run(options)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         error.add_note("If JAX cannot trace the function, pass `jit=False` to call it with NumPy.")
         raise
@@ -140,25 +140,30 @@ def _numbers_as_arrays(args: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float | complex) else x, args)
 
 
-@interruptible(eqx.filter_jit)
-def _traced(
-    residual: _Residual,
-    mixer: AbstractMixer,
-    y0: PyTree,
-    args: Any,
-    options: Options,
-    stop: StopFlag,
-) -> Solution:
-    def evaluate(y: PyTree) -> tuple[PyTree, Any]:
-        output, aux = residual(y, args)
-        return output, jax.tree.map(jnp.asarray, aux)
+class _FixedPoint(AbstractSolve):
+    residual: _Residual
+    mixer: AbstractMixer
+    y0: PyTree
+    args: Any
+    compiles_quickly: ClassVar[bool] = False  # The user's map may need all of the optimiser.
 
-    # This makes leaves of `args` and of whatever the function closes over, for the derivative.
-    converted = eqx.filter_closure_convert(evaluate, y0)
-    aux0 = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), converted.out_struct[1])  # pyright: ignore[reportFunctionMemberAccess]
-    iteration = Iteration(_Forgetful(converted), mixer, y0, aux0, options.tol, residual.of_map)
-    solution = solve(iteration, options, stop)
-    return with_derivatives(solution, iteration, options) if options.implicit else solution
+    def loop(self, prepared: None, options: Options) -> Loop:
+        residual, mixer, y0, args = self.residual, self.mixer, self.y0, self.args
+        # This makes leaves of `args` and of whatever the function closes over, for the derivative.
+        converted = Closure(lambda y: _evaluate(residual, y, args), y0)
+        aux0 = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), converted.outline[1])
+        iteration = Iteration(_Forgetful(converted), mixer, y0, aux0, options.tol, residual.of_map)
+
+        def complete(solution: Solution) -> Solution:
+            return with_derivatives(solution, iteration, options) if options.implicit else solution
+
+        return mixing_loop(iteration, options, complete)
+
+
+@eqx.filter_jit  # so that all stages of a solve share one trace of the function
+def _evaluate(residual: _Residual, y: PyTree, args: Any) -> tuple[PyTree, Any]:
+    output, aux = residual(y, args)
+    return output, jax.tree.map(jnp.asarray, aux)
 
 
 class _Forgetful(eqx.Module):

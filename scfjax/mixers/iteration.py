@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..core.algebra import cast, epsilon, real_dtype, tree
+from ..core.algebra import Closure, cast, epsilon, real_dtype, tree
 from ..core.derivatives import (
     flat_where_nonfinite,
 )
@@ -116,6 +116,9 @@ def next_state(
     )
 
 
+_preconditioned = eqx.filter_jit(preconditioned)  # so that all stages of a solve share one trace
+
+
 class Iteration(eqx.Module):
     """A map, a mixer and a start. All that they close over are leaves, which derivatives reach."""
 
@@ -143,10 +146,8 @@ class Iteration(eqx.Module):
         self.evaluate, self.mixer, self.y0, self.aux0 = evaluate, mixer, y0, aux0
         self.tol, self.judge, self.of_map = tol, judge, of_map
         typed = cast(mixer, real_dtype(y0))
-        self.precondition = eqx.filter_closure_convert(
-            lambda v, aux: preconditioned(typed, v, aux), y0, aux0
-        )
-        self.weight = eqx.filter_closure_convert(lambda v: Space(typed.weight).dual(v), y0)
+        self.precondition = Closure(lambda v, aux: _preconditioned(typed, v, aux), y0, aux0)
+        self.weight = Closure(lambda v: Space(typed.weight).dual(v), y0)
 
     def start(self) -> State:
         return initial_state(self.mixer, self.y0, self.aux0, self.tol, self.of_map)

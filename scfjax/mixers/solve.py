@@ -1,14 +1,16 @@
 """Run a mixer's iteration in the shared loop, compiled or in Python."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from ..core.algebra import epsilon, tree
-from ..core.loop import Options, Run, StopFlag, iterate
+from ..core.loop import Loop, Options, Run, iterate_on_host
 from ..core.outcome import RESULTS, Solution
 from .base import AbstractMixer
 from .iteration import Evaluate, Iteration, State, initial_state, next_state
@@ -16,12 +18,17 @@ from .iteration import Evaluate, Iteration, State, initial_state, next_state
 _QUIET = 30  # the least number of evaluations without progress that counts as a stall
 
 
-def solve(iteration: Iteration, options: Options, stop: StopFlag) -> Solution:
-    """The traced solve. With `Implicit` it has no derivatives yet."""
+def mixing_loop(
+    iteration: Iteration, options: Options, complete: Callable[[Solution], Solution]
+) -> Loop:
+    """`complete` adds what the caller knows, such as implicit derivatives, to the solution."""
     seen = options.adjoint.guard(iteration)
-    step = seen.step if options.implicit else seen.differentiable_step
-    run = iterate(step, seen.start(), options, stop, branches=False)
-    return _solution(run, run.state.best.y, run.state.best.aux)
+    return Loop(
+        start=seen.start,
+        step=Partial(Iteration.step if options.implicit else Iteration.differentiable_step, seen),
+        conclude=lambda run: complete(_solution(run, run.state.best.y, run.state.best.aux)),
+        branches=False,
+    )
 
 
 def solve_on_host(
@@ -37,7 +44,7 @@ def solve_on_host(
             best["aux"] = aux
         return after
 
-    run = iterate(step, initial_state(mixer, y0, None, options.tol, of_map), options, on_host=True)
+    run = iterate_on_host(step, initial_state(mixer, y0, None, options.tol, of_map), options)
     return _solution(run, run.state.best.y, best["aux"])
 
 

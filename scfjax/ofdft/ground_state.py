@@ -3,30 +3,29 @@
 import math
 from typing import Unpack
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
-from ..core.algebra import cast, epsilon, tree
+from ..core.algebra import Closure, cast, epsilon, tree
 from ..core.checks import limit_for_each, require_instance, require_memory, require_range
 from ..core.loop import (
+    AbstractSolve,
+    Loop,
     Options,
+    Run,
     SolveOptions,
-    StopFlag,
-    interruptible,
-    iterate,
-    solver_jit,
     with_solve_options,
 )
 from ..core.outcome import RESULTS, Solution, finish
-from ..core.scalars import Real, Scalar, as_leaf
+from ..core.scalars import Real, as_leaf
 from ..planewave import System
 from ..planewave.grid import Field
 from ..planewave.provenance import warn_if_made_for_another
 from . import vacuum
 from .auto import Auto
 from .derivatives import Outputs, with_derivatives
-from .functional import Functional, as_functional, prepare
+from .functional import Functional, Problem, as_functional, prepare
 from .kinetic import AbstractKinetic
 from .minimiser import AbstractMinimiser
 from .state import initial_state
@@ -72,8 +71,8 @@ def minimise(
     check_memory(system, functional, solver, memory_limit)
     warn_if_made_for_another(system.pseudopotentials, functional.xc_name)
     checked = Options.checked(options, system.dtype, (1e-6, 1e-4) if energy_tol is None else (0, 0))
-    energy_tol = as_leaf(0.0 if energy_tol is None else energy_tol)
-    solution = _minimise(system, functional, solver, y0, energy_tol, checked, mesh=system.mesh)
+    least_change = as_leaf(0.0 if energy_tol is None else energy_tol)
+    solution = _Minimisation(system, functional, solver, y0, least_change).run(checked)
     return finish(
         solution, options.get("throw", True), lambda failed: vacuum.advice(system, failed)
     )
@@ -89,25 +88,30 @@ def check_memory(
     require_memory(f"The grid {system.shape}", needed, limit, "Lower the cutoff")
 
 
-@interruptible(solver_jit)
-def _minimise(
-    system: System,
-    functional: Functional,
-    solver: AbstractMinimiser,
-    y0: Field | None,
-    energy_tol: Scalar,
-    options: Options,
-    stop: StopFlag,
-) -> Solution:
-    solver, tolerances = cast((solver, (options.tol, energy_tol)), system.dtype)
-    # This makes leaves of whatever the functional holds or closes over, for the derivative.
-    pose = eqx.filter_closure_convert(lambda system: prepare(system, functional), system)
-    problem, solver, y0, tolerances = options.adjoint.guard((pose(system), solver, y0, tolerances))
-    start = initial_state(solver, problem, y0, *tolerances)
-    run = iterate(lambda state: next_state(solver, problem, state), start, options, stop)
+class _Minimisation(AbstractSolve):
+    system: System
+    functional: Functional
+    solver: AbstractMinimiser
+    y0: Field | None
+    energy_tol: Real
+
+    def prepare(self, options: Options) -> Problem:
+        return options.adjoint.guard(prepare(self.system, self.functional))
+
+    def loop(self, prepared: Problem, options: Options) -> Loop:
+        given = cast((self.solver, (options.tol, self.energy_tol)), self.system.dtype)
+        (solver, tolerances), y0 = options.adjoint.guard((given, self.y0))
+        return Loop(
+            start=lambda: initial_state(solver, prepared, y0, *tolerances),
+            step=Partial(next_state, solver, prepared),
+            conclude=lambda run: _solution(self.system, self.functional, run, options),
+        )
+
+
+def _solution(system: System, functional: Functional, run: Run, options: Options) -> Solution:
     point, result = run.state.point, run.state.status.result
     rounding, norm = 30 * epsilon(point.phi), point.residual_norm
-    limited = (tolerances[0] < rounding) & (norm < 100 * rounding) | (norm < 10 * rounding)
+    limited = (run.state.stopping.tol < rounding) & (norm < 100 * rounding) | (norm < 10 * rounding)
     solution = run.solution(None, limited, residual_norm=norm)
 
     refused = (result == RESULTS.needs_reference_density) | (result == RESULTS.invalid_problem)
@@ -116,6 +120,8 @@ def _minimise(
     energy, terms = jax.tree.map(lambda x: factor * x, (point.energy, point.energies))
     outputs = Outputs(point.phi, terms, point.chemical_potential)
     if options.implicit:
+        # This makes leaves of whatever the functional holds or closes over, for the derivative.
+        pose = Closure(lambda system: prepare(system, functional), system)
         energy, outputs = with_derivatives(
             energy, outputs, pose, system, options.linear_solver(solution)
         )

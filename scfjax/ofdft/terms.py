@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
+from ..core.algebra import Closure
 from ..core.scalars import Scalar
 from ..planewave import Density, System
 from ..planewave.density import require_scalar_energy
@@ -49,12 +50,12 @@ class FunctionTerm(AbstractTerm):
         # or the implicit derivative would miss them.
         grid = system.grid
         spins = () if system.magnetisation is None else (2,)
-        converted = eqx.filter_closure_convert(
+        converted = Closure(
             lambda grid, phi: jnp.asarray(self.function(Density(grid, phi * phi, phi))),
             grid,
             jnp.zeros(spins + grid.shape, grid.dtype),
         )
-        require_scalar_energy(f"The energy term {self.function!r}", converted.out_struct)  # pyright: ignore[reportFunctionMemberAccess]
+        require_scalar_energy(f"The energy term {self.function!r}", converted.outline)
         return converted
 
     def energy(self, density: Density, prepared: Any) -> Scalar:

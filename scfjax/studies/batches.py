@@ -1,5 +1,6 @@
 """Problems of one shape times traced settings, in chunks of one shape."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -7,25 +8,26 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
 
+from ..core import architecture
 from ..core.algebra import tree
 from ..core.checks import limit_for_each, num_bytes, require_memory
 from ..core.devices import AXIS, to_host
-from ..core.loop import StopFlag, blank_flag, interruptible, lending, solver_jit
+from ..core.loop import Bookmarks, Mark, Pace, in_stretches, solver_jit
 from ..core.outcome import Solution, never_throw, result_code
+from ..core.scalars import Count, Flag
 
 Found = tuple[dict[str, Any], dict[str, Any]]  # the scalars and the histories
 
 # An estimate of a solve's peak memory, over the size of its problem and its Solution.
 _WORKSPACE = 8
-# A chunk gains nothing from being larger than a device can work on at once.
-_USEFUL_BYTES = {"cpu": 2**27}
-_MOST_MEMBERS = {"cpu": 64}
-# With several devices `vmap` copies each member's state in each step (see `member_loop`). Once a
-# few of them overflow a CPU's cache, the members of a chunk take turns in a compiled loop instead.
-_IN_TURNS_ABOVE = {"cpu": 2**20}
+# Each stretch sets its solves up anew, which costs about as much as a step.
+_LEAST_STEPS = 32
+_IN_TURNS_ABOVE = 2**20  # bytes; on a CPU, `vmap` gains nothing on a solve that overflows the cache
 
 
 class _Split(NamedTuple):
@@ -34,6 +36,20 @@ class _Split(NamedTuple):
     sizes: tuple[int, int]
     axis: int
     in_turns: bool
+
+    @property
+    def spread(self) -> PartitionSpec:
+        return PartitionSpec(*(AXIS if i == self.axis else None for i in (0, 1)))
+
+
+class _Chunk(NamedTuple):
+    solve: Callable[..., Solution]
+    ensemble: Any
+    settings: dict[str, Any]
+    fixed: dict[str, Any]
+    split: _Split
+    mesh: Mesh | None
+    steps: Any = None
 
 
 class Group(NamedTuple):
@@ -51,12 +67,12 @@ class Group(NamedTuple):
     settings: dict[str, np.ndarray]
     fixed: dict[str, Any]
 
-    def trace(self) -> tuple[Any, Solution]:
-        """The program of one solve, and the outline of its `Solution`."""
+    def trace(self) -> tuple[Any, Solution, list[Mark]]:
+        """The program of one solve, and the outlines of its `Solution` and of its marks."""
         first = {name: np.asarray(values[0]) for name, values in self.settings.items()}
-        inputs = self.solve, self.problems[0], first, self.fixed, blank_flag()
+        inputs = self.solve, self.problems[0], first, self.fixed, None, np.array(0, np.int32)
         program, arrays, rest = eqx.filter_make_jaxpr(_member)(*inputs)
-        return program, eqx.combine(arrays, rest)
+        return program, *eqx.combine(arrays, rest)[:2]
 
 
 def run_in_chunks(
@@ -64,13 +80,15 @@ def run_in_chunks(
 ) -> Iterator[tuple[tuple[slice, ...], Found]]:
     """The ranges of problems and of settings in each chunk that is not `done`, and its results."""
     solve, problems, settings, fixed = group
-    needed = _WORKSPACE * num_bytes((group.trace()[1], problems[0]))
+    _, solution, marks = group.trace()
+    needed = _WORKSPACE * num_bytes((solution, problems[0]))
     devices = 1 if mesh is None else mesh.size
     limit = limit_for_each(memory_limit, devices)
     require_memory("One solve of this study", needed, limit, "Use smaller problems")
     counts = done.shape
     split = _plan((counts[0], counts[1]), needed, limit, devices)
     starts = (range(0, count, size) for count, size in zip(counts, split.sizes, strict=True))
+    pace = Pace(_LEAST_STEPS)
     for corner in itertools.product(*starts):
         index = tuple(slice(i, i + size) for i, size in zip(corner, split.sizes, strict=True))
         if done[index].all():
@@ -82,9 +100,21 @@ def run_in_chunks(
         )
         ensemble = tree.stack([problems[i] for i in rows])
         chosen = {name: values[columns] for name, values in settings.items()}
-        found = _chunk(solve, ensemble, chosen, fixed, split, mesh, mesh=mesh)
+        found = _solve_chunk(_Chunk(solve, ensemble, chosen, fixed, split, mesh), marks, pace)
         real = tuple(slice(count - i) for count, i in zip(counts, corner, strict=True))
         yield index, jax.tree.map(lambda x, real=real: _flat(to_host(x)[real]), found)
+
+
+def _solve_chunk(chunk: _Chunk, outline: list[Mark], pace: Pace) -> Found:
+    def stretch(carry: Any, steps: Any) -> tuple[Any, Flag]:
+        *carry, unfinished = _stretch(chunk._replace(steps=steps), carry[1])
+        return carry, unfinished
+
+    def blank(leaf: Any) -> Array:
+        place = chunk.mesh and NamedSharding(chunk.mesh, chunk.split.spread)
+        return jnp.zeros(chunk.split.sizes + leaf.shape, leaf.dtype, device=place)
+
+    return in_stretches(stretch, (None, jax.tree.map(blank, outline)), pace)[0]
 
 
 def _flat(array: np.ndarray) -> np.ndarray:
@@ -92,9 +122,8 @@ def _flat(array: np.ndarray) -> np.ndarray:
 
 
 def _plan(counts: tuple[int, int], needed: int, limit: float, devices: int) -> _Split:
-    backend, axis = jax.default_backend(), int(counts[1] >= counts[0])
-    room = int(min(limit, _USEFUL_BYTES.get(backend, limit)) // needed)
-    room = max(min(room, _MOST_MEMBERS.get(backend, 4096)), 1)
+    hardware, axis = architecture.current(), int(counts[1] >= counts[0])
+    room = max(min(int(limit // needed), hardware.ensemble_size(needed)), 1)
     shares = [math.ceil(n / devices) if i == axis else n for i, n in enumerate(counts)]
 
     def even(count: int, most: int) -> int:
@@ -104,18 +133,19 @@ def _plan(counts: tuple[int, int], needed: int, limit: float, devices: int) -> _
     columns = even(shares[1], room)
     rows = even(shares[0], room // columns)
     sizes = (rows, columns * devices) if axis else (rows * devices, columns)
-    return _Split(sizes, axis, needed > _IN_TURNS_ABOVE.get(backend, math.inf))
+    return _Split(sizes, axis, hardware.is_cpu and needed > _IN_TURNS_ABOVE)
 
 
 @eqx.filter_jit
 def _member(
-    solve: Callable[..., Any], problem: Any, setting: Any, fixed: Any, stop: StopFlag
-) -> Solution:
-    with never_throw(True), lending(stop):
+    solve: Callable[..., Any], problem: Any, setting: Any, fixed: Any, marks: Any, steps: Any
+) -> tuple[Solution, list[Mark], Flag]:
+    """One stretch of one member: its solution so far, where it stands, and whether it goes on."""
+    with never_throw(True), Bookmarks(marks, steps).kept() as bookmarks:
         solution = solve(problem, **setting, **fixed)
     if not isinstance(solution, Solution):
         raise TypeError(f"`solve` must return a Solution, not {type(solution).__name__}.")
-    return solution
+    return solution, bookmarks.new, bookmarks.unfinished
 
 
 def _summary(solution: Solution) -> Found:
@@ -128,45 +158,38 @@ def _summary(solution: Solution) -> Found:
     return {"converged": solution.converged, "result": code} | scalars, solution.history
 
 
-@interruptible(solver_jit)
-def _chunk(
-    solve: Callable[..., Solution],
-    ensemble: Any,
-    settings: dict[str, Any],
-    fixed: dict[str, Any],
-    split: _Split,
-    mesh: Mesh | None,
-    stop: StopFlag,
-) -> Found:
+@functools.partial(solver_jit, donate="all-except-first")
+def _stretch(chunk: _Chunk, marks: list[Mark]) -> tuple[Found, list[Mark], Flag]:
+    solve, ensemble, settings, fixed, split, mesh, steps = chunk
     arrays, rest = eqx.partition(ensemble, eqx.is_array)
     sizes = list(split.sizes)
     sizes[split.axis] //= 1 if mesh is None else mesh.size
 
-    def block(arrays: Any, settings: Any, stop: StopFlag) -> Found:
-        def one(arrays: Any, setting: Any) -> Found:
-            return _summary(_member(solve, eqx.combine(arrays, rest), setting, fixed, stop))
+    def block(arrays: Any, settings: Any, marks: Any, steps: Count) -> Any:
+        def one(arrays: Any, setting: Any, marks: Any) -> Any:
+            solution, *state = _member(
+                solve, eqx.combine(arrays, rest), setting, fixed, marks, steps
+            )
+            return _summary(solution), *state
 
-        by_setting = _mapped(one, 1, sizes[1], split.in_turns)
-        return _mapped(by_setting, 0, sizes[0], split.in_turns)(arrays, settings)
+        def row(arrays: Any, marks: Any) -> Any:
+            return _mapped(lambda x: one(arrays, *x), (settings, marks), sizes[1], split.in_turns)
 
-    if mesh is None:
-        return block(arrays, settings, stop)
-    # Each device runs its own loop, so none waits for another between steps.
-    spread = [AXIS if i == split.axis else None for i in (0, 1)]
-    inputs, outputs = tuple(map(PartitionSpec, (*spread, AXIS))), PartitionSpec(*spread)
-    blocks = jax.shard_map(block, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
-    return blocks(arrays, settings, stop)
+        return _mapped(lambda x: row(*x), (arrays, marks), sizes[0], split.in_turns)
+
+    if mesh is not None:
+        # Each device runs its own loop, so none waits for another between steps.
+        rows, columns = (PartitionSpec(name) for name in split.spread)
+        given = rows, columns, split.spread, PartitionSpec()
+        block = jax.shard_map(
+            block, mesh=mesh, in_specs=given, out_specs=split.spread, check_vma=False
+        )
+    found, marks, unfinished = block(arrays, settings, marks, steps)
+    return found, marks, unfinished.any()
 
 
-def _mapped(function: Callable[[Any, Any], Any], argument: int, size: int, in_turns: bool) -> Any:
-    """Map over one of two arguments. A batch of one is not vmapped, which keeps its branches."""
+def _mapped(function: Callable[[Any], Any], members: Any, size: int, in_turns: bool) -> Any:
+    """A batch of one is not vmapped, which keeps its branches."""
     if size > 1 and not in_turns:
-        return jax.vmap(function, (None, 0) if argument else (0, None), axis_size=size)
-
-    def looped(first: Any, second: Any) -> Any:
-        def turn(_: None, member: Any) -> tuple[None, Any]:
-            return None, function(first, member) if argument else function(member, second)
-
-        return jax.lax.scan(turn, None, second if argument else first, size)[1]
-
-    return looped
+        return jax.vmap(function, axis_size=size)(members)
+    return jax.lax.scan(lambda _, member: (None, function(member)), None, members, size)[1]

@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..core import architecture
 from ..core.storage import CheckpointError, load, save
 from .fingerprint import fingerprint
 
@@ -97,5 +98,5 @@ class Ledger:
 def _code() -> str:
     """All that a traced solve depends on, but for the user's own code."""
     sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    versions = jax.__version__, eqx.__version__, jax.default_backend()
+    versions = jax.__version__, eqx.__version__, architecture.current().platform
     return fingerprint((versions, [hashlib.sha256(p.read_bytes()).hexdigest() for p in sources]))

@@ -80,7 +80,10 @@ class AbstractSubspace(AbstractAccelerator):
         error = frame.commutator(point.density, point.fock)
         past = memory.push({"densities": point.density, "focks": point.fock, "errors": error})
         weights = self.weights(past)
-        density, fock = (jnp.tensordot(weights, past.rows[n], 1) for n in ("densities", "focks"))
+        density, fock = (
+            jnp.tensordot(weights, past.rows[name], 1, precision="highest")
+            for name in ("densities", "focks")
+        )
         # A guess that is not idempotent is used only once.
         return density, fock, past.forget(~point.feasible)
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.algebra import matmul
+from ..core.algebra import Closure, matmul
 from ..core.checks import require_shape
 from ..core.scalars import Flag, Real, Scalar, as_leaf
 
@@ -87,11 +87,11 @@ class FunctionEnergy(AbstractEnergy):
 
     def converted(self, like: Matrices) -> "FunctionEnergy":
         example = like[0] if like.shape[0] == 1 else like
-        energy = eqx.filter_closure_convert(self.energy, example)
-        fock = self.fock and eqx.filter_closure_convert(self.fock, example)
-        require_shape("`energy`", energy.out_struct, ())  # pyright: ignore[reportFunctionMemberAccess]
+        energy = Closure(self.energy, example)
+        fock = self.fock and Closure(self.fock, example)
+        require_shape("`energy`", energy.outline, ())
         if fock:
-            require_shape("`fock`", fock.out_struct, example.shape)  # pyright: ignore[reportFunctionMemberAccess]
+            require_shape("`fock`", fock.outline, example.shape)
         return FunctionEnergy(energy, fock)
 
     def evaluate(self, density: Matrices) -> tuple[Scalar, Matrices]:

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias, Unpack
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 from ..core.algebra import epsilon, tree
@@ -13,13 +14,13 @@ from ..core.derivatives import (
     Unrolled,
 )
 from ..core.loop import (
+    AbstractSolve,
+    Loop,
     Options,
     Run,
     SolveOptions,
-    StopFlag,
-    interruptible,
     is_staged,
-    iterate,
+    iterate_on_host,
     solver_jit,
     with_solve_options,
 )
@@ -103,14 +104,14 @@ def watched_minimum(
         given = given | {"max_steps": solver.most_steps(MAX_STEPS)}
     checked = Options.checked(given, problem.dtype, (1e-6, 1e-3))
     if not problem.energy.loops_in_python(problem, solver, checked) and watch is None:
-        return finish(_without_padding(_minimise(problem, solver, checked)), given["throw"])
+        return finish(_without_padding(_Minimisation(problem, solver).run(checked)), given["throw"])
     if traced:
         raise ValueError(
             f"{type(problem.energy).__name__} is computed outside JAX, so this problem cannot "
             "run under jit, vmap or grad."
         )
     start, watch = solver.init(problem, tol=checked.tol), watch or (lambda state: state)
-    run = iterate(lambda state: watch(solver.step(problem, state)), start, checked, on_host=True)
+    run = iterate_on_host(lambda state: watch(solver.step(problem, state)), start, checked)
     return finish(_without_padding(_solution(solver, run, None, None)), given["throw"])
 
 
@@ -123,14 +124,18 @@ def _without_padding(solution: Solution) -> Solution:
     return tree.replace(solution, properties=solution.properties | {"minima": found})
 
 
-@interruptible(solver_jit)
-def _minimise(
-    problem: Problem, solver: AbstractMinimiser, options: Options, stop: StopFlag
-) -> Solution:
-    problem = problem.traceable()
-    seen, solver, tol = options.adjoint.guard((problem, solver, options.tol))
-    run = iterate(lambda state: solver.step(seen, state), solver.init(seen, tol=tol), options, stop)
-    return _solution(solver, run, problem, options)
+class _Minimisation(AbstractSolve):
+    problem: Problem
+    solver: AbstractMinimiser
+
+    def loop(self, prepared: None, options: Options) -> Loop:
+        problem = self.problem.traceable()
+        seen, solver, tol = options.adjoint.guard((problem, self.solver, options.tol))
+        return Loop(
+            start=lambda: solver.init(seen, tol=tol),
+            step=Partial(type(solver).step, solver, seen),
+            conclude=lambda run: _solution(solver, run, problem, options),
+        )
 
 
 @solver_jit

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.algebra import epsilon, tree
+from ..core.algebra import Closure, epsilon, tree
 from ..core.checks import require_shape
 from ..core.scalars import Real, Scalar, as_leaf
 from .energies import AbstractEnergy, Matrices, occupancy, transpose
@@ -82,7 +82,7 @@ class MeanField(AbstractEnergy):
     def converted(self, like: Matrices) -> "MeanField":
         if self.functional is None or isinstance(self.functional, AbstractGridFunctional):
             return self
-        closed = eqx.filter_closure_convert(self.functional, *example_point(like.dtype))
+        closed = Closure(self.functional, *example_point(like.dtype))
         share = getattr(self.functional, "exact_exchange", None)
         return tree.replace(self, functional=Hybrid(closed, share))
 

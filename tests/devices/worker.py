@@ -51,6 +51,16 @@ def ensemble():
     factors = jax.device_put(jnp.linspace(0.1, 1, 8), spread)
     assert jax.jit(roots)(factors).sharding.is_equivalent_to(spread, 1)
 
+    # Members on one device take their own steps, however many other devices there are.
+    def counted(y, a):
+        return jax.pure_callback(lambda y: calls.append(1) or y, y, y, vmap_method="sequential") * a
+
+    calls, linear = [], mixers.Linear(1.0)
+    sol = jax.vmap(lambda a: scfjax.fixed_point(counted, linear, jnp.ones(5000), a))(
+        jnp.array([0.01, 0.7])
+    )
+    assert len(calls) == sol.stats["num_evals"].sum() < 1.5 * sol.stats["num_evals"].max()
+
 
 def derivatives():
     def solve(albedo, beta):
@@ -75,6 +85,12 @@ def history():
     sharding = NamedSharding(Mesh(np.array(jax.devices()), ("x",)), PartitionSpec("x"))
     arrays = np.zeros(4096), np.geomspace(0.3, 1, 4096)
     sharded = jax.device_put(arrays, sharding)
+    # Called directly, the first state is a program's output. Here only the map is sharded, too.
+    for y0 in (sharded[0], arrays[0]):
+        sol = scfjax.root_find(lambda y, rates: 1 - rates * y, mixers.Linear(1.0), y0, sharded[1])
+        np.testing.assert_allclose(to_host(sol.value), 1 / arrays[1], atol=1e-7)
+    first = jax.jit(mixers.Auto().init)(sharded[0]).memory
+    assert first.secants.ring.rows["x"].addressable_shards[0].data.shape == (20, 1024)
     for mixer in (mixers.Auto(), mixers.Anderson()):
 
         def solve(y0, rates, mixer=mixer):

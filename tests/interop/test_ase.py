@@ -15,6 +15,7 @@ from ase.md.verlet import VelocityVerlet
 from ase.optimize import BFGS
 
 from scfjax import ConvergenceError, ofdft
+from scfjax.core.architecture import Architecture, assume
 from scfjax.interop.ase import OFDFT, system
 from scfjax.planewave import GoodwinNeedsHeine
 from tests.reference import CASES, structure
@@ -148,3 +149,10 @@ def test_a_picosecond_of_dynamics_conserves_energy():
     assert atoms.get_temperature() > 200
     assert abs(energies[-50:].mean() - energies[:50].mean()) < 5e-5
     assert np.abs(energies - energies[0]).max() < 1e-4
+
+
+def test_on_a_tpu_the_calculator_says_that_it_needs_float64():
+    atoms = bulk("Al")
+    atoms.calc = OFDFT()
+    with assume(Architecture("tpu", 16e9)), pytest.raises(NotImplementedError, match="TPU.*ASE"):
+        atoms.get_potential_energy()

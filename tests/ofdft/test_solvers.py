@@ -120,7 +120,7 @@ def test_new_numbers_do_not_recompile(caplog):
     other = small_crystal().scaled(1.01)
     with jax.log_compiles():
         ofdft.minimise(other, ofdft.WT(alpha=0.8), tol=1e-5)
-    assert "_minimise" not in caplog.text
+    assert "Compiling jit(_" not in caplog.text
 
 
 def test_float32_converges_and_says_when_it_cannot():

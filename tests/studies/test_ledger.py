@@ -26,14 +26,14 @@ def run(path, solve=solve, problems=PROBLEMS, grid=GRID):
 
 
 def count_chunks(set_attribute, then=lambda count: None):
-    calls, chunk = [], batches._chunk
+    calls, chunk = [], batches._solve_chunk
 
     def counted(*args, **kwargs):
         calls.append(None)
         then(len(calls))
         return chunk(*args, **kwargs)
 
-    set_attribute(batches, "_chunk", counted)
+    set_attribute(batches, "_solve_chunk", counted)
     return calls
 
 

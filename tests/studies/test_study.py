@@ -1,5 +1,6 @@
 import functools
 import itertools
+from unittest import mock
 
 import jax
 import matplotlib
@@ -9,6 +10,7 @@ import pytest
 import scfjax
 from scfjax import ksdft, mixers, ofdft, plot, trust
 from scfjax.problems import Chandrasekhar
+from scfjax.studies import batches
 from tests import families
 
 matplotlib.use("agg")
@@ -27,8 +29,10 @@ def solve(problem, beta, history=3, **options):
 def results():
     traces.clear()
     problems = {name: Chandrasekhar(10, albedo) for name, albedo in ALBEDOS.items()}
-    found = scfjax.study(solve, problems, GRID, memory_limit=1e5)
-    assert traces == GRID["history"]
+    with mock.patch.object(batches, "_mapped", wraps=batches._mapped) as mapped:
+        found = scfjax.study(solve, problems, GRID, memory_limit=1e5)
+    # For each history: one trace for the shapes, and one in the one program, with its two maps.
+    assert traces == [3, 3, 5, 5] and mapped.call_count == 4
     return found
 
 

@@ -2,5 +2,13 @@
 
 from . import fermi, tree
 from .arithmetic import divide, inverse_lengths, matmul, pointwise, sqrt
-from .precision import cast, default_tolerance, epsilon, real_dtype, require_full_precision
+from .closures import Closure
+from .precision import (
+    cast,
+    default_tolerance,
+    epsilon,
+    real_dtype,
+    require_full_precision,
+    require_supported_precision,
+)
 from .ring import Ring

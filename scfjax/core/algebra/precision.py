@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .. import architecture
 from ..checks import require_range
 from ..scalars import Real, as_leaf
 
@@ -23,6 +24,18 @@ def require_full_precision(name: str, tree: Any) -> None:
         raise TypeError(
             f"{name} is in {dtype}, and half precision has too few digits for a solver. Convert "
             "it to float32 or float64."
+        )
+
+
+def require_supported_precision(tree: Any) -> None:
+    if (
+        real_dtype(tree).itemsize > 4
+        and not (hardware := architecture.current()).has_double_precision
+    ):
+        raise NotImplementedError(
+            f"A {hardware.platform.upper()} cannot solve in float64, as this problem and the ASE "
+            "and PySCF adapters do. Run it within `with jax.default_device('cpu'):`, or give "
+            "float32 input to `ofdft.minimise`, `ksdft.solve`, `trust.minimise` or `fixed_point`."
         )
 
 

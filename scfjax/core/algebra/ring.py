@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..checks import num_bytes, require_device_memory
-from ..devices import num_shards
+from ..devices import num_shards, zeros_like
 from ..scalars import Count, Flag
 from . import tree
+
+_FEW_BYTES = 2**20
 
 
 class Ring(eqx.Module):
@@ -31,8 +33,7 @@ class Ring(eqx.Module):
         """`workspace` is the bytes that its user needs as well, to refuse a size too large."""
         needed = size * num_bytes(entry) + workspace
         require_device_memory(f"A history of {size}", needed, "Lower `history`", num_shards(entry))
-        # From zeros like the entry, so that each slot is sharded as it is.
-        rows = jax.tree.map(lambda x: jnp.broadcast_to(jnp.zeros_like(x), (size, *x.shape)), entry)
+        rows = jax.tree.map(lambda x: jnp.broadcast_to(zeros_like(x), (size, *x.shape)), entry)
         return cls(rows, jnp.int32(0), jnp.int32(0))
 
     @property
@@ -58,7 +59,7 @@ class Ring(eqx.Module):
     def push(self, entry: PyTree, when: Flag | bool = True) -> "Ring":
         """Add an entry if `when`, in place of the oldest once all slots are in use."""
         slot = jnp.where(when, self.head, self.size)
-        rows = jax.tree.map(lambda x, new: x.at[slot].set(new, mode="drop"), self.rows, entry)
+        rows = jax.tree.map(lambda x, new: _set_row(x, slot, new), self.rows, entry)
         return tree.replace(self, rows=rows).advance(when)
 
     def write(self, entry: PyTree) -> "Ring":
@@ -80,3 +81,15 @@ class Ring(eqx.Module):
     def forget(self, when: Flag) -> "Ring":
         """Start again from the first slot."""
         return Ring(self.rows, jnp.where(when, 0, self.head), jnp.where(when, 0, self.count))
+
+
+def _set_row(rows: Array, slot: Count, new: Array) -> Array:
+    """A slot past the last one sets nothing.
+
+    Under `vmap`, a GPU scatters complex128 one member after the other. For small rows that costs
+    far more than to pass over them all.
+    """
+    if rows.dtype.itemsize <= 8 or rows.nbytes > _FEW_BYTES:
+        return rows.at[slot].set(new, mode="drop")
+    chosen = jnp.arange(len(rows)).reshape(-1, *[1] * new.ndim) == slot
+    return jnp.where(chosen, new, rows)

@@ -5,7 +5,8 @@ selects between the old and the new state, which copies each history in each ste
 members take turns, as under `lax.map`. Only where vector operations gain more than the copies cost
 do they start together, until half of them have ended.
 
-With several devices the members may be spread over them, which only JAX's own rule keeps so.
+An accelerator wants all members at once. So do members that may be spread over several devices,
+which only JAX's own rule keeps so.
 """
 
 from collections.abc import Callable
@@ -18,10 +19,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from .. import architecture
 from ..algebra import tree
 from ..checks import num_bytes
 from ..derivatives import operations_in
-from ..scalars import Flag
+from ..devices import num_shards
+from ..scalars import Flag, is_traced
 
 T = TypeVar("T")
 _SMALL_STATE = 2**14  # bytes; copying this, or working on it in vain, costs about a step's overhead
@@ -35,7 +38,7 @@ def member_loop(
 
     A solver knows that of its own steps. Of a user's map, only the traced program can tell.
     """
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if not architecture.current().is_cpu:
         return lax.while_loop(keep_going, body, carry)
     leaves, structure = jax.tree.flatten(carry)
     # The rule must see all that the functions close over. `jit` keeps them from being retraced.
@@ -54,6 +57,9 @@ def member_loop(
         )
 
     def batched(size: int, is_batched: Any, constants: Any, state: Any) -> Any:
+        if num_shards((constants, state)) > 1:
+            axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched)
+            return jax.vmap(plain, axes, axis_size=size)(constants, state), [True] * len(state)
         shared = num_bytes(eqx.filter(constants, is_batched[0], inverse=True))
         is_small = num_bytes(leaves) < _SMALL_STATE + _PER_SHARED_BYTE * shared
         if is_small and size > 1 and not (branches or _branches_on_large_arrays(step.jaxpr)):
@@ -67,6 +73,25 @@ def member_loop(
     loop.def_vmap(batched)
     chosen = plain if _members_talk(step.jaxpr) else loop
     return structure.unflatten(chosen({"test": test.consts, "step": step.consts}, leaves))
+
+
+def batch_like(carry: T, inputs: Any) -> T:
+    """`carry`, with an axis of members in every leaf wherever `vmap` gives one to any input.
+
+    A loop returns it so, and would be compiled again for its own result.
+    """
+
+    @custom_vmap
+    def first(carry: T, inputs: Any) -> T:
+        return carry
+
+    @first.def_vmap
+    def broadcast(size: int, is_batched: Any, carry: T, inputs: Any) -> tuple[T, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched[0])
+        carry = jax.vmap(lambda carry: carry, (axes,), axis_size=size)(carry)
+        return first(carry, inputs), jax.tree.map(lambda _: True, carry)
+
+    return first(carry, list(filter(is_traced, jax.tree.leaves(inputs))))
 
 
 def _members_talk(program: Any) -> bool:

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
+from .. import architecture
 from ..scalars import is_traced
-from .programs import kept_call
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -21,10 +21,8 @@ _CPU_SETTINGS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitte
 
 
 @functools.cache
-def cpu_settings() -> dict[str, Any]:
-    """Those of the settings that this version of XLA knows; none on another device."""
-    if jax.default_backend() != "cpu":
-        return {}
+def _cpu_settings() -> dict[str, Any]:
+    """Those of the settings that this version of XLA knows."""
     known, probe = {}, jax.jit(lambda: 0).lower()
     for name, value in _CPU_SETTINGS.items():
         try:
@@ -51,20 +49,27 @@ def is_staged() -> bool:
     return is_transformed() and is_traced(jnp.zeros(()))
 
 
-def solver_jit(function: Callable[P, T]) -> Callable[P, T]:
-    """`eqx.filter_jit`, with `cpu_settings` when nothing encloses the call, as JAX requires.
+def solver_jit(
+    function: Callable[P, T], *, quickly: bool = True, donate: str = "none"
+) -> Callable[P, T]:
+    """`eqx.filter_jit`, with settings that hold only when nothing encloses the call.
 
-    Only a call with no keywords is kept on disk. It is found by the function's name, so the
-    function must close over nothing.
+    Args:
+        function: What to compile.
+        quickly: On a CPU, use the settings that shorten the compilation.
+        donate: As in Equinox.
     """
     nested = eqx.filter_jit(function)
-    outermost = functools.cache(lambda: eqx.filter_jit(function, compiler_options=cpu_settings()))  # pyright: ignore[reportCallIssue]
+
+    @functools.cache
+    def outermost(for_cpu: bool) -> Callable[P, T]:
+        settings = _cpu_settings() if for_cpu else {}
+        return eqx.filter_jit(function, donate=donate, compiler_options=settings)  # pyright: ignore[reportCallIssue]
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         if is_transformed():
             return nested(*args, **kwargs)
-        kept = None if kwargs else kept_call(function, args, cpu_settings)
-        return outermost()(*args, **kwargs) if kept is None else kept()
+        return outermost(quickly and architecture.current().is_cpu)(*args, **kwargs)
 
     return call

@@ -1,7 +1,7 @@
 """The one solver loop."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -16,9 +16,10 @@ from ..outcome import RESULTS, Solution, Status, first_result
 from ..scalars import Count, Flag
 from ..storage import resumed
 from .batching import member_loop
-from .interrupt import StopFlag, is_raised
 from .options import Options
 from .progress import show
+
+Step: TypeAlias = Callable[[Any], Any]
 
 
 class Run(eqx.Module):
@@ -27,6 +28,9 @@ class Run(eqx.Module):
     state: Any
     num_steps: Count
     history: dict[str, Array]
+
+    def goes_on(self, until: Count | int) -> Flag:
+        return self.state.status.running & (self.num_steps < until)
 
     def solution(self, value: PyTree, beyond_precision: Any, **properties: Any) -> Solution:
         """Wrap up. `beyond_precision` says whether rounding explains a failure to converge."""
@@ -43,57 +47,52 @@ class Run(eqx.Module):
         return Solution(value, result, self.history, stats, self.state, properties)
 
 
-def iterate(
-    step: Callable[[Any], Any],
-    state: Any,
-    options: Options,
-    stop: StopFlag = None,
-    *,
-    on_host: bool = False,
-    branches: bool = True,
-) -> Run:
-    """Apply `step` until the state's status says that it has finished, or `max_steps` times.
-
-    Args:
-        step: Maps a state to the next.
-        state: An `AbstractState`. A stored one in `options` takes its place.
-        options: With `Unrolled`, derivatives pass through the steps. Otherwise the caller
-            stops them on the way in, and attaches its own to the result.
-        stop: The flag that Ctrl-C raises.
-        on_host: Loop in Python, for a `step` that JAX cannot trace.
-        branches: Whether the step chooses between costly parts, all of which `vmap` would run.
-    """
-    state, max_steps, progress = resumed(options.stored, state), options.max_steps, options.progress
+def first_run(state: Any, options: Options) -> Run:
+    """No steps yet, from an `AbstractState`. A stored one in `options` takes its place."""
+    state, max_steps = resumed(options.stored, state), options.max_steps
     dtype = state.status.metrics["residual_norm"].dtype
     # Twice the history, since whoever reads it makes a copy.
     needed = 2 * max_steps * len(_recorded(state.status)) * dtype.itemsize
     require_device_memory(f"The history of {max_steps} steps", needed, "Lower `max_steps`")
     history = {name: jnp.full(max_steps, jnp.nan, dtype) for name in _recorded(state.status)}
-    run = Run(state, jnp.int32(0), history)
+    return Run(state, jnp.int32(0), history)
 
-    def keep_going(run: Run) -> Flag:
-        return run.state.status.running & (run.num_steps < max_steps)
+
+def iterate(step: Step, run: Run, until: Count | int, options: Options, *, branches: bool) -> Run:
+    """Apply `step` until the state's status says that it has finished, or up to step `until`.
+
+    Args:
+        step: Maps a state to the next.
+        run: The steps so far.
+        until: At most `max_steps`.
+        options: With `Unrolled`, derivatives pass through the steps. Otherwise the caller
+            stops them on the way in, and attaches its own to the result.
+        branches: Whether the step chooses between costly parts, all of which `vmap` would run.
+    """
 
     def body(run: Run) -> Run:
         state = step(run.state)
-        if not on_host:
-            require_like("The state after a step", state, "the one before", run.state, types=True)
-        number = jnp.where(run.state.status.running, run.num_steps + 1, 0) if progress else None
-        if number is not None:
-            show(progress, number, state.status, max_steps)
-        return Run(state, *_record(run.num_steps, run.history, state.status))
-
-    if on_host:
-        while keep_going(run):
-            run = body(run)
-        return run
-
-    def undisturbed(run: Run) -> Flag:
-        return keep_going(run) & ~is_raised(stop, run.num_steps)
+        require_like("The state after a step", state, "the one before", run.state, types=True)
+        return _record_step(run, state, options)
 
     if isinstance(options.adjoint, Unrolled):
-        return checkpointed_loop(undisturbed, body, run, max_steps)
-    return member_loop(undisturbed, body, run, branches=branches)
+        return checkpointed_loop(lambda run: run.goes_on(until), body, run, options.max_steps)
+    return member_loop(lambda run: run.goes_on(until), body, run, branches=branches)
+
+
+def iterate_on_host(step: Step, state: Any, options: Options) -> Run:
+    """The same loop in Python, for a `step` that JAX cannot trace."""
+    run = first_run(state, options)
+    while run.goes_on(options.max_steps):
+        run = _record_step(run, step(run.state), options)
+    return run
+
+
+def _record_step(run: Run, state: Any, options: Options) -> Run:
+    if options.progress:
+        number = jnp.where(run.state.status.running, run.num_steps + 1, 0)
+        show(options.progress, number, state.status, options.max_steps)
+    return Run(state, *_record(run.num_steps, run.history, state.status))
 
 
 def _recorded(status: Status) -> dict[str, Array]:

@@ -8,7 +8,12 @@ from typing import Any, ParamSpec, TypedDict, TypeVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..algebra import default_tolerance, epsilon, require_full_precision
+from ..algebra import (
+    default_tolerance,
+    epsilon,
+    require_full_precision,
+    require_supported_precision,
+)
 from ..checks import require_count, require_instance
 from ..derivatives import AbstractAdjoint, Implicit, LinearSolver
 from ..outcome import RESULTS, Solution, never_throw
@@ -96,6 +101,7 @@ class Options(eqx.Module):
     def checked(cls, given: Any, like: Any, tolerances: tuple[float, float]) -> "Options":
         """`like` sets the precision, and `tolerances` are the defaults for double and single."""
         require_full_precision("The problem", like)
+        require_supported_precision(like)
         require_count("max_steps", given["max_steps"])
         require_instance("adjoint", given["adjoint"], AbstractAdjoint, "scfjax.Implicit()")
         return cls(

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...core.algebra import epsilon, tree
+from ...core.algebra import Closure, epsilon, tree
 from ...core.checks import require_shape
 from ...core.scalars import Real, Scalar
 from ...planewave import Density
@@ -112,7 +112,7 @@ class Enhancement(AbstractEnhancement):
     def converted(self, dtype: Any) -> "Enhancement":
         """With any traced values that the function closes over as leaves, for the derivative."""
         point = [jnp.zeros((), dtype)] * (1 + self.laplacian)
-        function = eqx.filter_closure_convert(lambda *x: jnp.asarray(self.function(*x)), *point)
+        function = Closure(lambda *x: jnp.asarray(self.function(*x)), *point)
         return tree.replace(self, function=function)
 
     def workspace(self) -> float:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...core.algebra import matmul
 from ...planewave import splines
 from ...planewave.lindhard import lindhard_remainder
 
@@ -28,16 +29,36 @@ def solve(
     def slope(u: Array, g: Array) -> Array:
         return -_STEP * (jnp.sum(matrix * u, axis=1) + source * g)
 
-    def runge_kutta(u: Array, g: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def runge_kutta(u: Array, g: Float[Array, " 3"]) -> Array:
+        """The change of u in one step, given G at its start, middle and end."""
         k1 = slope(u, g[0])
         k2 = slope(u + k1 / 2, g[1])
         k3 = slope(u + k2 / 2, g[1])
         k4 = slope(u + k3, g[2])
-        u = u + (k1 + 2 * k2 + 2 * k3 + k4) / 6
-        return u, u
+        return (k1 + 2 * k2 + 2 * k3 + k4) / 6
 
-    path = jax.lax.scan(runge_kutta, limit, (g[:-1:2], g[1::2], g[2::2]))[1]
-    return jnp.concatenate([limit[None], path])[::-1].T
+    # That change is D u + b, with one matrix D for all steps.
+    growth = jax.jacfwd(runge_kutta)(limit, jnp.zeros(3, g.dtype))
+    pushes = jax.vmap(runge_kutta, (None, 1))(0 * limit, jnp.stack([g[:-1:2], g[1::2], g[2::2]]))
+    return _recursive_doubling(growth, jnp.concatenate([limit[None], pushes]))[::-1].T
+
+
+def _recursive_doubling(
+    growth: Float[Array, "n n"], pushes: Float[Array, "nodes n"]
+) -> Float[Array, "nodes n"]:
+    """u_i = (1 + D) u_(i-1) + b_i in log₂ of the steps, each of which a GPU would launch alone.
+
+    The powers of 1 + D are kept without their 1, which would round a small D away.
+    """
+
+    def double(carry: tuple[Array, Array], reach: Array) -> tuple[tuple[Array, Array], None]:
+        u, growth = carry
+        earlier = jnp.where(jnp.arange(len(u))[:, None] >= reach, jnp.roll(u, reach, 0), 0)
+        u += earlier + matmul(earlier, growth.T)
+        return (u, 2 * growth + matmul(growth, growth)), None
+
+    reaches = 2 ** np.arange((len(pushes) - 1).bit_length(), dtype=np.int32)
+    return jax.lax.scan(double, (pushes, growth), reaches)[0][0]
 
 
 def look_up(table: Float[Array, " nodes"], log_eta: Array) -> Array:

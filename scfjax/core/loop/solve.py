@@ -1,0 +1,118 @@
+"""A solve in three stages: set up, step, conclude.
+
+Called directly, each stage is a program of its own, so that the steps can run in stretches. Under
+`jit`, or unrolled, the three are one program.
+"""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+
+from ..algebra import tree
+from ..outcome import Solution
+from ..scalars import Count, Flag
+from .batching import batch_like
+from .compiling import is_staged, solver_jit
+from .iterate import Run, Step, first_run, iterate
+from .options import Options
+from .stretches import Bookmarks, in_stretches
+
+
+class Loop(NamedTuple):
+    """What a family hands to the one solver loop.
+
+    Attributes:
+        start: Gives the first state.
+        step: Maps a state to the next. It is a pytree, whose leaves are all that it depends on.
+        conclude: Makes the `Solution`, with its implicit derivatives.
+        branches: Whether the step chooses between costly parts, all of which `vmap` would run.
+    """
+
+    start: Callable[[], Any]
+    step: Step
+    conclude: Callable[[Run], Solution]
+    branches: bool = True
+
+
+class AbstractSolve(eqx.Module):
+    """The inputs of one solve."""
+
+    compiles_quickly: ClassVar[bool] = True
+    """Whether the settings of `solver_jit` suit it."""
+
+    def prepare(self, options: Options) -> Any:
+        """What is costly to set up. It is computed once, and kept between stretches."""
+        return None
+
+    @abc.abstractmethod
+    def loop(self, prepared: Any, options: Options) -> Loop:
+        """Each stage calls this anew, so it must compute next to nothing."""
+
+    def run(self, options: Options) -> Solution:
+        # An accelerator rounds the factors of a float32 product to three digits unless told not
+        # to. In a user's map or energy, that noise would be far above the tolerance.
+        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # pyright: ignore[reportAttributeAccessIssue]
+            return self._run_stages(options)
+
+    def _run_stages(self, options: Options) -> Solution:
+        stages, bookmarks = _compiled_stages(self.compiles_quickly), Bookmarks.open()
+        if not options.implicit or (is_staged() and bookmarks is None):
+            return stages.whole(self, options)
+        prepared, run = stages.begin(self, options)
+        options = tree.replace(options, stored=None)
+
+        def stretch(run: Run, steps: Count) -> tuple[Run, Flag]:
+            return stages.advance((self, prepared, options, steps), run)
+
+        run = in_stretches(stretch, run) if bookmarks is None else bookmarks.go_on(stretch, run)
+        # A compiled function would return a copy of the state.
+        return tree.replace(stages.conclude(self, prepared, run, options), state=run.state)
+
+
+def _begin(solve: AbstractSolve, options: Options) -> tuple[Any, Run]:
+    prepared = solve.prepare(options)
+    loop = solve.loop(prepared, options)
+    return prepared, batch_like(first_run(loop.start(), options), loop.step)
+
+
+def _advance(inputs: tuple[AbstractSolve, Any, Options, Count], run: Run) -> tuple[Run, Flag]:
+    """The run some steps on, and whether it, or any member of a `vmap`, has more to do."""
+    solve, prepared, options, steps = inputs
+    until = run.num_steps + jnp.minimum(steps, options.max_steps - run.num_steps)
+    loop = solve.loop(prepared, options)
+    run = iterate(loop.step, run, until, options, branches=loop.branches)
+    return batch_like(run, loop.step), eqxi.unvmap_any(run.goes_on(options.max_steps))
+
+
+def _conclude(solve: AbstractSolve, prepared: Any, run: Run, options: Options) -> Solution:
+    return tree.replace(solve.loop(prepared, options).conclude(run), state=None)
+
+
+def _whole(solve: AbstractSolve, options: Options) -> Solution:
+    loop = solve.loop(solve.prepare(options), options)
+    run = first_run(loop.start(), options)
+    return loop.conclude(
+        iterate(loop.step, run, options.max_steps, options, branches=loop.branches)
+    )
+
+
+class _Stages(NamedTuple):
+    begin: Callable[..., tuple[Any, Run]]
+    advance: Callable[..., tuple[Run, Flag]]
+    conclude: Callable[..., Solution]
+    whole: Callable[..., Solution]
+
+
+@functools.cache
+def _compiled_stages(quickly: bool) -> _Stages:
+    """A stretch writes into the arrays of the run that it is given."""
+    jit = functools.partial(solver_jit, quickly=quickly)
+    return _Stages(
+        jit(_begin), jit(_advance, donate="all-except-first"), jit(_conclude), jit(_whole)
+    )
