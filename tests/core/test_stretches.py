@@ -42,7 +42,8 @@ def test_nested_vmaps_compile_the_loop_once(caplog):
         sol = both(jnp.array([0.5, 1.0]), jnp.array([0.0, 0.1, 0.2]))
     assert caplog.text.count("Compiling jit(_advance)") == 1
     np.testing.assert_allclose(sol.value[:, 1], 0.7390851332, atol=1e-8)
-    assert np.all(sol.stats["num_evals"][0] == [cosine(a).stats["num_evals"] for a in (0.5, 1.0)])
+    alone = [cosine(a).stats["num_evals"] for a in (0.5, 1.0)]
+    np.testing.assert_array_equal(sol.stats["num_evals"][0], alone)
 
 
 def test_the_users_arrays_stay_theirs():
