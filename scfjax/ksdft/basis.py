@@ -8,13 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..core.algebra import matmul
+from ..core.algebra import matmul, tree
 from ..core.checks import require_count
 from ..planewave import Grid
 from ..planewave.grid import Shape
+from .batches import point_workspace
 from .orbitals import joined, split
+from .sweep import Sweep
 
 Orbital = Float[Array, "2 waves"]
 Values = Complex[Array, "nx ny nz"]
@@ -70,6 +73,7 @@ class Basis(eqx.Module):
         weights: They sum to one.
         frequencies: G, in the same coordinates.
         present: False for the padding.
+        devices: Those that share the spins and the k-points, if there are several.
     """
 
     kpoints: Float[Array, "*k 3"]
@@ -77,6 +81,7 @@ class Basis(eqx.Module):
     frequencies: Int[Array, "*k waves 3"]
     present: Bool[Array, "*k waves"]
     shape: Shape = eqx.field(static=True)
+    devices: Mesh | None = eqx.field(static=True, default=None)
 
     @classmethod
     def below(
@@ -99,11 +104,13 @@ class Basis(eqx.Module):
     def padded(self, waves: int) -> "Basis":
         """The same plane waves in longer arrays, so that a compiled solve serves another cell."""
         extra = (0, 0), (0, waves - self.present.shape[1])
-        arrays: Any = (
-            np.pad(self.frequencies, (*extra, (0, 0)), "edge"),
-            np.pad(self.present, extra),
-        )
-        return Basis(self.kpoints, self.weights, *arrays, shape=self.shape)
+        frequencies = np.pad(self.frequencies, (*extra, (0, 0)), "edge")
+        return tree.replace(self, frequencies=frequencies, present=np.pad(self.present, extra))
+
+    def sweep(self, bands: int, projectors: int, dtype: Any) -> Sweep:
+        """For work on that many orbitals and projectors at each k-point."""
+        waves = self.present.shape[1]
+        return Sweep(self.devices, point_workspace(bands, projectors, waves, self.shape, dtype))
 
     @property
     def fewest(self) -> int:

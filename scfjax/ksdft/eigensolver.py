@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..core import architecture
 from ..core.algebra import cast, divide, matmul, sqrt
 from ..core.scalars import Count, Flag, Scalar
 from .hamiltonian import Hamiltonian
@@ -20,7 +21,7 @@ from .orbitals import Levels, Orbitals, combined, overlaps, products, scaled, sp
 from .real_form import AboutCentre, AtGamma, RealHamiltonian
 
 Operator = Hamiltonian | RealHamiltonian
-_DENSE_UP_TO = 250  # plane waves
+_DENSE_UP_TO = 250  # plane waves, on a CPU
 _MAX_ROUNDS = 40
 _STEPS_IN_A_ROUND = 6
 _LOOSEST = 0.1  # Hartree, for the error of any band
@@ -52,7 +53,8 @@ def lowest_bands(
 ) -> tuple[Levels, Orbitals, Levels]:
     """As many bands as `guess` has, each to an error of `tol` times its `slack`, and the errors."""
     bands, _, waves = guess.shape
-    if waves <= max(_DENSE_UP_TO, 4 * bands):
+    # An accelerator diagonalises such matrices one after another, and iterates on all at once.
+    if waves <= max(_DENSE_UP_TO if architecture.current().is_cpu else 0, 4 * bands):
         levels, vectors = jnp.linalg.eigh(h.matrix())
         return levels[:bands], split(vectors[:, :bands].T), jnp.zeros_like(slack)
 

@@ -1,6 +1,6 @@
 """From a potential to the density of its Fermi-Dirac ensemble."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.algebra import epsilon, fermi, tree
+from ..core.devices import on_every
 from ..core.scalars import Scalar
 from .basis import Basis, Transform
+from .batches import sum_over_bands
 from .eigensolver import lowest_bands
 from .hamiltonian import Hamiltonian
 from .orbitals import Levels, Orbitals, combined, overlaps, scaled
@@ -59,27 +61,36 @@ class Details(eqx.Module):
     errors: Levels  # of the eigensolver
 
 
-def hamiltonian(basis: Basis, given: Conditions, spin: Any, k: Any) -> Hamiltonian:
-    point, beta = jax.tree.map(lambda x: x[k], basis), given.projectors
-    projectors = None if beta is None else Projectors(beta.functions[k], beta.strengths)
-    return Hamiltonian(point, Transform(point), given.kinetic[k], given.potential[spin], projectors)
-
-
-def over_spins_and_k(function: Callable[..., Any], fields: Any, *arrays: Array) -> tuple[Any, Any]:
-    """`function(spin, k, *entries)` for one at a time, which bounds the memory.
-
-    It returns what is to be stacked, and what is to be added to the spin's entry of `fields`.
+def over_hamiltonians(
+    function: Callable[..., Any],
+    basis: Basis,
+    conditions: Sequence[Conditions],
+    orbitals: Orbitals,
+    *arrays: Array,
+    zeros: Any = None,
+) -> tuple[Any, Any]:
+    """`function(*hamiltonians, bands, *entries)` at each spin and k-point, with an H for each of
+    the `conditions`. It returns what is to be stacked, and what is to be added up by spin.
     """
-    spins, points = arrays[0].shape[:2]
 
-    def visit(sums: Any, entries: Any) -> Any:
-        index, *entries = entries
-        stacked, added = function(index // points, index % points, *entries)
-        return jax.tree.map(lambda s, x: s.at[index // points].add(x), sums, added), stacked
+    def at_point(potentials: Any, of_k: Any, *entries: Array) -> Any:
+        point, terms = of_k
+        transform, hamiltonians = Transform(point), []
+        for given, potential, (kinetic, beta) in zip(conditions, potentials, terms, strict=True):
+            projectors = given.projectors and Projectors(beta, given.projectors.strengths)
+            hamiltonians.append(Hamiltonian(point, transform, kinetic, potential, projectors))
+        return function(*hamiltonians, *entries)
 
-    flat = [jnp.arange(spins * points), *(x.reshape(-1, *x.shape[2:]) for x in arrays)]
-    sums, stacked = jax.lax.scan(visit, fields, flat)
-    return jax.tree.map(lambda x: x.reshape(spins, points, *x.shape[1:]), stacked), sums
+    terms = [(c.kinetic, c.projectors and c.projectors.functions) for c in conditions]
+    projectors = sum(len(c.projectors.strengths) for c in conditions if c.projectors is not None)
+    return basis.sweep(orbitals.shape[2], projectors, orbitals.dtype).over_spins_and_k(
+        at_point,
+        orbitals,
+        *arrays,
+        by_spin=[c.potential for c in conditions],
+        by_k=(basis, terms),
+        zeros=zeros,
+    )
 
 
 def band_weights(basis: Basis, levels: Levels) -> Levels:
@@ -107,8 +118,7 @@ def fill(
     if centre is not None and not at_gamma:
         given = tree.replace(given, potential=even_part(given.potential, centre))
 
-    def diagonalise(spin: Array, k: Array, guess: Orbitals, slack: Levels) -> Any:
-        h = hamiltonian(basis, given, spin, k)
+    def diagonalise(h: Hamiltonian, guess: Orbitals, slack: Levels) -> Any:
         form = (
             AtGamma(h.basis)
             if at_gamma
@@ -118,7 +128,8 @@ def fill(
         )
         return lowest_bands(h, guess, tol, slack, form), None
 
-    (levels, orbitals, errors), _ = over_spins_and_k(diagonalise, None, guess, slack)
+    (levels, orbitals, errors), _ = over_hamiltonians(diagonalise, basis, [given], guess, slack)
+    levels, errors = on_every(basis.devices, (levels, errors))
     weights, temperature = band_weights(basis, levels), given.temperature
     fermi_levels = jax.vmap(fermi.find_fermi_level, (0, 0, 0, None))(
         by_fermi_level(levels, given), by_fermi_level(weights, given), given.electrons, temperature
@@ -134,7 +145,7 @@ def fill(
     needed = ~(occupations <= epsilon(levels)) | (near > _FEW_STATES)
     charges, states = _densities(basis, given, orbitals, (filled, weights * near), needed)
     populations = jnp.sum(scaled(filled, orbitals**2), axis=(0, 2, 3))
-    projected = _projected(given.projectors, orbitals, filled)
+    projected = _projected(basis, given, orbitals, filled)
     free_energy = jnp.sum(filled * levels) - temperature * entropy
     return (
         Ensemble(free_energy, charges, populations, projected, fermi_levels, entropy, levels),
@@ -147,29 +158,24 @@ def _densities(
 ) -> Any:
     """Σ share |ψ|² for each of the shares, by spin."""
 
-    def at_point(spin: Array, k: Array, orbitals: Orbitals, needed: Array, *shares: Levels) -> Any:
-        transform = hamiltonian(basis, given, spin, k).transform
-
-        def add(sums: Any, orbital: Array, *shares: Scalar) -> Any:
-            values = transform.to_grid(orbital)
+    def at_point(h: Hamiltonian, orbitals: Orbitals, needed: Array, *shares: Levels) -> Any:
+        def of_band(orbital: Array, *shares: Scalar) -> Any:
+            values = h.transform.to_grid(orbital)
             square = (values.real**2 + values.imag**2) / values.size
-            return tuple(total + share * square for total, share in zip(sums, shares, strict=True))
+            return tuple(share * square for share in shares)
 
-        def visit(sums: Any, band: Any) -> Any:
-            return jax.lax.cond(band[0], add, lambda sums, *_: sums, sums, *band[1:]), None
-
-        zeros = tuple(jnp.zeros_like(given.potential[0]) for _ in shares)
-        return None, jax.lax.scan(visit, zeros, (needed, orbitals, *shares))[0]
+        zeros = tuple(jnp.zeros_like(h.potential) for _ in shares)
+        return None, sum_over_bands(of_band, zeros, orbitals, *shares, chosen=needed)
 
     zeros = tuple(jnp.zeros_like(given.potential) for _ in shares)
-    return over_spins_and_k(at_point, zeros, orbitals, needed, *shares)[1]
+    return over_hamiltonians(at_point, basis, [given], orbitals, needed, *shares, zeros=zeros)[1]
 
 
-def _projected(projectors: Projectors | None, orbitals: Orbitals, filled: Levels) -> Array | None:
-    if projectors is None:
+def _projected(basis: Basis, given: Conditions, orbitals: Orbitals, filled: Levels) -> Array | None:
+    if given.projectors is None:
         return None
 
-    def at_point(spin: Array, k: Array, psi: Orbitals, filled: Levels) -> Any:
-        return combined(psi, filled[:, None] * overlaps(psi, projectors.functions[k])), None
+    def at_point(h: Any, psi: Orbitals, filled: Levels) -> Any:
+        return combined(psi, filled[:, None] * overlaps(psi, h.projectors.functions)), None
 
-    return over_spins_and_k(at_point, None, orbitals, filled)[0].sum(0)
+    return over_hamiltonians(at_point, basis, [given], orbitals, filled)[0].sum(0)

@@ -27,7 +27,7 @@ def with_more_bands(problem: "Problem") -> "Problem | None":
     bands = min(math.ceil(1.5 * problem.num_bands), problem.basis.fewest)
     if bands <= problem.num_bands:
         return None
-    problem.require_room(bands, points, waves, problem.room)
+    problem.require_room(bands, points, waves, problem.room, problem.basis.devices)
     return tree.replace(problem, num_bands=bands)
 
 

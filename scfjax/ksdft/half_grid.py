@@ -40,8 +40,9 @@ class HalfGrid(eqx.Module):
     def on_fine_grid(self, waves: Spectrum) -> Field:
         x, y, z = self.fine.shape
         blank = jnp.zeros((len(waves), x, y, z // 2 + 1), waves.dtype)
+        # A GPU would set entries of 128 bits one after another, but it adds them all at once.
         return self.fine.ifft(
-            blank.at[self._places].set(waves, unique_indices=True) / self._fraction
+            blank.at[self._places].add(waves, unique_indices=True) / self._fraction
         )
 
     def symmetric(self, waves: Spectrum) -> Spectrum:

@@ -75,8 +75,8 @@ class Response(eqx.Module):
         # u is symmetric already, but in reverse mode the solve must get a symmetric source too.
         screening = half.symmetric(chi(half.symmetric(u)[0]))
         # Single precision must not change the charge, nor a fixed moment.
-        net = screening[:, 0, 0, 0]
-        screening = screening.at[:, 0, 0, 0].set(0 if bands.fixed else net - net.mean())
+        net = screening[:, :1, :1, :1]
+        screening = jnp.where(grid.q_squared > 0, screening, 0 if bands.fixed else net - net.mean())
         step = residual - half.on_fine_grid(screening)
         return step + self.spin_gain * (step - step.mean(0))
 
@@ -134,6 +134,7 @@ class Polarisable(AbstractPreconditioner):
             band_weights(problem.basis, bands.eigenvalues),
             problem.temperature,
             fixed=bands.fermi_level.ndim > 0,
+            devices=problem.basis.devices,
         )
         by_spin = residual.reshape(-1, *half.fine.shape)
         return self.response.step(half, transitions, by_spin).reshape(residual.shape)

@@ -8,8 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
 
+from ..core import architecture
 from ..core.algebra import cast, tree
 from ..core.checks import (
     limit_for_each,
@@ -18,6 +20,7 @@ from ..core.checks import (
     require_memory,
     require_range,
 )
+from ..core.devices import line_of
 from ..core.loop import is_transformed
 from ..core.scalars import Real, Scalar, as_leaf, is_traced
 from ..planewave import Density, System, ions
@@ -26,6 +29,7 @@ from ..planewave.norm_conserving import with_projectors
 from ..planewave.provenance import warn_if_made_for_another
 from ..planewave.xc import xc_functional
 from .basis import Basis, checked_mesh, k_mesh
+from .batches import point_workspace
 from .eigensolver import SPARE_BANDS
 from .evaluation import Bands, Prepared
 from .growth import with_more_bands
@@ -33,6 +37,7 @@ from .projectors import Projectors, num_projectors
 from .real_form import Centre
 from .start import first_density, first_orbitals, free_atoms
 from .stopping import has_too_few
+from .sweep import arranged, layout
 from .symmetry import Operations, Stars
 from .unfolding import Unfolding
 
@@ -61,7 +66,8 @@ class Problem(eqx.Module):
         initial_magnetisation: Up minus down electrons at the start, in the cell or on each atom.
         num_bands: By default a few more than the electrons fill, and `solve` adds more if needed.
         symmetry: Impose that of the atoms and their moments, and keep only irreducible k-points.
-        memory_limit: Refuse a problem estimated to need more bytes. Default: all the device has.
+        memory_limit: Refuse a problem estimated to need more bytes on a device. Default: its own.
+        devices: Share the spins and the k-points out over these, such as `jax.devices()`.
     """
 
     system: System
@@ -85,6 +91,7 @@ class Problem(eqx.Module):
         num_bands: int | None = None,
         symmetry: bool = False,
         memory_limit: float | None = None,
+        devices: Sequence[Any] | None = None,
     ) -> None:
         require_instance("system", system, System, "scfjax.planewave.System(...)")
         require_range("cutoff", cutoff)
@@ -95,24 +102,30 @@ class Problem(eqx.Module):
                 "`problem.with_system(...)` under jit, vmap and grad."
             )
         if system.mesh is not None:
-            raise ValueError("ksdft does not split a grid. Build the system without `devices`.")
+            raise ValueError(
+                "ksdft does not split a grid. Give `devices` to the Problem, and not to the system."
+            )
         self.system, self.temperature, self.xc = system, as_leaf(temperature), xc_functional(xc)
         if isinstance(xc, str):
             warn_if_made_for_another(system.pseudopotentials, xc)
         self.initial_magnetisation = _checked_moments(system, as_leaf(initial_magnetisation))
         self.num_bands = _checked_bands(system, self.moment, num_bands)
-        memory_limit = limit_for_each(memory_limit)
+        line = line_of(devices)
+        count = 1 if line is None else line.size
+        memory_limit = limit_for_each(memory_limit, count)
         self.room = memory_limit if num_bands is None else None
 
         cell, mesh = np.asarray(system.cell, float), checked_mesh(kpoints)
         cutoff = float(cutoff_of_shape(cell, system.shape) / 4 if cutoff is None else cutoff)
         waves = abs(np.linalg.det(cell)) * (2 * cutoff) ** 1.5 / (6 * math.pi**2)
         fewest = math.prod(mesh) / (_MOST_OPERATIONS if symmetry else 2)
-        self.require_room(self.num_bands, max(fewest, 1), waves, memory_limit)
+        self.require_room(self.num_bands, max(fewest, 1) / count, waves, memory_limit)
         operations = self._operations(mesh) if symmetry else None
         points, weights = k_mesh(mesh, None if operations is None else operations.rotations)
-        self.require_room(self.num_bands, len(points), waves, memory_limit)
-        self.basis = Basis.below(cutoff, cell, system.shape, points, weights)
+        sharing = arranged(line, self.num_spins, len(points))
+        self.require_room(self.num_bands, len(points), waves, memory_limit, sharing)
+        basis = Basis.below(cutoff, cell, system.shape, points, weights)
+        self.basis = tree.replace(basis, devices=sharing)
         if (least := self.basis.fewest) < self.num_bands:
             raise ValueError(
                 f"{self.num_bands} bands need more than {least} plane waves. Raise the cutoff."
@@ -135,16 +148,22 @@ class Problem(eqx.Module):
         found = Operations.of(self.system, moments, mesh, flips=not self.system.magnetisation)
         return found if len(found.signs) > 1 else None
 
-    def require_room(self, bands: int, points: float, waves: float, limit: float) -> None:
+    def require_room(
+        self, bands: int, points: float, waves: float, limit: float, devices: Mesh | None = None
+    ) -> None:
         """The solve keeps several copies of the orbitals, and the mixer some fifty densities."""
         system, spins, projectors = self.system, self.num_spins, num_projectors(self.system)
-        stored, worked_on = points * (7 * spins * bands + 4 * projectors + 2), 12 * bands
-        vectors = stored + worked_on
+        rows, columns = layout(devices)
+        own_spins, own_points = spins / rows, points if columns == 1 else -(-points // columns)
+        vectors = own_points * (7 * own_spins * bands + 4 * projectors) + 2 * points
+        if columns > 1 and points % columns:  # JAX hands arrays over only in equal shares.
+            vectors += 2 * points * own_spins * bands
         numbers = 2 * vectors * waves + 90 * spins * math.prod(system.shape)
+        each = point_workspace(bands, projectors, waves, system.shape, system.dtype)
+        at_once = architecture.current().batch_size(math.ceil(own_spins * own_points), each)
+        needed = system.dtype.itemsize * numbers + at_once * each
         what = f"The grid {system.shape}, with {bands} bands,"
-        require_memory(
-            what, system.dtype.itemsize * numbers, limit, "Lower the cutoff or the k-mesh"
-        )
+        require_memory(what, needed, limit, "Lower the cutoff or the k-mesh")
 
     def require_own(self, orbitals: Any, what: str) -> None:
         shape, (points, waves) = np.shape(orbitals), self.basis.present.shape

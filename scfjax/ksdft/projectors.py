@@ -27,7 +27,8 @@ class Projectors(eqx.Module):
     def of(cls, system: System, basis: Basis) -> "Projectors | None":
         if not with_projectors(system.pseudopotentials):
             return None
-        return cls(jax.lax.map(lambda point: _functions(system, point), basis), _strengths(system))
+        sweep = basis.sweep(1, num_projectors(system), system.dtype)
+        return cls(sweep.over_k(lambda point: _functions(system, point), basis), _strengths(system))
 
     def __call__(self, orbitals: Orbitals) -> Orbitals:
         return combined(self.functions, self.weighted(overlaps(self.functions, orbitals)))

@@ -11,7 +11,8 @@ from jaxtyping import Array, Complex, Float, Int
 from ..core.algebra import matmul, tree
 from ..planewave.grid import AXES, Field
 from .basis import Basis, Orbital
-from .hamiltonian import Chosen, Hamiltonian, band_by_band
+from .batches import Chosen, map_over_bands
+from .hamiltonian import Hamiltonian
 from .orbitals import Orbitals, joined, split
 from .projectors import Projectors
 
@@ -74,7 +75,7 @@ class RealHamiltonian(eqx.Module):
             )
 
         pairs = None if chosen is None else _in_pairs(chosen).any(1)
-        local = band_by_band(multiplied, _in_pairs(orbitals[:, 0]), pairs)
+        local = map_over_bands(multiplied, self.h.basis.shape, _in_pairs(orbitals[:, 0]), pairs)
         images = self.h.kinetic * orbitals + local.reshape(-1, *orbitals.shape[1:])[: len(orbitals)]
         return images if self.projectors is None else images + self.projectors(orbitals)
 

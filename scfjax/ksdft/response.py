@@ -16,9 +16,10 @@ from ..core.derivatives import without_derivative
 from ..core.scalars import Scalar
 from . import filling
 from .basis import Basis
-from .filling import Conditions, Details, Ensemble, band_weights, by_fermi_level, over_spins_and_k
+from .batches import sum_over_bands
+from .filling import Conditions, Details, Ensemble, band_weights, by_fermi_level, over_hamiltonians
+from .hamiltonian import Hamiltonian
 from .orbitals import Levels, Orbitals, combined, overlaps, scaled
-from .projectors import Projectors
 from .sternheimer import outside_the_bands
 
 fill = jax.custom_jvp(filling.fill)
@@ -77,18 +78,17 @@ def _response(
     filled = weights * details.occupations
     roots = jnp.sqrt(filled * (details.occupations > 1e4 * epsilon(levels) ** 0.9))
 
-    def partners_at(spin: Array, k: Array, psi: Orbitals, levels: Levels, *rest: Array) -> Any:
-        (pushed, within, root), h = rest, filling.hamiltonian(basis, given, spin, k)
+    def partners_at(h: Hamiltonian, psi: Orbitals, levels: Levels, *rest: Array) -> Any:
+        pushed, within, root = rest
         outside = outside_the_bands(h, psi, levels, scaled(root, pushed))
         return combined(psi, within) - scaled(2 * root, outside), None
 
     within *= weights[..., None]
-    partners = over_spins_and_k(partners_at, None, orbitals, levels, pushed, within, roots)[0]
+    arrays = orbitals, levels, pushed, within, roots
+    partners = over_hamiltonians(partners_at, basis, [given], *arrays)[0]
     charges = _mixed_density(given, basis, orbitals, partners)
     populations = jnp.sum(partners * orbitals, axis=(0, 2, 3))
-    projected = _change_of_projected(
-        given.projectors, change.projectors, orbitals, partners, filled
-    )
+    projected = _change_of_projected(given, basis, change, orbitals, partners, filled)
     zero = jnp.zeros_like(d_entropy)
     return Ensemble(zero, charges, populations, projected, d_fermi_levels, d_entropy, d_levels)
 
@@ -96,17 +96,15 @@ def _response(
 def _pushed(given: Conditions, basis: Basis, orbitals: Orbitals, change: Conditions) -> Orbitals:
     """δH ψ."""
 
-    def at_point(spin: Array, k: Array, psi: Orbitals) -> Any:
-        h = filling.hamiltonian(basis, given, spin, k)
+    def at_point(h: Hamiltonian, d_h: Hamiltonian, psi: Orbitals) -> Any:
         # Or reverse mode would keep every band's values on the grid.
-        local = jax.checkpoint(type(h).local)(h, change.potential[spin], psi)
-        pushed = change.kinetic[k] * psi + local
-        if change.projectors is None:
+        local = jax.checkpoint(Hamiltonian.local)(h, d_h.potential, psi)
+        pushed = d_h.kinetic * psi + local
+        if d_h.projectors is None:
             return pushed, None
-        d_beta = Projectors(change.projectors.functions[k], change.projectors.strengths)
-        return pushed + jax.jvp(lambda beta: beta(psi), (h.projectors,), (d_beta,))[1], None
+        return pushed + jax.jvp(lambda beta: beta(psi), (h.projectors,), (d_h.projectors,))[1], None
 
-    return over_spins_and_k(at_point, None, orbitals)[0]
+    return over_hamiltonians(at_point, basis, [given, change], orbitals)[0]
 
 
 def _mixed_density(
@@ -115,26 +113,31 @@ def _mixed_density(
     """Re Σ ψ* χ: the density matrix changes by the Hermitian part of Σ |χ><ψ|."""
 
     @jax.checkpoint
-    def at_point(spin: Array, k: Array, psi: Orbitals, chi: Orbitals) -> Any:
-        to_grid = filling.hamiltonian(basis, given, spin, k).transform.to_grid
+    def at_point(h: Hamiltonian, psi: Orbitals, chi: Orbitals) -> Any:
+        def of_band(*pair: Array) -> Array:
+            left, right = map(h.transform.to_grid, pair)
+            return (left.conj() * right).real / left.size
 
-        def add(total: Array, band: Any) -> Any:
-            return total + (to_grid(band[0]).conj() * to_grid(band[1])).real / total.size, None
+        return None, sum_over_bands(of_band, jnp.zeros_like(h.potential), psi, chi)
 
-        return None, jax.lax.scan(add, jnp.zeros_like(given.potential[0]), (psi, chi))[0]
-
-    return over_spins_and_k(at_point, jnp.zeros_like(given.potential), orbitals, partners)[1]
+    zeros = jnp.zeros_like(given.potential)
+    return over_hamiltonians(at_point, basis, [given], orbitals, partners, zeros=zeros)[1]
 
 
 def _change_of_projected(
-    beta: Projectors | None, d_beta: Any, orbitals: Orbitals, partners: Orbitals, filled: Levels
+    given: Conditions,
+    basis: Basis,
+    change: Conditions,
+    orbitals: Orbitals,
+    partners: Orbitals,
+    filled: Levels,
 ) -> Array | None:
-    if beta is None:
+    if given.projectors is None:
         return None
 
-    def at_point(spin: Array, k: Array, psi: Orbitals, chi: Orbitals, filled: Levels) -> Any:
-        fixed, moved = beta.functions[k], d_beta.functions[k]
+    def at_point(h: Any, d_h: Any, psi: Orbitals, chi: Orbitals, filled: Levels) -> Any:
+        fixed, moved = h.projectors.functions, d_h.projectors.functions
         onto = filled[:, None] * overlaps(psi, moved) + overlaps(chi, fixed) / 2
         return combined(psi, onto) + combined(chi, overlaps(psi, fixed)) / 2, None
 
-    return over_spins_and_k(at_point, None, orbitals, partners, filled)[0].sum(0)
+    return over_hamiltonians(at_point, basis, [given, change], orbitals, partners, filled)[0].sum(0)

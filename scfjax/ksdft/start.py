@@ -82,9 +82,9 @@ def first_orbitals(problem: "Problem", atoms: FreeAtoms) -> Complex[Array, "spin
         if not atoms:
             return orbitals
         atomic = _normalised(_atomic_orbitals(system, atoms, point, count))
-        return orbitals.at[: len(atomic)].set(atomic + _NOISE * orbitals[: len(atomic)])
+        return jnp.concatenate([atomic + _NOISE * orbitals[: len(atomic)], orbitals[len(atomic) :]])
 
-    orbitals = jax.lax.map(at_point, problem.basis)
+    orbitals = problem.basis.sweep(count, 0, system.dtype).over_k(at_point, problem.basis)
     return jnp.broadcast_to(orbitals, (problem.num_spins, *orbitals.shape))
 
 

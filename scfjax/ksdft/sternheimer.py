@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from ..core.algebra import divide, epsilon
-from .hamiltonian import Chosen, Hamiltonian
+from .batches import Chosen
+from .hamiltonian import Hamiltonian
 from .orbitals import Levels, Orbitals, products, scaled, without
 
 _MAX_STEPS = 500

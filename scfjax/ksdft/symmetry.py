@@ -21,6 +21,7 @@ from ..planewave import Grid, System
 from ..planewave.grid import Field, Shape, Spectrum, scale
 
 _PRECISION = 1e-5  # bohr, and Bohr magnetons
+_NO_STAR = np.iinfo(np.int32).max  # Such waves are left out, or a GPU would queue them for one sum.
 
 
 class Operations(eqx.Module):
@@ -55,10 +56,12 @@ class Operations(eqx.Module):
         """Whether a system, which may be traced, still has them all."""
         xp: Any = jnp if isinstance(system.cell + system.positions[0], jax.Array) else np
         cell, rotations = system.cell, self.rotations.astype(system.dtype)
-        fractional, metric = system.positions @ xp.linalg.inv(cell), cell @ cell.T
-        moved = fractional @ rotations.mT + self.translations[:, None] - fractional[self.images]
-        stretch = (rotations.mT @ metric @ rotations - metric) / xp.sqrt(xp.trace(metric))
-        misfit = xp.maximum(abs((moved - xp.round(moved)) @ cell).max(), abs(stretch).max())
+        times = matmul if xp is jnp else np.matmul
+        fractional, metric = times(system.positions, xp.linalg.inv(cell)), times(cell, cell.T)
+        moved = times(fractional, rotations.mT) + self.translations[:, None]
+        moved -= fractional[self.images]
+        stretch = (times(times(rotations.mT, metric), rotations) - metric) / xp.trace(metric) ** 0.5
+        misfit = xp.maximum(abs(times(moved - xp.round(moved), cell)).max(), abs(stretch).max())
         moment = 0.0 if system.magnetisation is None else system.magnetisation
         may_flip = xp.all(self.signs == 1) | (moment == 0)
         return may_flip & (misfit < (10 * _PRECISION if system.dtype == np.float64 else 1e-3))
@@ -108,7 +111,8 @@ class Stars(eqx.Module):
         whole, alive = _whole_and_alive(operations, waves[members], shape)
         angles = 2 * np.pi * np.sum(waves * np.asarray(operations.translations)[leading], axis=1)
         pattern = np.exp(-1j * angles) * (whole / np.sqrt(sizes))[star]
-        labels, patterns = np.zeros(len(every), np.int32), np.zeros((2, len(every)), complex)
+        labels = np.full(len(every), _NO_STAR, np.int32)
+        patterns = np.zeros((2, len(every)), complex)
         labels[inside], patterns[0, inside] = star, pattern * alive[0, star]
         patterns[1, inside] = pattern * alive[1, star] * np.asarray(operations.signs)[leading]
         half = np.indices((*system.shape[:2], system.shape[2] // 2 + 1))
@@ -124,13 +128,13 @@ class Stars(eqx.Module):
         return grid.ifft(self.of_spectra(grid, grid.fft(fields), grid.size))
 
     def of_spectra(self, grid: Grid, spectra: Spectrum, count: int) -> Spectrum:
-        """The average of their fields. No label reaches `count`."""
+        """The average of their fields. There are at most `count` stars."""
 
         def one(pattern: Array, spectrum: Spectrum) -> Spectrum:
             spectrum = scale(grid.multiplicity / 2, spectrum)
             along = pattern.conj() * jnp.stack([spectrum, spectrum.conj()])
-            sums = jax.ops.segment_sum(along.ravel(), self.labels.ravel(), count)
-            return pattern[0] * sums[self.labels[0]]
+            sums = jax.ops.segment_sum(along.ravel(), self.labels.ravel(), count, mode="drop")
+            return pattern[0] * sums.at[self.labels[0]].get(mode="fill", fill_value=0)
 
         patterns = self.patterns.astype(spectra.dtype)
         if len(spectra) == 1:

@@ -14,6 +14,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from ..core.algebra import divide, fermi
@@ -21,8 +22,8 @@ from ..core.scalars import Real
 from ..planewave import Grid
 from ..planewave.grid import Field
 from .basis import Basis, Transform
-from .filling import over_spins_and_k
 from .orbitals import Levels, Orbitals, combined, overlaps, split
+from .sweep import Sweep, layout, padded
 
 BySpin = Float[Array, "spins nx ny nz"]
 _LEAST_WIDTH = 0.005  # Hartree; a sharper Fermi surface changes too much from step to step
@@ -33,12 +34,18 @@ _ROUGH = jnp.float32
 def on_grid(basis: Basis, orbitals: Array, grid: Grid) -> Orbitals:
     """The values of every band, as unit vectors, up to a phase that a k-point's bands share."""
 
-    def at_point(spin: Array, k: Array, orbitals: Array) -> Any:
-        transform = Transform(jax.tree.map(lambda x: x[k], basis))
+    def at_point(_: None, point: Basis, orbitals: Array) -> Any:
+        transform = Transform(point)
         values = jax.vmap(lambda x: transform.to_grid(x, grid.shape).ravel())
         return split(values(split(orbitals).astype(_ROUGH))) / grid.size**0.5, None
 
-    return over_spins_and_k(at_point, None, orbitals)[0]
+    sweep = _sweep(basis.devices, orbitals.shape[2], grid.size)
+    return sweep.over_spins_and_k(at_point, orbitals, by_k=basis)[0]
+
+
+def _sweep(devices: Mesh | None, bands: int, grid_points: int) -> Sweep:
+    """Each spin and k-point works in four complex copies of its bands on the grid."""
+    return Sweep(devices, 8 * bands * grid_points * jnp.dtype(_ROUGH).itemsize)
 
 
 class Transitions(eqx.Module):
@@ -51,6 +58,7 @@ class Transitions(eqx.Module):
         weights: The electrons in each full band.
         temperature: In Hartree.
         fixed: Whether each spin has a Fermi level of its own.
+        devices: Those of the `Basis`.
     """
 
     values: Orbitals
@@ -59,6 +67,7 @@ class Transitions(eqx.Module):
     states: BySpin  # at the Fermi level
     density: BySpin
     fixed: bool = eqx.field(static=True)
+    sweep: Sweep = eqx.field(static=True)
 
     def __init__(
         self,
@@ -68,12 +77,15 @@ class Transitions(eqx.Module):
         weights: Levels,
         temperature: Real,
         fixed: bool,
+        devices: Mesh | None = None,
     ) -> None:
+        # Once, or the values would be copied each time that χ is applied.
+        values, levels, weights = padded((values, levels, weights), 1, layout(devices)[1])
         bands, zero = levels.shape[-1], jnp.zeros((), levels.dtype)
         width = jnp.maximum(temperature, _LEAST_WIDTH)
         size = min(bands // 4 + 6, bands)  # all that are not full, with the default number of bands
         weights = weights / grid.volume_element
-        self.values, self.fixed = values, fixed
+        self.values, self.fixed, self.sweep = values, fixed, _sweep(devices, bands, grid.size)
         self.firsts = jnp.minimum(jnp.sum(levels < -_FULL * width, -1), bands - size)
         places = jnp.arange(bands) - self.firsts[..., None]
         within = (places >= 0) & (places < size)
@@ -84,26 +96,27 @@ class Transitions(eqx.Module):
         window = self.firsts[..., None, None] + jnp.arange(size)
         self.slopes = jnp.take_along_axis(slopes, window, -1).astype(_ROUGH)
 
-        def at_point(spin: Array, k: Array, psi: Orbitals, shares: Array) -> Any:
+        def at_point(_: None, __: None, psi: Orbitals, shares: Array) -> Any:
             return None, jnp.matmul(shares.T, jnp.sum(psi**2, 1), precision="highest")
 
         near = within * fermi.broadened_delta(levels, zero, width)
         shares = weights[..., None] * jnp.stack([near, fermi.occupations(levels, zero, width)], -1)
         blank = jnp.zeros((len(levels), 2, grid.size), levels.dtype)
-        sums = over_spins_and_k(at_point, blank, values, shares.astype(_ROUGH))[1]
+        sums = self.sweep.over_spins_and_k(at_point, values, shares.astype(_ROUGH), zeros=blank)[1]
         self.states, self.density = (sums[:, i].reshape(-1, *grid.shape) for i in range(2))
 
     def __call__(self, u: Field) -> BySpin:
         rough, size = u.ravel().astype(_ROUGH), self.slopes.shape[-1]
 
-        def at_point(spin: Array, k: Array, psi: Orbitals, first: Array, slopes: Array) -> Any:
+        def at_point(_: None, __: None, psi: Orbitals, first: Array, slopes: Array) -> Any:
             window = jax.lax.dynamic_slice_in_dim(psi, first, size)
             return None, jnp.sum(
                 window * combined(psi, slopes * overlaps(psi, rough * window)), (0, 1)
             )
 
         blank = jnp.zeros((len(self.states), u.size), u.dtype)
-        moved = over_spins_and_k(at_point, blank, self.values, self.firsts, self.slopes)[1]
+        arrays = self.values, self.firsts, self.slopes
+        moved = self.sweep.over_spins_and_k(at_point, *arrays, zeros=blank)[1]
         axes = (1, 2, 3) if self.fixed else None
         work, count = (jnp.sum(self.states * x, axes, keepdims=True) for x in (u, 1))
         return moved.reshape(self.states.shape) - self.states * divide(work, count + 1e-12)

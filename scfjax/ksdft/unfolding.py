@@ -63,9 +63,8 @@ class Unfolding(eqx.Module):
         kpoints = (basis.kpoints[self.sources, :, None] * self.rotations).sum(1)
         frequencies = basis.frequencies[self.sources] @ self.rotations.astype(np.int32)
         present = basis.present[self.sources]
-        return Basis(
-            kpoints.astype(basis.kpoints.dtype), self.weights, frequencies, present, basis.shape
-        )
+        kpoints = kpoints.astype(basis.kpoints.dtype)
+        return Basis(kpoints, self.weights, frequencies, present, basis.shape, basis.devices)
 
     def levels(self, levels: Levels) -> Levels:
         """Or any array that starts with the axes of spin and k."""

@@ -1,14 +1,19 @@
 """Fermi-Dirac occupations, with derivatives that stay finite at degenerate levels."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .. import architecture
 from ..scalars import Real, Scalar
 from . import tree
 from .arithmetic import divide, matmul
+
+_HALVINGS = 80  # of the bracket about the Fermi level
+_MOST_TRIALS = 63  # in one round, which is then worth six halvings
 
 
 def occupations(levels: Array, fermi_level: Scalar, temperature: Real) -> Array:
@@ -30,7 +35,10 @@ def entropy(levels: Array, fermi_level: Scalar, temperature: Real) -> Array:
 def find_fermi_level(
     levels: Array, weights: Array | float, count: Real, temperature: Real
 ) -> Scalar:
-    """μ with Σ weights f = count, by bisection. Its derivative is the implicit one."""
+    """μ with Σ weights f = count, by bisection. Its derivative is the implicit one.
+
+    An accelerator tries many points of the bracket at once, and so takes fewer rounds.
+    """
 
     def excess(mu: Scalar, inputs: tuple[Array, Array | float, Real, Real]) -> Scalar:
         levels, weights, count, temperature = inputs
@@ -38,13 +46,19 @@ def find_fermi_level(
 
     inputs = levels, weights, count, temperature
     fixed = tree.stop_gradient(inputs)
+    trials = architecture.current().batch_size(_MOST_TRIALS, levels.size * levels.dtype.itemsize)
 
-    def halve(_: Array, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        middle = (bracket[0] + bracket[1]) / 2
-        return tree.where(excess(middle, fixed) > 0, (bracket[0], middle), (middle, bracket[1]))
+    def narrow(_: Array, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        low, high = bracket
+        shares = jnp.arange(1, trials + 1, dtype=low.dtype) / (trials + 1)
+        points = (1 - shares) * low + shares * high
+        above = jax.vmap(excess, (0, None))(points, fixed) > 0
+        high = jnp.min(jnp.where(above, points, high))
+        return jnp.max(jnp.where(~above & (points <= high), points, low)), high
 
-    margin = 50 * fixed[3]
-    mu = jax.lax.fori_loop(0, 80, halve, (fixed[0].min() - margin, fixed[0].max() + margin))[0]
+    margin, rounds = 50 * fixed[3], math.ceil(_HALVINGS / math.log2(trials + 1))
+    bracket = fixed[0].min() - margin, fixed[0].max() + margin
+    mu = jax.lax.fori_loop(0, rounds, narrow, bracket)[0]
     states = jnp.sum(fixed[1] * broadened_delta(fixed[0], mu, fixed[3]))
     change = excess(mu, inputs) - excess(mu, fixed)  # zero, but not its derivative
     return mu - divide(change, jnp.where(states > 1e-20, states, 0))

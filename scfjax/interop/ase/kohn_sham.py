@@ -11,6 +11,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from ... import ksdft, mixers
 from ...core.checks import require_range
+from ...core.devices import line_of
 from ...core.loop import keeping_programs
 from ...ksdft.basis import checked_mesh, first_of_stars, least_shape, mesh_points
 from ...ksdft.cutoffs import default_cutoff
@@ -22,7 +23,7 @@ from ...planewave import BOHR, HARTREE, System, lda
 from ...planewave.system import resolved
 from ...planewave.xc import xc_functional
 from .calculator import DensityCalculator
-from .parameters import revived
+from .parameters import revived, revived_devices
 from .structures import is_near, warn_of_unused_charges
 
 _ENERGY_TOL = 5e-11  # Hartree, which is 1e-10 Rydberg
@@ -60,7 +61,8 @@ class KohnSham(DensityCalculator):
         energy_tol: Or the estimated error of the energy, in eV. With neither, it is 1.4e-9.
         max_steps: The limit on iterations in one solve.
         progress: Print each step.
-        memory_limit: Refuse a cell estimated to need more bytes than this. Default: the device's.
+        memory_limit: Refuse a cell estimated to need more bytes on a device. Default: its own.
+        devices: Share the spins and the k-points out over these, such as `jax.devices()`.
 
     Attributes:
         problem: The latest `ksdft.Problem`.
@@ -89,6 +91,7 @@ class KohnSham(DensityCalculator):
         "max_steps": 100,
         "progress": False,
         "memory_limit": None,
+        "devices": None,
     }
 
     problem: ksdft.Problem | None = None
@@ -106,7 +109,8 @@ class KohnSham(DensityCalculator):
         xc_functional(settings["xc"])
         checked_mesh(settings["kpts"], "kpts")
         as_mixer(mixer := revived("mixer", settings["mixer"], _MIXERS, "mixers.Auto()"))
-        return settings | {"mixer": mixer}
+        line_of(devices := revived_devices(settings["devices"]))
+        return settings | {"mixer": mixer, "devices": devices}
 
     def calculate(
         self,
@@ -163,6 +167,7 @@ class KohnSham(DensityCalculator):
             temperature=settings["smearing"] / HARTREE,
             initial_magnetisation=moments if moments.any() else None,
             **{name: settings[name] for name in ("xc", "num_bands", "symmetry", "memory_limit")},
+            devices=settings["devices"],
         )
 
     def _next_system(self, atoms: Atoms) -> tuple[System, float]:

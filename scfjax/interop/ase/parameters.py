@@ -14,6 +14,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from ... import ofdft, planewave
@@ -33,6 +34,8 @@ def plain(value: Any) -> Any:
         return [plain(entry) for entry in value]
     if eqx.is_array(value):
         return np.asarray(value).tolist()
+    if isinstance(value, jax.Device):
+        return f"{value.platform}:{value.id}"
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value if isinstance(value, str | int | float | None) else _text(value, _DEEPEST)
@@ -82,6 +85,16 @@ def _contents(value: Any) -> list[Any]:
 
 def _digest(name: str, content: str | bytes) -> str:
     return f"<{name} {hashlib.sha256(repr(content).encode()).hexdigest()[:12]}>"
+
+
+def revived_devices(value: Any) -> Any:
+    """The devices that `plain` gave these names for. Anything else passes through."""
+    if not isinstance(value, list | tuple) or not all(isinstance(name, str) for name in value):
+        return value
+    known = {plain(device): device for device in jax.devices()}
+    if missing := [name for name in value if name not in known]:
+        raise ValueError(f"`devices` names {missing}, and JAX has only {list(known)} here.")
+    return [known[name] for name in value]
 
 
 def is_call(value: Any) -> bool:
