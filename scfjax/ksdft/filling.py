@@ -129,8 +129,9 @@ def fill(
         return lowest_bands(h, guess, tol, slack, form), None
 
     (levels, orbitals, errors), _ = over_hamiltonians(diagonalise, basis, [given], guess, slack)
-    levels, errors = on_every(basis.devices, (levels, errors))
     weights, temperature = band_weights(basis, levels), given.temperature
+    # Or the devices would meet in every round of the search for the Fermi level.
+    levels, errors, weights = on_every(basis.devices, (levels, errors, weights))
     fermi_levels = jax.vmap(fermi.find_fermi_level, (0, 0, 0, None))(
         by_fermi_level(levels, given), by_fermi_level(weights, given), given.electrons, temperature
     )
