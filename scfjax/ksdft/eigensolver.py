@@ -70,8 +70,8 @@ def _iterated(h: Operator, guess: Orbitals, limits: Levels) -> tuple[Levels, Orb
     rough = cast(h, _ROUGH)
 
     def unfinished(carry: Any) -> Flag:
-        rounds, *_, reached = carry
-        return (rounds < _MAX_ROUNDS) & jnp.any(reached > limits)
+        rounds, *_, errors, reached = carry
+        return (rounds < _MAX_ROUNDS) & jnp.any((reached > limits) | (errors > _LENIENCE * limits))
 
     def afresh(carry: Any) -> Any:
         first = _rayleigh_ritz(carry[2], h(carry[2]))
@@ -87,8 +87,11 @@ def _iterated(h: Operator, guess: Orbitals, limits: Levels) -> tuple[Levels, Orb
 def _refined(
     h: Operator, start: Eigenpairs, limits: Levels, rounds: Count
 ) -> tuple[Count, Eigenpairs]:
+    # Half of those that are left, or one slow band would keep all the others from a fresh Hψ.
+    last = (rounds + _MAX_ROUNDS + 1) // 2
+
     def unfinished(carry: Any) -> Flag:
-        return (carry[0] < _MAX_ROUNDS) & jnp.any(carry[1].errors > _LENIENCE * limits)
+        return (carry[0] < last) & jnp.any(carry[1].errors > _LENIENCE * limits)
 
     def one_round(carry: Any) -> Any:
         return carry[0] + 1, _rayleigh_ritz(*_descended(h, carry[1], limits))
