@@ -2,7 +2,8 @@
 
 From the outside in: `ground_state` iterates a `problem`. An `evaluation` takes a density to its
 potential, with every band accurate or, in a solve, with `thrift`. `filling` takes that to a density
-through the `eigensolver` and the `hamiltonian`, and `response` is its derivative.
+through the `eigensolver` and the `hamiltonian`, and `response` is its derivative. `batches` loops
+over bands, and `sweep` over spins and k-points, as suits the devices.
 """
 
 from ..planewave import System
