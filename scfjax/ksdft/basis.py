@@ -103,7 +103,7 @@ class Basis(eqx.Module):
 
     def padded(self, waves: int) -> "Basis":
         """The same plane waves in longer arrays, so that a compiled solve serves another cell."""
-        extra = (0, 0), (0, waves - self.present.shape[1])
+        extra: Any = (0, 0), (0, waves - self.present.shape[1])
         frequencies = np.pad(self.frequencies, (*extra, (0, 0)), "edge")
         return tree.replace(self, frequencies=frequencies, present=np.pad(self.present, extra))
 

@@ -45,7 +45,9 @@ def padded(arrays: Any, *multiples: int) -> Any:
 
     def pad(x: Array) -> Array:
         extra = [(0, -n % m) for n, m in zip(x.shape, multiples, strict=False)]
-        return jnp.pad(x, extra + [(0, 0)] * (x.ndim - len(extra))) if np.any(extra) else x
+        return (
+            jnp.pad(x, extra + [(0, 0)] * (x.ndim - len(extra))) if any(n for _, n in extra) else x
+        )
 
     return jax.tree.map(pad, arrays)
 
