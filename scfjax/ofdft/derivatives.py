@@ -20,6 +20,7 @@ class Outputs(NamedTuple):
     """What is reported beside the energy. Unlike that, none of it is stationary."""
 
     phi: Field
+    density: Field
     terms: dict[str, Scalar]
     chemical_potential: Array
 
@@ -68,7 +69,7 @@ def _free_energy(u: Field, params: _Params) -> Scalar:
 
 def _outputs(u: Field, params: _Params) -> Outputs:
     point = sphere.evaluate(params.problem, sphere.normalise(params.problem, u))
-    return Outputs(point.phi, point.energies, point.chemical_potential)
+    return Outputs(point.phi, point.phi**2, point.energies, point.chemical_potential)
 
 
 def _hessian_inverse(u: Field, params: _Params) -> Inverse[Field]:

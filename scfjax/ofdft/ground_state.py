@@ -118,18 +118,18 @@ def _solution(system: System, functional: Functional, run: Run, options: Options
     meaningless = refused | (result == RESULTS.collapsed)
     factor = jnp.where(meaningless, jnp.nan, 1)
     energy, terms = jax.tree.map(lambda x: factor * x, (point.energy, point.energies))
-    outputs = Outputs(point.phi, terms, point.chemical_potential)
+    outputs = Outputs(point.phi, point.phi**2, terms, point.chemical_potential)
     if options.implicit:
         # This makes leaves of whatever the functional holds or closes over, for the derivative.
         pose = Closure(lambda system: prepare(system, functional), system)
         energy, outputs = with_derivatives(
             energy, outputs, pose, system, options.linear_solver(solution)
         )
-    phi, terms, multiplier = outputs
+    phi, density, terms, multiplier = outputs
     found = {
         "energy": energy,
         "terms": terms,
-        "density": phi * phi,
+        "density": density,
         "chemical_potential": multiplier[..., 0, 0, 0],
     }
     return tree.replace(solution, value=phi, properties=solution.properties | found)

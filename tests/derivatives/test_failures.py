@@ -122,11 +122,44 @@ def test_a_solve_that_missed_only_a_tolerance_of_zero_has_a_derivative():
 def test_a_masked_member_of_any_family(family):
     def shifted(a, shifts):
         outputs = jax.vmap(lambda shift: OUTPUTS[family](a + shift, throw=False))(shifts)
-        return jnp.where(jnp.isfinite(shifts), sum(outputs) ** 2, 0).sum()
+        return jnp.sum(jnp.where(jnp.isfinite(shifts), sum(outputs), 0) ** 2)
 
     slope = jax.jit(jax.grad(shifted))
     alone = float(slope(0.3, jnp.zeros(2))) / 2
     assert slope(0.3, jnp.array([0.0, np.nan])) == pytest.approx(alone, rel=1e-6)
+
+
+@thorough
+def test_what_is_made_of_a_failed_solves_nan_has_a_nan_gradient():
+    def squared(reach):
+        first, second = small_crystal().positions
+        crystal = small_crystal().moved(jnp.stack([first, first + reach * (second - first)]))
+        return ofdft.minimise(crystal, ofdft.WT(), throw=False).energy ** 2
+
+    assert np.isnan(jax.jit(jax.value_and_grad(squared))(0.0)).all()
+
+
+def cosine(a, beta=0.7):
+    return scfjax.fixed_point(lambda y, _: jnp.cos(a * y), scfjax.mixers.Linear(beta), 0.0)
+
+
+@pytest.mark.parametrize("transform", [jax.jit, pytest.param(lambda f: f, marks=thorough)])
+def test_the_path_has_no_implicit_derivative_and_says_so(transform):
+    def cost(beta):
+        return scfjax.convergence_cost(cosine(1.0, beta), 1e-8)
+
+    with pytest.raises(Exception, match="no implicit derivative. Solve with .*Unrolled"):
+        transform(jax.grad(cost))(0.7).block_until_ready()
+    assert np.isnan(transform(tangent(cost))(0.7))
+
+
+@thorough
+def test_a_path_that_is_carried_along_but_not_used_does_no_harm():
+    def through_cond(a):
+        return jax.lax.cond(a > 0, cosine, lambda a: cosine(-a), a).value
+
+    expected = difference(jax.jit(through_cond), 1.0)
+    assert jax.jit(jax.grad(through_cond))(1.0) == pytest.approx(expected, rel=1e-4)
 
 
 @thorough

@@ -2,7 +2,8 @@
 
 `adjoints` has what users choose from. A family attaches implicit derivatives with `if_solved`,
 around `stationary_point` for a minimum or `returned_root` for a root. `call_host` and
-`host_derivative` bring in code that JAX cannot trace.
+`host_derivative` bring in code that JAX cannot trace. An output that gets no derivative goes
+through `refusing_derivative`, so that it never passes for a constant.
 """
 
 from .adjoints import AbstractAdjoint, Implicit, Unrolled
@@ -15,4 +16,5 @@ from .jacobian import Equation
 from .linear_maps import as_real_vector, operations_in, symmetric_call
 from .linear_solver import Conditioning, LinearSolver
 from .primitives import Operation
+from .refusal import refusing_derivative
 from .tuning import convergence_cost

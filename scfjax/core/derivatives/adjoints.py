@@ -27,8 +27,9 @@ class Implicit(AbstractAdjoint):
     """Differentiate the solution by the implicit function theorem, without forming a matrix.
 
     This gives d(solution)/d(problem), to any order and in both modes. An isolated solution
-    does not depend on the solver or the start, so their derivatives, and the history's, are zero.
-    If a map has a continuum of fixed points, the derivative is that of the one returned.
+    does not depend on the solver or the start, so those derivatives are zero. If a map has a
+    continuum of fixed points, the derivative is that of the one returned. The `history`, the
+    `state` and the `residual_norm` have none: they need `Unrolled`.
 
     Attributes:
         rtol: Relative tolerance of the linear solve. Default: 1e-9, or 1e-4 in float32.

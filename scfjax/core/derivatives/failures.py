@@ -72,9 +72,16 @@ def _zero_unless(condition: Flag, change: T) -> T:
     )
 
 
-def _sum(values: PyTree) -> Scalar:
+def sum_of_entries(values: PyTree) -> Scalar:
     leaves = filter(eqx.is_inexact_array, jax.tree.leaves(values))
     return sum((jnp.sum(x).real for x in leaves), jnp.zeros(()))
+
+
+def spread_over(like: Array, amount: Scalar) -> Array:
+    """With uneven weights, so that the entries of a cotangent do not cancel in their sum."""
+    weights = 2 + jnp.cos(jnp.arange(like.size, dtype=amount.dtype)).reshape(like.shape)
+    phase = 1 + 0.7j if jnp.iscomplexobj(like) else 1
+    return (phase * weights * amount).astype(like.dtype)
 
 
 def _undefined_unless(condition: Flag, change: T, point: PyTree, source: PyTree) -> T:
@@ -84,21 +91,17 @@ def _undefined_unless(condition: Flag, change: T, point: PyTree, source: PyTree)
     """
     leaves, structure = jax.tree.flatten(_zero_unless(condition, change))
     # It is one, but JAX cannot tell, and so takes none of its derivatives for zero.
-    one = jnp.exp(linear_call(jnp.zeros_like, lambda x: jnp.where(condition, 0, x), _sum(point)))
+    one = jnp.exp(
+        linear_call(jnp.zeros_like, lambda x: jnp.where(condition, 0, x), sum_of_entries(point))
+    )
     poison = linear_call(
         lambda x: jnp.where(condition, jnp.zeros_like(x), jnp.nan),
-        # A NaN value that is squared and then masked out sends back NaN in place of zero.
-        lambda x: jnp.where(condition | (x == 0) | jnp.isnan(x), jnp.zeros_like(x), jnp.nan),
-        jnp.full(len(leaves), one * _sum(source)),
+        lambda x: jnp.where(condition | (x == 0), jnp.zeros_like(x), jnp.nan),
+        jnp.full(len(leaves), one * sum_of_entries(source)),
     )
 
     def poisoned(leaf: Any, amount: Scalar) -> Any:
-        if not eqx.is_inexact_array(leaf):
-            return leaf
-        # Uneven weights, so that the entries of a cotangent do not cancel in their sum.
-        weights = 2 + jnp.cos(jnp.arange(leaf.size, dtype=amount.dtype)).reshape(leaf.shape)
-        phase = 1 + 0.7j if jnp.iscomplexobj(leaf) else 1
-        return leaf + (phase * weights * amount).astype(leaf.dtype)
+        return leaf + spread_over(leaf, amount) if eqx.is_inexact_array(leaf) else leaf
 
     return structure.unflatten(map(poisoned, leaves, poison))
 

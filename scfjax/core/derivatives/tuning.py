@@ -18,8 +18,8 @@ def convergence_cost(solution: Solution, tol: Real) -> Scalar:
     is left. Rejected and non-finite steps count as no progress. The gradient holds the divisor
     fixed, or a worse start would seem to be a gain.
 
-    Solve with `adjoint=scfjax.Unrolled()`, or the gradient is zero; with `throw=False`; and to a
-    tolerance no looser than `tol`.
+    Solve with `adjoint=scfjax.Unrolled()`, with `throw=False`, and to a tolerance no looser than
+    `tol`.
     """
     require_range("tol", tol)
     norms = solution.history["residual_norm"]

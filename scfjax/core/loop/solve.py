@@ -15,10 +15,11 @@ import jax
 import jax.numpy as jnp
 
 from ..algebra import tree
+from ..derivatives import refusing_derivative
 from ..outcome import Solution
 from ..scalars import Count, Flag
 from .batching import batch_like
-from .compiling import is_staged, solver_jit
+from .compiling import is_staged, is_transformed, solver_jit
 from .iterate import Run, Step, first_run, iterate
 from .options import Options
 from .stretches import Bookmarks, in_stretches
@@ -71,8 +72,11 @@ class AbstractSolve(eqx.Module):
             return stages.advance((self, prepared, options, steps), run)
 
         run = in_stretches(stretch, run) if bookmarks is None else bookmarks.go_on(stretch, run)
+        if is_transformed():
+            return stages.conclude(self, prepared, run, options, with_state=True)
         # A compiled function would return a copy of the state.
-        return tree.replace(stages.conclude(self, prepared, run, options), state=run.state)
+        solution = stages.conclude(self, prepared, run, options, with_state=False)
+        return tree.replace(solution, state=run.state)
 
 
 def _begin(solve: AbstractSolve, options: Options) -> tuple[Any, Run]:
@@ -90,16 +94,30 @@ def _advance(inputs: tuple[AbstractSolve, Any, Options, Count], run: Run) -> tup
     return batch_like(run, loop.step), eqxi.unvmap_any(run.goes_on(options.max_steps))
 
 
-def _conclude(solve: AbstractSolve, prepared: Any, run: Run, options: Options) -> Solution:
-    return tree.replace(solve.loop(prepared, options).conclude(run), state=None)
+def _conclude(
+    solve: AbstractSolve, prepared: Any, run: Run, options: Options, *, with_state: bool
+) -> Solution:
+    solution = solve.loop(prepared, options).conclude(run)
+    return _refuse_path(solve, solution) if with_state else tree.replace(solution, state=None)
 
 
 def _whole(solve: AbstractSolve, options: Options) -> Solution:
     loop = solve.loop(solve.prepare(options), options)
     run = first_run(loop.start(), options)
-    return loop.conclude(
-        iterate(loop.step, run, options.max_steps, options, branches=loop.branches)
+    run = iterate(loop.step, run, options.max_steps, options, branches=loop.branches)
+    return _refuse_path(solve, loop.conclude(run)) if options.implicit else loop.conclude(run)
+
+
+def _refuse_path(solve: AbstractSolve, solution: Solution) -> Solution:
+    """An implicit derivative knows the solution, and nothing of the way there."""
+    history, state, norm = refusing_derivative(
+        (solution.history, solution.state, solution.residual_norm),
+        (solve, solution.value),  # The value stands for all that the problem closes over.
+        "A solve's `history`, `state` and `residual_norm` have no implicit derivative. Solve with "
+        "`adjoint=scfjax.Unrolled()`, or pass them through `jax.lax.stop_gradient`.",
     )
+    properties = solution.properties | {"residual_norm": norm}
+    return tree.replace(solution, history=history, state=state, properties=properties)
 
 
 class _Stages(NamedTuple):

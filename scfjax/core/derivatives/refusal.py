@@ -1,0 +1,54 @@
+"""Outputs that have no derivative, and say so when one is asked for.
+
+Reverse mode knows which outputs are wanted, and raises. Forward mode computes the tangent of every
+output, wanted or not, so there it is NaN.
+"""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+from .failures import spread_over, sum_of_entries
+
+T = TypeVar("T")
+
+
+def refusing_derivative(value: T, inputs: PyTree, what: str) -> T:
+    """`value`, which depends on `inputs` in a way that is not known. `what` is the error's text."""
+    arrays, rest = eqx.partition(value, eqx.is_inexact_array)
+
+    @eqx.filter_custom_jvp
+    def attach(arrays: Any, inputs: PyTree) -> Any:
+        return arrays
+
+    @attach.def_jvp
+    def attach_jvp(primals: Any, tangents: Any) -> Any:
+        unknown = _unknown.bind(sum_of_entries(tangents), what=what)
+        return attach(*primals), jax.tree.map(lambda x: spread_over(x, unknown), primals[0])
+
+    return eqx.combine(attach(arrays, eqx.filter(inputs, eqx.is_inexact_array)), rest)
+
+
+def _nan(change: Array, *, what: str) -> Array:
+    return jnp.full_like(change, jnp.nan)
+
+
+def _raise_if_used(cotangent: Any, _: Any, *, what: str) -> list[Any]:
+    """A `cond` or a loop sends zeros back to the outputs that it does not use."""
+    if type(cotangent) is ad.Zero:
+        return [None]
+    return [eqx.error_if(jnp.zeros_like(cotangent), cotangent != 0, what)]
+
+
+# A primitive, because only that is told that a cotangent is absent, and then costs nothing.
+_unknown = Primitive("unknown_derivative")
+_unknown.def_impl(_nan)
+_unknown.def_abstract_eval(lambda change, *, what: change)
+mlir.register_lowering(_unknown, mlir.lower_fun(_nan, multiple_results=False))
+batching.defvectorized(_unknown)
+ad.deflinear2(_unknown, _raise_if_used)
