@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..core.algebra import cast, epsilon, tree
@@ -61,7 +62,23 @@ class State(AbstractState):
     @property
     def remark(self) -> str:
         """What the solver adds to `Solution.message`."""
-        return getattr(self.memory, "remark", "")
+        return getattr(self.memory, "remark", "") + self._remark_on_the_basis()
+
+    def _remark_on_the_basis(self) -> str:
+        """The products of D's elements cancel in F and in E, and leave their rounding."""
+        if self.status.result == RESULTS.converged:
+            return ""
+        basis = np.asarray(self.frame.basis)
+        density = basis @ np.asarray(self.best.density) @ basis.T
+        largest, rounding = np.abs(density).max(), np.finfo(basis.dtype).eps * np.sum(density**2)
+        if not (largest > 100 and 100 * rounding > self.best.residual_norm):
+            return ""
+        return (
+            f" The cause is a nearly dependent basis: D has elements up to {largest:.0e}, so "
+            f"rounding errors of {rounding:.0e} or more hide the minimum. Leave out more of the "
+            "basis, with a smaller `span`, or in PySCF with "
+            "`scf.addons.remove_linear_dep_(mf, 1e-4, force_pivoted_cholesky=True)`."
+        )
 
 
 class AbstractMinimiser(AbstractSolver):

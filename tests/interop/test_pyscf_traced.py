@@ -143,7 +143,7 @@ def pbe0(density, gradient, tau):
 
 
 OWN = {
-    "LDA": (lambda: closed("lda,pz"), "LDA", 2e9),
+    "LDA": (lambda: closed("lda,pz"), "lda,pz", 2e9),
     "open LDA": (lambda: opened("lda,pz"), scfjax.planewave.xc.lda, 2e9),
     "open PBE, fitted": (lambda: opened("pbe").density_fit(), xc.pbe, 2e9),
     "open hybrid": (lambda: opened("pbe0"), xc.Hybrid(pbe0, 0.25), 2e9),
@@ -256,6 +256,7 @@ def test_smearing_is_traced_and_its_free_energy_has_two_derivatives():
     ("mf", "functional", "error", "cause"),
     [
         (scf.RHF(molecule()), xc.pbe, TypeError, "Kohn-Sham object"),
+        (closed("pbe"), "lda", ValueError, "exchange alone"),
         (closed("pbe"), "b3lyp", TypeError, "set `mf.xc`"),
         (closed("pbe"), lambda rho, gradient, tau: rho, ValueError, "at one point"),
         (closed("pbe"), xc.Hybrid(xc.pbe, [0.1, 0.2]), ValueError, "exact_exchange"),

@@ -9,22 +9,28 @@ from ... import planewave
 from ... import xc as ours
 from ...core.checks import require_shape
 from ...trust.mean_field import Hybrid, as_pytree, example_point
-from .kinds import is_periodic, own_methods, refuse_argument
+from .kinds import has_screened_grid, is_periodic, own_methods, refuse_argument
 
-_BY_NAME = {"LDA": ours.lda, "PBE": ours.pbe}
+_BY_NAME = {"LDA,PZ": ours.lda, "PBE": ours.pbe}  # PySCF's names for the same functionals
 _TWINS = {planewave.xc.lda: ours.lda, planewave.xc.pbe: ours.pbe}
 
 
 def checked_functional(mf: Any, xc: Any) -> Any:
     """`xc` as a pytree."""
     _require_replaceable(mf)
+    if isinstance(xc, str) and xc.upper() == "LDA":
+        raise ValueError(
+            f"`xc={xc!r}` is ambiguous: in PySCF that is exchange alone. For exchange and "
+            "correlation pass `xc=scfjax.xc.lda`, which is PySCF's 'lda,pz'. For exchange alone "
+            "set `mf.xc = 'lda'`."
+        )
     if isinstance(xc, str):
         xc = _BY_NAME.get(xc.upper(), xc)
     xc = next((ours for theirs, ours in _TWINS.items() if xc is theirs), xc)
     if not callable(xc):
         raise TypeError(
-            f"`xc` must be 'LDA', 'PBE' or a function of the density, its gradient and τ; got "
-            f"{xc!r}. For a functional of libxc set `mf.xc`."
+            f"`xc` must be 'lda,pz', 'pbe' or a function of the density, its gradient and τ; "
+            f"got {xc!r}. For a functional of libxc set `mf.xc`."
         )
     value = jax.eval_shape(lambda: xc(*example_point()))
     require_shape("`xc`, at one point,", value, ())
@@ -43,6 +49,7 @@ def _require_replaceable(mf: Any) -> None:
     causes = {
         "a periodic cell": is_periodic(mf),
         "`nlc`": mf.nlc,
+        "a `grids.cutoff` that only PySCF's own integration applies": has_screened_grid(mf),
         f"its own {min(own, default='')}": own,
     }
     refuse_argument(mf, "xc", causes)

@@ -7,12 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from pyscf import dft
 
+from ...core.algebra import tree
 from ...core.derivatives import Operation, call_host
 from ...trust.quadrature import AbstractQuadrature, BasisValues, StoredQuadrature
 from .copies import Movable
+from .guesses import guess_at
 from .partition import STEPS, Positions, atomic_grids, cell_shares, size_adjustments
 
 _BLOCK = 1024  # points
@@ -44,7 +46,25 @@ def moving_quadrature(
     values = None
     if stored:
         values = _computed(movable, order, *jax.lax.stop_gradient((points, positions)))
-    return ComputedQuadrature(weights, points, positions, values, movable, order)
+    quadrature = ComputedQuadrature(weights, points, positions, values, movable, order)
+    if not mf.small_rho_cutoff:
+        return quadrature
+    kept = _holds_charge(mf, tree.stop_gradient(quadrature), guess_at(movable, positions))
+    return tree.replace(quadrature, weights=weights * kept)
+
+
+def _holds_charge(
+    mf: Any, quadrature: AbstractQuadrature, guess: Any
+) -> Bool[Array, "blocks points"]:
+    """The points that `small_rho_cutoff` keeps. PySCF judges them by the guess, and only once."""
+    total = 2 * jnp.reshape(guess, (-1, *guess.shape[-2:])).mean(0, keepdims=True)
+    charges = (
+        quadrature.sample(total).density.reshape(quadrature.weights.shape) * quadrature.weights
+    )
+    count, electrons = len(atomic_grids(mf)[0]), charges.sum()
+    count += -count % max(mf.grids.alignment, 1)
+    is_sound = jnp.abs(electrons - mf.mol.nelectron) < dft.gen_grid.NELEC_ERROR_TOL * electrons
+    return (jnp.abs(charges) > mf.small_rho_cutoff / count) | ~is_sound
 
 
 class ComputedQuadrature(AbstractQuadrature):

@@ -14,7 +14,8 @@ _REFUSED = {
     "RKSpU": "DFT+U",
     "UKSpU": "DFT+U",
 }
-_BLIND_TO_SPIN = {"get_hcore", "get_ovlp", "get_jk", "energy_nuc"}
+_BLIND_TO_SPIN = {"get_hcore", "get_ovlp", "get_jk", "energy_nuc", "_eigh"}
+_NEGLIGIBLE = 1e-11  # a value of a basis function; to drop it changes no digit that counts
 _STANDARD = tuple(
     f"pyscf.{package}{module}"
     for package in ("", "pbc.")
@@ -102,7 +103,12 @@ def has_plain_functional(mf: Any) -> bool:
     if type(integrator) is not dft.numint.NumInt or vars(integrator).keys() - {"omega"}:
         return False
     is_local = not mf.do_nlc() and not dft.libxc.needs_laplacian(mf.xc)
-    return integrator.libxc is dft.libxc and is_local
+    return integrator.libxc is dft.libxc and is_local and not has_screened_grid(mf)
+
+
+def has_screened_grid(mf: Any) -> bool:
+    """Whether PySCF drops basis functions that matter. It does so by its own blocks of points."""
+    return hasattr(mf, "xc") and getattr(mf.grids, "cutoff", 0) > _NEGLIGIBLE
 
 
 def constant_of(mf: Any) -> float:

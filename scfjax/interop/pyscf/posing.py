@@ -1,6 +1,5 @@
 """A mean-field object as a `trust.Problem`."""
 
-import contextlib
 import numbers
 from typing import Any
 
@@ -8,24 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
-from pyscf import gto, scf
+from pyscf import gto
 
 from ... import trust
-from ...core.algebra import real_dtype, tree
-from ...core.derivatives import call_host
+from ...core.algebra import real_dtype
 from ...core.loop import is_staged
 from ...core.scalars import is_traced
 from ...trust.ground_state import NEEDS_FLOAT64
 from ...trust.mean_field import Functional
 from .copies import Movable, detached
 from .energies import INTEGRAL_MEMORY, assembled_energy, energy_of
+from .guesses import checked_guess, start_at
 from .kinds import (
+    has_screened_grid,
     is_a,
     is_open,
     is_periodic,
     is_smeared,
     is_standard,
-    our_density,
     own_methods,
     real,
     refuse,
@@ -34,6 +33,7 @@ from .kinds import (
     require_supported,
 )
 from .one_electron import Overlap
+from .span import span_and_irreps, span_for_every_geometry
 
 
 def problem(
@@ -43,17 +43,19 @@ def problem(
     xc: Functional | str | None = None,
     integral_memory: float = INTEGRAL_MEMORY,
 ) -> trust.Problem:
-    """The problem that `mf` describes, with the guess that `mf.init_guess` names.
+    """The problem that `mf` describes.
 
-    JAX can trace it. `problem.energy.core`, the core Hamiltonian, is one of its leaves.
+    JAX can trace it. `problem.energy.core`, the core Hamiltonian, is one of its leaves. It starts
+    from the guess that `mf.init_guess` names.
 
     Args:
         mf: A PySCF mean-field object. It is not changed, and later changes to it have no effect.
         positions: Those of the nuclei, in bohr, in place of the molecule's. They may be traced.
             The integration grid moves with them, and no point-group symmetry is imposed.
-        xc: A functional in place of `mf.xc`: "LDA" or "PBE" for those of `scfjax.xc`, or a function
-            or Equinox module that is called as they are. Its attribute `exact_exchange`, if it has
-            one, is the share of that. It becomes `problem.energy.functional`.
+        xc: A functional in place of `mf.xc`: one of `scfjax.xc`, or a function or Equinox module
+            that is called as they are. Its attribute `exact_exchange`, if it has one, is the share
+            of that. It becomes `problem.energy.functional`. PySCF's names "lda,pz" and "pbe" stand
+            for `scfjax.xc.lda` and `scfjax.xc.pbe`.
         integral_memory: JAX holds the integrals and the basis on the grid if they take at most
             this many bytes. Above it, PySCF builds each Fock matrix.
     """
@@ -64,6 +66,8 @@ def problem(
     for method in ("get_occ", "get_fock"):
         if not is_standard(mf, method, "pyscf.solvent"):
             refuse(mf, f"its own {method}")
+    if own := own_methods(mf) & {"eig", "make_rdm1"}:
+        refuse(mf, f"its own {min(own)}")
     functional = None
     if xc is not None:
         from .functionals import checked_functional  # which imports the plane waves
@@ -82,10 +86,7 @@ def posed(mf: Any, dm0: Any, integral_memory: float, functional: Any = None) -> 
     _require_bytes(integral_memory)
     mf.build()
     overlap, electrons = real(mf, "an overlap (get_ovlp)", mf.get_ovlp()), _electrons(mf)
-    guess = np.asarray(mf.get_init_guess(key=mf.init_guess) if dm0 is None else dm0)
-    if guess.shape not in (overlap.shape, (2, *overlap.shape)):
-        raise ValueError(f"The density has shape {guess.shape}, but the basis {overlap.shape}.")
-    guess = our_density(mf, guess)
+    guess = checked_guess(mf, dm0)
     if hasattr(mf, "xc") and not is_periodic(mf):  # as its own first build would
         mf.initialize_grids(mf.mol, guess.sum(0) if is_open(mf) else 2 * guess)
     if functional is None:
@@ -93,7 +94,7 @@ def posed(mf: Any, dm0: Any, integral_memory: float, functional: Any = None) -> 
     else:
         energy = assembled_energy(mf, None, functional, integral_memory)
     return trust.Problem(
-        overlap, electrons, energy, guess=guess, **_kind(mf), **_basis(mf, overlap)
+        overlap, electrons, energy, guess=guess, **_kind(mf), **span_and_irreps(mf, overlap)
     )
 
 
@@ -105,23 +106,10 @@ def _require_bytes(integral_memory: Any) -> None:
 def _moved(mf: Any, positions: Array, functional: Any, integral_memory: float) -> trust.Problem:
     _require_bytes(integral_memory)
     movable, electrons = Movable(mf), _electrons(mf)
-    guess = _guess_at(movable, tree.stop_gradient(positions))
+    guess = start_at(mf, movable, positions)
     energy = assembled_energy(mf, positions, functional, integral_memory)
-    overlap, span = Overlap(movable).at(positions), _independent(movable.mf)
+    overlap, span = Overlap(movable).at(positions), span_for_every_geometry(movable.mf)
     return trust.Problem(overlap, electrons, energy, guess=guess, span=span, **_kind(mf))
-
-
-def _guess_at(movable: Movable, positions: Array) -> Any:
-    def guess(x: np.ndarray) -> list[np.ndarray]:
-        mf = movable.builder(x).mf
-        return [our_density(mf, mf.get_init_guess(key=mf.init_guess))]
-
-    mf, size = movable.mf, movable.mf.mol.nao
-    if str(mf.init_guess).lower() in ("minao", "atom"):  # a sum of atoms holds at any geometry
-        far_apart = np.outer(np.arange(mf.mol.natm), [0.0, 0.0, 100.0])
-        return guess(far_apart)[0]
-    shape = (2, size, size) if is_open(mf) else (size, size)
-    return call_host(guess, [shape], positions, label=movable.label)[0]
 
 
 def checked_positions(mol: Any, positions: Any) -> Float[Array, "atoms 3"]:
@@ -149,10 +137,12 @@ def _require_movable(mf: Any) -> None:
     """What was made for one geometry cannot follow the nuclei."""
     grids, fit = getattr(mf, "grids", None), getattr(mf, "with_df", None)
     integrals = None if mf._eri is None else np.ravel(mf._eri)
+    own = own_methods(mf) - {"_eigh"}  # which only chooses the span
     causes = {
         "a periodic cell": is_periodic(mf),
         "`irrep_nelec`": getattr(mf, "irrep_nelec", None),
-        f"its own {min(own_methods(mf), default='')}": own_methods(mf),
+        f"its own {min(own, default='')}": own,
+        "a `grids.cutoff` that puts steps into the energy": has_screened_grid(mf),
         "its own grid points": grids and grids.coords is not None and grids.atm_idx is None,
         "its own fitted integrals": getattr(fit, "_cderi", None) is not None and not fit.auxmol,  # pyright: ignore[reportOptionalMemberAccess]
         "its own `mol.enuc`": not is_periodic(mf)
@@ -162,13 +152,6 @@ def _require_movable(mf: Any) -> None:
     refuse_argument(mf, "positions", causes)
     if integrals is not None and not np.array_equal(integrals, mf.mol.intor("int2e", aosym="s8")):
         refuse(mf, "its own integrals (_eri), and so cannot take `positions`")
-
-
-def _independent(mf: Any) -> np.ndarray:
-    """The span of the basis to work in, which must be the same at every geometry."""
-    overlap = mf.get_ovlp()
-    span = getattr(scf.hf, "check_linear_dependency", lambda _: overlap)(overlap)
-    return np.asarray(span) if span.shape != overlap.shape else np.eye(len(overlap))
 
 
 def _kind(mf: Any) -> dict[str, Any]:
@@ -196,30 +179,3 @@ def _atoms(mol: Any, size: int) -> Any:
         return None
     first, last = mol.aoslice_by_atom()[:, 2:].T
     return np.repeat(np.arange(mol.natm), last - first)
-
-
-def _basis(mf: Any, overlap: np.ndarray) -> dict[str, Any]:
-    """PySCF's own choice of the independent functions, so that the energies are its energies."""
-    span: Any = getattr(mf, "check_linear_dependency", lambda _: None)(overlap)
-    if not hasattr(mf, "irrep_nelec"):
-        return {"span": span}
-    mol = mf.mol
-    if getattr(span, "orbsym", None) is None:
-        span = np.hstack(mol.symm_orb)
-        ids = np.repeat(mol.irrep_id, [block.shape[1] for block in mol.symm_orb])
-    else:
-        ids = span.orbsym
-    names = dict(zip(mol.irrep_id, mol.irrep_name, strict=True))
-    irreps = [names[number] for number in ids]
-    return {"span": np.asarray(span), "irreps": irreps, "irrep_electrons": mf.irrep_nelec}
-
-
-def other_guesses(mf: Any) -> list[np.ndarray]:
-    """For a search, which adds the core guess by itself."""
-    guesses = []
-    for key in ("minao", "huckel"):
-        if mf.mol.natm and key != str(mf.init_guess):
-            # Hückel's fails for many ECPs, bases and symmetries, each in its own way.
-            with contextlib.suppress(Exception):
-                guesses.append(our_density(mf, mf.get_init_guess(key=key)))
-    return guesses

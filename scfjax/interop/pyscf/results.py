@@ -39,7 +39,9 @@ def require_same_problem(
     if is_a(mf, "_Solvation"):  # it may still hold a rejected trial's
         mf.with_solvent.e, mf.with_solvent.v = potential.e_solvent, potential.v_solvent
     matrix, overlap = their_density(mf, density), mf.get_ovlp()
-    if abs(mf.energy_tot(matrix, builder.core, potential) - energy) > 1e-7 + 1e-10 * abs(energy):
+    # In a nearly dependent basis the elements of D are large, and their products cancel.
+    rounding = 1e-10 * abs(energy) + np.finfo(float).eps * np.abs(matrix).sum() ** 2
+    if abs(mf.energy_tot(matrix, builder.core, potential) - energy) > 1e-7 + rounding:
         refuse(mf, "an energy (energy_tot) that its integrals do not give; try integral_memory=0")
     fock = mf.get_fock(builder.core, overlap, potential, matrix)
     per_spin = (fock.focka, fock.fockb) if hasattr(fock, "focka") else fock

@@ -16,10 +16,11 @@ from ...trust.search.solver import COST
 from .builder import Builder
 from .cycles import Cycles, is_watched
 from .energies import INTEGRAL_MEMORY
+from .guesses import density_of_orbitals, other_guesses
 from .host import builder_for
 from .kinds import is_a, is_smeared, require_fermi_dirac, require_supported
 from .occupations import with_better_irreps, with_builds_of
-from .posing import other_guesses, posed
+from .posing import posed
 from .results import MolecularOrbitals, fill_in, require_same_problem
 from .smearing import solve_smeared
 from .spin import check_spin
@@ -64,8 +65,7 @@ def solve_within(
     _require_fitting_solver(mf, solver)
     integral_memory = 0 if is_smeared(mf) else integral_memory  # its loop is in Python anyway
     mf.dump_flags()
-    if dm0 is None and mf.mo_coeff is not None and mf.mo_occ is not None:
-        dm0 = _density_of_orbitals(mf)
+    dm0 = density_of_orbitals(mf) if dm0 is None else dm0
     problem, options = posed(mf, dm0, integral_memory), given | {"throw": False}
     options["tol"] = _default_tolerance(mf) if options["tol"] is None else options["tol"]
     builder = builder_for(mf, problem.energy)
@@ -104,14 +104,6 @@ def _require_fitting_solver(mf: Any, solver: Any) -> None:
         )
 
 
-def _density_of_orbitals(mf: Any) -> Any:
-    if np.shape(mf.mo_coeff)[-2] != np.shape(mf.get_ovlp())[-1]:
-        raise ValueError(
-            "The orbitals on `mf` are of another basis. Pass `dm0`, or make a new `mf`."
-        )
-    return mf.make_rdm1()
-
-
 def _default_tolerance(mf: Any) -> float:
     """With smearing, the error of `e_tot` is of first order."""
     return min(mf.conv_tol_grad or np.inf, mf.conv_tol**0.5) * (0.01 if is_smeared(mf) else 1)
@@ -140,7 +132,7 @@ def _leave_on_object(builder: Builder, seen: Solution, cycles: int | None) -> No
         require_same_problem(builder, seen.value, energy, found)
     cycles = int(np.sum(_moved(seen.history))) if cycles is None else cycles
     fill_in(builder, bool(seen.converged), energy, found, cycles)
-    if seen.converged and seen.state.remark:
+    if seen.state.remark:
         logger.warn(mf, seen.state.remark.strip())
 
 
