@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # pip leaves the bytecode to the first import, so only what is used gets compiled.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-thorough test-slow test-gpaw lint docs
+.PHONY: demo test test-thorough test-slow test-gpaw test-accelerator accelerator-quick lint docs
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
@@ -23,6 +23,15 @@ test-slow: $(VENV)/has-test
 # GPAW builds from source, with MPI. .ci/run names the Debian packages that it needs.
 test-gpaw: $(VENV)/has-test $(VENV)/has-gpaw
 	$(BIN)/python -m pytest -m gpaw
+
+# On JAX's default device. A PYTHON that is given is used as it is, and nothing is installed.
+GIVEN := $(filter-out file,$(origin PYTHON))
+test-accelerator: $(if $(GIVEN),,$(VENV)/has-test)
+	$(if $(GIVEN),$(PYTHON),$(BIN)/python) -m pytest -p tests.accelerator -m "not (slow or gpaw)" \
+	  -n logical --maxprocesses 14 --dist load --maxschedchunk 4 --tb short $(ARGS)
+
+accelerator-quick: $(VENV)/has-test
+	$(BIN)/python benchmarks/accelerator.py --quick --minutes 15 --json $(VENV)/accelerator.json
 
 lint: $(VENV)/has-test $(VENV)/has-gpaw $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -17,6 +17,7 @@ nav:
   - Orbital-free functionals: functionals.md
   - Derivatives: derivatives.md
   - Studies and tuning: studies.md
+  - On a GPU: gpu.md
   - Several devices: devices.md
   - Long runs: checkpoints.md
   - Writing your own: extending.md

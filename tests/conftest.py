@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from pathlib import Path
 
 # Each worker has one core, and the threads of BLAS and OpenMP would spin on the other's. The
@@ -15,7 +16,8 @@ from hypothesis import settings
 _flags = ["--xla_backend_optimization_level=0"]
 if jax.__version_info__ < (0, 11):
     _flags.append("--xla_cpu_use_fusion_emitters=false")
-os.environ["XLA_FLAGS"] = " ".join([*_flags, os.environ.get("XLA_FLAGS", "")])
+if "tests.accelerator" not in sys.modules:  # There the compiler is under test too.
+    os.environ["XLA_FLAGS"] = " ".join([*_flags, os.environ.get("XLA_FLAGS", "")])
 jax.config.update("jax_enable_x64", True)
 # Tracing makes many objects that live long, and the collector would keep visiting them.
 gc.set_threshold(50_000, 20, 20)
