@@ -8,7 +8,7 @@ from .. import mixers
 from ..core.algebra import tree
 from ..core.loop import solver_jit
 from ..mixers.marks_luke import AbstractMarksLuke
-from ..mixers.space import as_operator
+from ..mixers.space import Suggested, as_operator
 from ..planewave import Grid
 from ..planewave.screening import Screening
 
@@ -62,10 +62,10 @@ def with_defaults(
         mixer = tree.replace(mixer, min_step_size=jnp.asarray(_MIN_STEP_SIZE))
     if mixer.weight is None and precondition:
         kernel = 1 + _LONG_WAVE_WEIGHT / (grid.q_squared + _LONGEST_WAVE)
-        mixer = tree.replace(mixer, weight=_Metric(grid, kernel))
+        mixer = tree.replace(mixer, weight=Suggested(_Metric(grid, kernel)))
     elif mixer.weight is None:
         weights = {"density": grid.volume_element, "atoms": 1.0}
-        mixer = tree.replace(mixer, weight=as_operator("weight", weights))
+        mixer = tree.replace(mixer, weight=Suggested(as_operator("weight", weights)))
     if mixer.preconditioner is None and precondition:
         mixer = tree.replace(mixer, preconditioner=_LocalScreening(Screening(grid, 3)))
     return mixer

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from .. import mixers
 from ..core.algebra import tree
 from ..core.scalars import as_leaf
+from ..mixers.space import Suggested
 from ..planewave import Grid, System
 from ..planewave.grid import Field
 from ..planewave.norm_conserving import with_projectors
@@ -49,7 +50,7 @@ def equipped(mixer: mixers.AbstractMixer, problem: Problem) -> mixers.AbstractMi
             else tree.replace(mixer, preconditioner=LDOS(system))
         )
     if mixer.weight is None:
-        changes["weight"] = LongWaves(system)
+        changes["weight"] = Suggested(LongWaves(system))
     if mixer.preconditioner is None:
         changes["preconditioner"] = Polarisable(problem)
         if isinstance(mixer, mixers.Auto) and mixer.first_beta is None:

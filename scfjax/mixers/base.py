@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..core.algebra import cast, real_dtype, require_full_precision
+from ..core.algebra import cast, real_dtype, require_full_precision, tree
 from ..core.checks import require_like, require_range
 from ..core.devices import require_automatic_sharding
 from ..core.outcome import Method
 from ..core.scalars import Real, number
-from .space import Space, add, as_operator
+from .space import Space, Suggested, add, as_operator
 
 
 class AbstractPreconditioner(eqx.Module):
@@ -66,6 +66,7 @@ class AbstractMixer(eqx.Module):
         """The next input, the new memory, and the metrics."""
 
     def space(self, y: PyTree) -> Space:
+        """The inner product that `weight` defines: `self.space(y).dot(a, b)`."""
         return Space(self.weight)
 
     def for_map(self) -> Self:
@@ -77,7 +78,10 @@ class AbstractMixer(eqx.Module):
         y = as_inexact(y)
         require_automatic_sharding("y", y)
         require_full_precision("y", y)
-        return MixerState(*cast(self, real_dtype(y)).start(y), layout_of(y), Method.of(self))
+        mixer = cast(self, real_dtype(y))
+        memory, metrics = mixer.start(y)
+        _require_weight_in_use(mixer, y, memory)
+        return MixerState(memory, metrics, layout_of(y), Method.of(self))
 
     def step(
         self, y: PyTree, residual: PyTree, state: MixerState, aux: Any = None
@@ -87,6 +91,21 @@ class AbstractMixer(eqx.Module):
         `aux` is for an `AbstractPreconditioner`.
         """
         return _step(self, as_inexact(y), as_inexact(residual), state, aux)
+
+
+def _require_weight_in_use(mixer: AbstractMixer, y: PyTree, memory: Any) -> None:
+    """A user's mixer that takes its inner products by itself would drop the user's `weight`."""
+    is_built_in = type(mixer).propose.__module__.startswith("scfjax.")
+    if is_built_in or mixer.weight is None or isinstance(mixer.weight, Suggested):
+        return
+    calls = []
+    watched = tree.replace(mixer, weight=lambda vector: calls.append(1) or vector)
+    jax.eval_shape(lambda: watched.propose(y, y, memory, lambda vector: vector))
+    if not calls:
+        raise TypeError(
+            f"`{type(mixer).__name__}.propose` does not use the `weight` that it was given. Take "
+            "inner products with `self.space(y).dot(a, b)`."
+        )
 
 
 @eqx.filter_jit

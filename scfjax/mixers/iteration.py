@@ -88,7 +88,8 @@ def next_state(
     escaped = tree.norm(state.y) > ceiling
     counts = {"num_evals": state.status.counts["num_evals"] + 1}
     verdict = RESULTS.running if judge is None else judge(residual, aux, counts["num_evals"])
-    better = (norm < state.best.residual_norm) | (verdict != RESULTS.running)
+    # A resumed solve may hold a best point of another map.
+    better = (norm < state.best.residual_norm) | (norm <= state.tol) | (verdict != RESULTS.running)
     best = tree.where(better & ~escaped, _Best(state.y, kept, norm), state.best)
     y, memory = mixer.step(state.y, residual, state.mixer, aux)
     lost = jnp.where(norm <= best.residual_norm / epsilon(norm), 0, state.lost + 1)

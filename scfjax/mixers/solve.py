@@ -40,7 +40,7 @@ def solve_on_host(
     def step(state: State) -> State:
         residual, aux = evaluate(state.y, None)
         after = _compiled_step(mixer, state, residual, jax.tree.map(_numeric, aux))
-        if after.best.residual_norm < state.best.residual_norm:
+        if after.best.residual_norm != state.best.residual_norm:
             best["aux"] = aux
         return after
 

@@ -33,6 +33,15 @@ def as_operator(name: str, value: Any) -> Callable[..., PyTree] | None:
     return _Diagonal(factors, name)
 
 
+class Suggested(eqx.Module):
+    """A weight that scfjax offers by default, and that a mixer is free to leave unused."""
+
+    weight: Any
+
+    def __call__(self, vector: PyTree) -> PyTree:
+        return self.weight(vector)
+
+
 class _Diagonal(eqx.Module):
     factors: PyTree
     name: str = eqx.field(static=True)
@@ -91,6 +100,10 @@ class Space(eqx.Module):
     def inner(self, vector: PyTree, dual: PyTree) -> Float[Array, " blocks"]:
         parts = jax.tree.map(lambda a, b: jnp.sum((a * b.conj()).real), vector, dual)
         return self._by_block(jax.tree.leaves(parts))
+
+    def dot(self, a: PyTree, b: PyTree) -> Float[Array, ""]:
+        """<a, b>, over all blocks."""
+        return self.inner(a, self.dual(b)).sum()
 
     def square(self, vector: PyTree) -> Float[Array, " blocks"]:
         return self.inner(vector, self.dual(vector))

@@ -28,7 +28,7 @@ from .derivatives import Outputs, with_derivatives
 from .functional import Functional, Problem, as_functional, prepare
 from .kinetic import AbstractKinetic
 from .minimiser import AbstractMinimiser
-from .state import initial_state
+from .state import initial_state, is_state_of
 from .step import next_state
 
 
@@ -105,6 +105,7 @@ class _Minimisation(AbstractSolve):
             start=lambda: initial_state(solver, prepared, y0, *tolerances),
             step=Partial(next_state, solver, prepared),
             conclude=lambda run: _solution(self.system, self.functional, run, options),
+            is_own=lambda state: is_state_of(prepared, state),
         )
 
 

@@ -3,10 +3,12 @@
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
+from ..core.algebra import epsilon, tree
 from ..core.outcome import RESULTS, AbstractState, Method, Status, first_result
-from ..core.scalars import Real
+from ..core.scalars import Flag, Real
 from ..planewave.grid import Field
 from . import sphere, vacuum
 from .arc import Arc
@@ -28,6 +30,19 @@ class State(AbstractState):
     preconditioner: Any = eqx.field(metadata={"may_round": True})
     stopping: Stopping
     method: Method = eqx.field(static=True)
+
+
+def is_state_of(problem: Problem, state: State) -> Flag:
+    """Whether the problem has the state's electrons, and gives its energy at its point."""
+    phi, energies, close = (
+        state.point.phi,
+        state.point.energies,
+        epsilon(state.point.phi) ** (2 / 3),
+    )
+    electrons = problem.grid.integrate(phi * phi).reshape(problem.electrons.shape)
+    size = tree.total(jax.tree.map(jnp.abs, energies))
+    same_energy = abs(problem.energy(phi) - state.point.energy) <= close * size
+    return same_energy & jnp.all(abs(electrons - problem.electrons) <= close * electrons.sum())
 
 
 def initial_state(

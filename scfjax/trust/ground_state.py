@@ -1,5 +1,6 @@
 """The minimum of a problem."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias, Unpack
 
@@ -28,7 +29,7 @@ from ..core.outcome import Solution, finish
 from ..core.scalars import is_traced
 from .auto import Auto
 from .derivatives import describe, unrolled_orbitals, unstacked, with_derivatives
-from .minimiser import AbstractMinimiser, State
+from .minimiser import AbstractMinimiser, State, is_state_of
 from .problem import Problem
 from .search import Search
 from .smeared import smeared_minimum
@@ -111,7 +112,8 @@ def watched_minimum(
             "run under jit, vmap or grad."
         )
     start, watch = solver.init(problem, tol=checked.tol), watch or (lambda state: state)
-    run = iterate_on_host(lambda state: watch(solver.step(problem, state)), start, checked)
+    is_own = functools.partial(is_state_of, problem)
+    run = iterate_on_host(lambda state: watch(solver.step(problem, state)), start, checked, is_own)
     return finish(_without_padding(_solution(solver, run, None, None)), given["throw"])
 
 
@@ -135,6 +137,7 @@ class _Minimisation(AbstractSolve):
             start=lambda: solver.init(seen, tol=tol),
             step=Partial(type(solver).step, solver, seen),
             conclude=lambda run: _solution(solver, run, problem, options),
+            is_own=lambda state: is_state_of(seen, state),
         )
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.algebra import cast, epsilon, tree
+from ..core.algebra import cast, epsilon, matmul, tree
 from ..core.loop import solver_jit
 from ..core.outcome import RESULTS, AbstractSolver, AbstractState, Method, Status, first_result
 from ..core.scalars import Flag, Real, Scalar
@@ -189,6 +189,28 @@ def _digest(solver: AbstractMinimiser, state: State, energy: Scalar, matrix: Mat
     arguments = _arguments(frame, request)
     return State(
         status, frame, point, best, request, arguments, move.memory, state.tol, state.method
+    )
+
+
+def is_state_of(problem: Problem, state: State) -> Flag:
+    """Whether the problem has the state's overlap and electrons, and its best point's E and F.
+
+    A guess that is not idempotent is forgotten at the next step, so its energy does not matter.
+    """
+    frame, best, asked, eps = state.frame, state.best, state.request, epsilon(state.tol)
+
+    def close(a: Array, b: Array, share: float) -> Flag:
+        return tree.norm(a - b) <= share * (1 + tree.norm(b))
+
+    new, old = (matmul(dual, dual.T) for dual in (problem.frame().dual, frame.dual))
+    same_electrons = close(frame.density(asked.orbitals), asked.density, 100 * eps**0.5)
+    energy, fock = cast(problem.energy, problem.dtype).evaluate(frame.outward(best.density))
+    same_energy = close(energy, best.energy, eps ** (2 / 3))
+    same_fock = close(frame.inward(fock), best.fock, eps**0.5)
+    return (
+        close(new, old, eps ** (2 / 3))
+        & (same_electrons | ~asked.feasible)
+        & (same_energy & same_fock | ~best.feasible)
     )
 
 

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scfjax
-from scfjax import CheckpointError, mixers
+from scfjax import CheckpointError, ksdft, mixers, ofdft, trust
 from scfjax.core.storage import to_plain
-from tests.families import FAMILIES
+from tests.families import FAMILIES, aluminium, chain_energy
 
 STORED = Path(__file__).parent.parent / "data" / "format-1.npz"
 slow = pytest.mark.slow
@@ -54,6 +55,67 @@ def test_the_stored_solutions_of_format_1_resume():
         rest = FAMILIES[name](max_steps=40, resume=scfjax.Solution(**plain))
         assert rest.stats["num_evals"] == rest.stats["num_steps"] + 3
     assert len(stored) == 3
+
+
+def chain(stretch=0.0, field=0.0, electrons=8):
+    overlap = np.eye(6) + stretch * (np.eye(6, k=1) + np.eye(6, k=-1))
+    energy = jax.tree_util.Partial(chain_in_a_field, np.array(field))
+    return trust.Problem(overlap, electrons, energy)
+
+
+def chain_in_a_field(field, density):
+    return chain_energy(density) + field * density[0, 5]
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("edit", [{"stretch": 1e-6}, {"field": 1e-6}, {"electrons": 4}])
+def test_a_molecule_that_was_edited_is_not_resumed(edit):
+    part = trust.minimise(chain(), max_steps=4, throw=False)
+    with pytest.raises(CheckpointError, match="another problem"):
+        trust.minimise(chain(**edit), max_steps=4, resume=part, throw=False)
+
+
+@pytest.mark.thorough
+def test_nor_is_a_cell_and_in_an_ensemble_only_that_member_fails():
+    def solve(scale, **options):
+        return ofdft.minimise(aluminium(6).scaled(scale), ofdft.WT(), throw=False, **options)
+
+    part = solve(1.03, max_steps=2)
+    with pytest.raises(CheckpointError, match="another problem"):
+        solve(1.0, max_steps=2, resume=part)
+    both = jax.jit(jax.vmap(lambda scale: solve(scale, resume=part).result))(jnp.array([1.03, 1]))
+    assert (both == scfjax.RESULTS.converged).tolist() == [True, False]
+    assert (both == scfjax.RESULTS.another_problem).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_a_mixer_goes_on_to_the_edited_maps_point_even_if_the_old_residual_was_smaller(jit):
+    def solve(a, **options):
+        return scfjax.fixed_point(halve, mixers.Linear(1.0), 0.0, a, jit=jit, **options)
+
+    part = solve(1.0, max_steps=20, throw=False)
+    assert solve(2.0, resume=part, tol=1e-3).value == pytest.approx(4, abs=3e-3)
+
+
+def halve(y, a):
+    return y / 2 + a
+
+
+def test_a_solver_is_loaded_with_its_settings_or_refused(tmp_path):
+    path, saved = tmp_path / "solver.npz", {"mine": mixers.Anderson(0.3, history=5)}
+    scfjax.save(path, saved)
+    for like in (mixers.Anderson(), mixers.Broyden1()):
+        assert eqx.tree_equal(scfjax.load(path, {"mine": like}), saved)
+    with pytest.raises(CheckpointError, match="has Multisecant, and `like` has MSBB"):
+        scfjax.load(path, {"mine": mixers.MSBB()})
+
+    scfjax.save(path, solver := ofdft.LBFGS(history=3))
+    assert eqx.tree_equal(scfjax.load(path, ofdft.LBFGS()), solver)
+    scfjax.save(path, system := aluminium(8))
+    assert eqx.tree_equal(scfjax.load(path, aluminium(6)), system)
+    scfjax.save(path, ksdft.Problem(aluminium(10), xc="PBE"))
+    with pytest.raises(CheckpointError, match="`.xc` the file has pbe, and `like` has lda"):
+        scfjax.load(path, ksdft.Problem(aluminium(10)))
 
 
 def drive(mixer, y, state, steps):

@@ -131,6 +131,23 @@ def test_a_conserving_map_with_a_rule_for_reverse_mode_only():
     assert jax.grad(a_law_that_moves)(0.3, tanh) == pytest.approx(expected, rel=1e-6)
 
 
+@thorough
+def test_but_where_finite_differences_cannot_resolve_it_there_is_an_error():
+    """The flux bends on a scale that is far below that of y."""
+    bend = jax.custom_vjp(lambda x: 1e-6 * jnp.tanh(1e6 * x))
+    bend.defvjp(lambda x: (bend(x), x), lambda x, g: (g / jnp.cosh(1e6 * x) ** 2,))
+
+    def first(a):
+        def fn(p, a):
+            masses = jnp.array([1, 1 + a])
+            return p + bend(p[1] - p[0]) * jnp.array([0.3, -0.3]) / masses
+
+        return solve(fn, jnp.array([1, 1 + 2e-6]), a, mixers.Linear(1.0), 1e-14)[0]
+
+    with pytest.raises(Exception, match="The implicit derivative failed"):
+        jax.jit(jax.grad(first))(0.3).block_until_ready()
+
+
 def sinkhorn(a):
     """Any multiple of a fixed point is one, and the path decides which is found."""
 
@@ -152,6 +169,17 @@ def test_a_gauge_that_the_path_decides():
         pull(0.3, jnp.array([1.0, 0.0])).block_until_ready()
 
 
+@pytest.mark.slow
+def test_a_second_derivative_in_that_gauge_is_right_or_says_what_to_use():
+    def ratio(a):
+        return sinkhorn(a)[1]
+
+    expected = float(difference(jax.jit(jax.jacfwd(ratio)), 0.3, 1e-4))
+    assert jax.jit(jax.hessian(ratio))(0.3) == pytest.approx(expected, rel=1e-5)
+    with pytest.raises(Exception, match="not twice over.* `jax.hessian`"):
+        jax.jit(jax.jacfwd(jax.jacfwd(ratio)))(0.3).block_until_ready()
+
+
 @thorough
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad])
 @pytest.mark.parametrize(
@@ -165,6 +193,20 @@ def test_a_gauge_that_the_path_decides():
 def test_a_solution_with_no_derivative_raises(fn, y0, a, mode):
     with pytest.raises(Exception, match="singular at the solution"):
         jax.jit(mode(lambda a: jnp.sum(solve(fn, y0, a, tol=None))))(a).block_until_ready()
+
+
+@thorough
+@pytest.mark.parametrize(
+    "leak",
+    [lambda p, x: x[1] * p, lambda p, x: x[1] * p + x[2] * MASSES * p**2],
+    ids=["one", "two"],
+)
+def test_a_vector_of_parameters_of_which_some_break_the_law(leak):
+    def observable(x):
+        return OBSERVABLE @ solve(lambda p, x: chain(x[0]) @ p - leak(p, x), UNIFORM, x)
+
+    with pytest.raises(Exception, match="breaks a conservation law"):
+        jax.jit(jax.grad(observable))(jnp.array([0.3, 0, 0])).block_until_ready()
 
 
 @thorough

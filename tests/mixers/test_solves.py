@@ -283,3 +283,34 @@ def test_portable_pivots_are_lapacks():
     rng = np.random.default_rng(0)
     matrix = jnp.asarray(rng.normal(size=(6, 4)) @ rng.normal(size=(4, 6)))
     np.testing.assert_allclose(_portable_pivots(matrix), _lapack_pivots(matrix), atol=1e-12)
+
+
+class SteepestDescent(mixers.AbstractMixer):
+    """Its β is that of Barzilai and Borwein (1988)."""
+
+    def start(self, y):
+        return (y, 0 * y), {}
+
+    def propose(self, y, residual, memory, precondition):
+        step, change = y - memory[0], residual - memory[1]
+        beta = -self.product(y)(step, change) / self.product(y)(change, change)
+        return y + jnp.where(beta > 0, beta, 0.5) * residual, (y, residual), {}
+
+    def product(self, y):
+        return self.space(y).dot
+
+
+class Unweighted(SteepestDescent):
+    def product(self, y):
+        return jnp.vdot
+
+
+def test_a_mixer_of_ones_own_uses_its_weight_or_is_refused():
+    weight, y0, rates = np.array([1.0, 9.0]), np.zeros(2), np.array([1.0, 0.2])
+    mixer = SteepestDescent(weight=weight)
+    y1, state = mixer.step(y0, 1 - rates * y0, mixer.init(y0))
+    beta = np.sum(weight * rates) / np.sum(weight * rates**2)
+    y2 = mixer.step(y1, 1 - rates * y1, state)[0]
+    np.testing.assert_allclose(y2, y1 + beta * (1 - rates * y1))
+    with pytest.raises(TypeError, match="`Unweighted.propose` does not use the `weight`"):
+        scfjax.fixed_point(lambda y, _: jnp.cos(y), Unweighted(weight=weight), y0)

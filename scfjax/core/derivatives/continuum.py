@@ -30,9 +30,9 @@ from ..control import only_if
 from ..krylov import Operator, Vector, conjugate_residual
 from ..scalars import Flag, Scalar
 from .diagnosis import Diagnosis, breaks_the_law, diagnose
-from .jacobian import Equation, Jacobian
+from .jacobian import Equation, Jacobian, noise
 from .linear_maps import as_real_vector, can_trace, linear_call, tangent_of, varying
-from .linear_solver import PATH_DEPENDENT, SINGULAR, SOLVED, Answer, LinearSolver
+from .linear_solver import PATH_DEPENDENT, PATH_LOST, SINGULAR, SOLVED, Answer, LinearSolver
 
 Pair: TypeAlias = Float[Array, "2 unknowns"]
 
@@ -121,9 +121,17 @@ def _conserved_part(
         lambda _, rhs: solve(lambda w: motion(w, params), rhs),
         solve,
     )
-    missed = only_if(candidate, lambda: lax.stop_gradient(motion(w, params) - travel), travel)
-    enough = eps ** (1 / 3) * tree.norm(travel) + 1e3 * eps * tree.norm(root)
-    conserved = candidate & (tree.norm(missed) <= enough)
+
+    def is_conserved() -> Flag:
+        """`along` may be a finite difference, so it is held against the exact transpose."""
+        image, probe = along(w, params), noise(root)
+        missed = tree.norm(equation.precondition(image, params) - travel)
+        error = jnp.abs(tree.dot(probe, image) - tree.dot(jacobian.T.times(probe), w))
+        rounding = 1e3 * eps * diagnosis.sizes.norm * (tree.norm(w) + tree.norm(root))
+        enough = eps ** (1 / 3) * tree.norm(travel) + 1e3 * eps * tree.norm(root)
+        return (missed <= enough) & (error <= eps ** (1 / 3) * tree.norm(image) + rounding)
+
+    conserved = only_if(candidate, is_conserved, jnp.array(False))
 
     def part() -> Vector:
         return tangent_of(lambda p: equation.start(p) + motion(w, p), params, change)
@@ -198,9 +206,7 @@ class _System(NamedTuple):
         first = self._first_solve(
             jacobian, rhs, tree.norm(push) + self.diagnosis.sizes.norm * tree.norm(z)
         )
-        cause = jnp.where(
-            self.path_decides & ~jnp.isfinite(tree.norm(z)), PATH_DEPENDENT, first.cause
-        )
+        cause = jnp.where(self.path_decides & ~jnp.isfinite(tree.norm(z)), PATH_LOST, first.cause)
         dy = self.solver.checked(Answer(z + first.value, cause))
         # Only a higher derivative looks at x. Otherwise the compiler drops the second solve.
         second = self._second_solve(jacobian, first)

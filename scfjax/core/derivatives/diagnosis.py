@@ -15,12 +15,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..algebra import divide, epsilon, tree
+from ..algebra import divide, epsilon, matmul, tree
 from ..control import only_if
 from ..krylov import Vector, conjugate_residual
 from ..scalars import Flag, Scalar
 from .jacobian import Equation, Sizes, noise
-from .linear_maps import varying
+from .linear_maps import as_real_vector, varying
 from .linear_solver import Conditioning, LinearSolver
 
 _MISS = 1e-3  # the chance that a random vector is too nearly in the range to show a null space
@@ -122,25 +122,34 @@ def diagnose(equation: Equation, y: Vector, params: Any, solver: LinearSolver) -
 def breaks_the_law(
     equation: Equation, y: Vector, params: Any, change: Any, diagnosis: Diagnosis
 ) -> Flag:
-    """Whether every change of the parameters takes r out of the range of J.
+    """Whether a parameter takes r out of the range of J, in a way that no other can make up for.
 
-    Reverse mode does not see the change, and the parts of several numbers may cancel, as do those
-    of a stochastic matrix. So this can tell only where a single number is to blame.
+    Reverse mode does not see the change, and the leaks ℓ·∂r of several numbers may cancel, as do
+    those of a stochastic matrix. Leaks that cancel do so at every y. So take them at a few: a
+    number is to blame if some combination of those rows isolates it.
     """
     moving, fixed, _ = varying(params, change)
-    single = jnp.array([leaf.size == 1 for leaf in jax.tree.leaves(moving)])
-    if not any(leaf.size == 1 for leaf in jax.tree.leaves(moving)):
-        return jnp.array(False)
+    probe = noise(y)
+
+    def slopes(pair: tuple[Vector, Vector]) -> Vector:
+        _, pull = jax.vjp(lambda m: equation.residual(pair[0], eqx.combine(m, fixed)), moving)
+        return as_real_vector(pull(pair[1]))[0]
 
     def check() -> Flag:
-        _, pull = jax.vjp(lambda m: equation.residual(y, eqx.combine(m, fixed)), moving)
+        # In a gauge ℓ turns with y, so there only the root counts.
+        nudges = jnp.where(diagnosis.gauge, 0, 10 * _NUDGE) * noise(jnp.tile(y, 2)).reshape(2, -1)
+        points = jnp.stack([y, y, y, *(y * (1 + nudges))])
+        vectors = jnp.stack([probe, probe[::-1] ** 3, *[diagnosis.softest] * 3])
+        found = jnp.nan_to_num(jax.lax.map(slopes, (points, vectors)))
+        whole, leaks = jnp.linalg.norm(found[:2], axis=0), found[2:]
+        share, floor = jnp.maximum(_LEAK, 100 * diagnosis.inexactness), 100 * diagnosis.error
+        # A law that moves with a parameter leaks everywhere but at the root.
+        leaks *= jnp.abs(leaks[0]) > floor + diagnosis.inexactness * whole
+        squares, axes = jnp.linalg.eigh(matmul(leaks, leaks.T))
+        rank = squares > share**2 * squares[-1]
+        leverage = matmul(divide(rank, squares), matmul(axes.T, leaks) ** 2)
+        return jnp.any((leverage > 1 - share) & (jnp.abs(leaks[0]) > floor + share * whole))
 
-        def by_leaf(vector: Vector) -> Vector:
-            return jnp.stack([tree.norm(leaf) for leaf in jax.tree.leaves(pull(vector))])
-
-        outside, whole = jax.lax.map(by_leaf, jnp.stack([diagnosis.softest, noise(y)]))
-        share = jnp.maximum(_LEAK, 100 * diagnosis.inexactness)
-        leaks = outside > share * whole + 100 * diagnosis.error
-        return (jnp.sum(leaks) == 1) & jnp.any(leaks & single)
-
+    if not jax.tree.leaves(moving):
+        return jnp.array(False)
     return only_if(diagnosis.singular, check, jnp.array(False))

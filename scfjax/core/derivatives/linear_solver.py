@@ -13,7 +13,9 @@ from ..krylov import Operator, Vector, conjugate_gradient, conjugate_residual
 from ..scalars import Count, Flag, Real, Scalar
 from .adjoints import Implicit
 
-SOLVED, OUT_OF_STEPS, SINGULAR, NONFINITE, INACCURATE, NOT_MINIMUM, PATH_DEPENDENT = range(7)
+SOLVED, OUT_OF_STEPS, SINGULAR, NONFINITE, INACCURATE, NOT_MINIMUM, PATH_DEPENDENT, PATH_LOST = (
+    range(8)
+)
 _CAUSES = (
     "",
     "its linear solve ran out of steps. Raise `Implicit(max_steps=...)`, or give the mixer a "
@@ -26,8 +28,13 @@ _CAUSES = (
     "point type, or the `linear_solver` that you gave is wrong for it.",
     "its linear solve found that the Hessian is not positive. The solution is no minimum.",
     "the Jacobian is singular, so the solution is one of many, and this output depends on the "
-    "path that the mixer took to it. Use forward mode or `adjoint=scfjax.Unrolled()`, or fix the "
-    "gauge in the map. If the Jacobian is only nearly singular, tighten `tol`.",
+    "path that the mixer took to it. Use `adjoint=scfjax.Unrolled()`, or forward mode for a first "
+    "derivative, or fix the gauge in the map. If the Jacobian is only nearly singular, tighten "
+    "`tol`.",
+    "the Jacobian is singular, so the solution is one of many, and forward mode cannot follow the "
+    "mixer's path to it here: not twice over, nor through a function that has no forward rule. For "
+    "an output that is the same at all of them, use `jax.grad` or `jax.hessian`. Otherwise use "
+    "`adjoint=scfjax.Unrolled()`, or fix the gauge in the map.",
 )
 _SLACK = 100  # a true residual within this factor of the tolerance will do
 _RETREAT = 10  # how far above the least possible residual a singular system is left

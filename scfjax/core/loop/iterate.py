@@ -47,9 +47,9 @@ class Run(eqx.Module):
         return Solution(value, result, self.history, stats, self.state, properties)
 
 
-def first_run(state: Any, options: Options) -> Run:
+def first_run(state: Any, options: Options, is_own: Callable[[Any], Flag] | None) -> Run:
     """No steps yet, from an `AbstractState`. A stored one in `options` takes its place."""
-    state, max_steps = resumed(options.stored, state), options.max_steps
+    state, max_steps = resumed(options.stored, state, is_own), options.max_steps
     dtype = state.status.metrics["residual_norm"].dtype
     # Twice the history, since whoever reads it makes a copy.
     needed = 2 * max_steps * len(_recorded(state.status)) * dtype.itemsize
@@ -80,9 +80,11 @@ def iterate(step: Step, run: Run, until: Count | int, options: Options, *, branc
     return member_loop(lambda run: run.goes_on(until), body, run, branches=branches)
 
 
-def iterate_on_host(step: Step, state: Any, options: Options) -> Run:
+def iterate_on_host(
+    step: Step, state: Any, options: Options, is_own: Callable[[Any], Flag] | None = None
+) -> Run:
     """The same loop in Python, for a `step` that JAX cannot trace."""
-    run = first_run(state, options)
+    run = first_run(state, options, is_own)
     while run.goes_on(options.max_steps):
         run = _record_step(run, step(run.state), options)
     return run

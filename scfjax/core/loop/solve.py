@@ -32,12 +32,14 @@ class Loop(NamedTuple):
         start: Gives the first state.
         step: Maps a state to the next. It is a pytree, whose leaves are all that it depends on.
         conclude: Makes the `Solution`, with its implicit derivatives.
+        is_own: Whether a stored state is of this problem. None if any state leads to the answer.
         branches: Whether the step chooses between costly parts, all of which `vmap` would run.
     """
 
     start: Callable[[], Any]
     step: Step
     conclude: Callable[[Run], Solution]
+    is_own: Callable[[Any], Flag] | None = None
     branches: bool = True
 
 
@@ -82,7 +84,7 @@ class AbstractSolve(eqx.Module):
 def _begin(solve: AbstractSolve, options: Options) -> tuple[Any, Run]:
     prepared = solve.prepare(options)
     loop = solve.loop(prepared, options)
-    return prepared, batch_like(first_run(loop.start(), options), loop.step)
+    return prepared, batch_like(first_run(loop.start(), options, loop.is_own), loop.step)
 
 
 def _advance(inputs: tuple[AbstractSolve, Any, Options, Count], run: Run) -> tuple[Run, Flag]:
@@ -103,7 +105,7 @@ def _conclude(
 
 def _whole(solve: AbstractSolve, options: Options) -> Solution:
     loop = solve.loop(solve.prepare(options), options)
-    run = first_run(loop.start(), options)
+    run = first_run(loop.start(), options, loop.is_own)
     run = iterate(loop.step, run, options.max_steps, options, branches=loop.branches)
     return _refuse_path(solve, loop.conclude(run)) if options.implicit else loop.conclude(run)
 

@@ -55,6 +55,10 @@ class RESULTS(eqx.Enumeration):
         "The highest bands that were computed are occupied, so the density is wrong. Raise "
         "`num_bands`, or lower the temperature."
     )
+    another_problem = (
+        "The solve to `resume` is of another problem: this one does not give its stored energy. "
+        "Start afresh, or pass its `value` as `y0`."
+    )
 
 
 def result_code(result: RESULTS) -> Any:
@@ -73,6 +77,10 @@ class ConvergenceError(RuntimeError):
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
+
+
+class CheckpointError(ValueError):
+    """A stored state cannot be read, or does not fit the solve that it was given to."""
 
 
 def first_result(*cases: tuple[Any, RESULTS], otherwise: RESULTS = RESULTS.running) -> RESULTS:

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from ..algebra import tree
 from ..scalars import Flag, is_traced
-from .results import RESULTS, ConvergenceError, result_code
+from .results import RESULTS, CheckpointError, ConvergenceError, result_code
 
 # On while a study traces a member. It is part of jit's cache key, so it reaches no other solve.
 never_throw = jax.make_user_context(False)
@@ -70,13 +70,16 @@ def finish(
 ) -> Solution:
     """Raise on failure if asked to: a `ConvergenceError`, or under a trace a runtime error.
 
-    `advice` adds to the message of the former.
+    `advice` adds to the message of the former. Another problem's checkpoint is no failure to
+    converge but bad input, which raises wherever it can.
     """
-    if not throw or never_throw.value:
-        return solution
+    throw = throw and not never_throw.value
     if is_traced(solution.result):
-        return _with_check(solution)
-    if result_code(solution.result).item() != result_code(RESULTS.converged):
+        return _with_check(solution) if throw else solution
+    code = result_code(solution.result).item()
+    if code == result_code(RESULTS.another_problem):
+        raise CheckpointError(RESULTS[RESULTS.another_problem])
+    if throw and code != result_code(RESULTS.converged):
         solution = tree.stop_gradient(solution)
         raise ConvergenceError(
             f"{solution.message}{advice(solution) if advice else ''} "

@@ -4,7 +4,8 @@ A file is a NumPy `.npz` archive. Its entry `header` is JSON, with the format's 
 `kind` of what is stored, and its `tree`. In the tree a scalar stands for itself, and any other
 node is `{"dict": [[key, node], ...]}`, `{"list": [...]}`, `{"tuple": [...]}` or `{"array": name}`.
 A module is stored as a dictionary of its fields, so renaming a field of a state needs a new
-version and a step in `migrations`.
+version and a step in `migrations`. Its class and static fields are in the header's `settings`,
+which a file may lack.
 """
 
 import contextlib
@@ -25,6 +26,7 @@ from ..outcome import RESULTS, Solution
 from ..scalars import is_traced
 from .migrations import VERSION, migrate
 from .plain import SCALARS, CheckpointError, restore, to_plain
+from .settings import Settings, settings_of, with_settings
 
 
 def save(path: str | os.PathLike[str], value: Any) -> None:
@@ -41,6 +43,7 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
         "version": VERSION,
         "kind": "solution" if isinstance(value, Solution) else "tree",
         "tree": _encode(to_plain(value), arrays, ""),
+        "settings": settings_of(value),
     }
     if jax.process_index() > 0:
         return
@@ -78,17 +81,18 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
     Args:
         path: The file.
         like: Something of the same form, such as a state from `init`. The result has its classes
-            and its devices. With None the arrays are NumPy's and modules become dictionaries,
-            but a `Solution` is still one, and any solve takes it as `resume`.
+            and its devices, and the file's numbers and settings. With None the arrays are NumPy's
+            and modules become dictionaries, but a `Solution` is still one, and any solve takes it
+            as `resume`.
 
     Raises:
         CheckpointError: If the file is damaged, or does not fit `like`.
     """
     with Path(path).open("rb") as file:
         try:
-            kind, plain = _read(file)
+            kind, plain, settings = _read(file)
             if like is not None:
-                return restore(plain, like)
+                return restore(plain, with_settings(settings, like))
         except CheckpointError as error:
             raise CheckpointError(f"{path}: {error}") from None
     if kind != "solution":
@@ -97,7 +101,7 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
     return Solution(**plain | {"result": result})
 
 
-def _read(file: Any) -> tuple[str, Any]:
+def _read(file: Any) -> tuple[str, Any, Settings]:
     if not b"PK\x03\x04".startswith(file.read(4)):
         raise CheckpointError("This is no scfjax checkpoint.")
     file.seek(0)
@@ -116,7 +120,8 @@ def _read(file: Any) -> tuple[str, Any]:
             f"The file has format {version}, and this scfjax reads 1 to {VERSION}. Upgrade scfjax."
         )
     try:
-        return header["kind"], migrate(_decode(header["tree"], entries), version)
+        plain = migrate(_decode(header["tree"], entries), version)
+        return header["kind"], plain, header.get("settings", {})
     except KeyError as error:
         raise CheckpointError(f"The file is damaged: it lacks the entry {error}.") from None
 

@@ -1,6 +1,7 @@
 """States as plain data: dictionaries, lists, tuples, arrays and scalars, with no classes."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
 import equinox as eqx
@@ -8,15 +9,12 @@ import jax
 import numpy as np
 
 from ..algebra import tree
-from ..outcome import RESULTS, Method, Solution
-from ..scalars import is_traced
+from ..devices import to_host
+from ..outcome import RESULTS, CheckpointError, Method, Solution, result_code
+from ..scalars import Flag, is_traced
 
 T = TypeVar("T")
 SCALARS = (type(None), bool, int, float, str)
-
-
-class CheckpointError(ValueError):
-    """A stored state cannot be read, or does not fit the solve that it was given to."""
 
 
 def _parts(node: Any) -> dict[Any, Any] | list[Any] | tuple[Any, ...] | None:
@@ -112,7 +110,7 @@ def unfinished_state(resume: Solution | None) -> Any:
         raise TypeError(f"`resume` must be a Solution, got {type(resume).__name__}.")
     state = to_plain(resume.state)
     code = state["status"]["result"]["_value"]
-    if not is_traced(code) and np.all(code != to_plain(RESULTS.running)["_value"]):
+    if not is_traced(code) and np.all(to_host(code) != result_code(RESULTS.running)):
         raise ValueError(
             "`resume` takes a solve that ran out of steps, and this one has ended. To start a new "
             "solve from its answer, pass its `value` as `y0`."
@@ -120,15 +118,22 @@ def unfinished_state(resume: Solution | None) -> Any:
     return state
 
 
-def resumed(stored: Any, fresh: T) -> T:
-    """The `unfinished_state` in the form of a new state, whose tolerances stay."""
+def resumed(stored: Any, fresh: T, is_own: Callable[[T], Flag] | None) -> T:
+    """The `unfinished_state` in the form of a new state, whose tolerances stay.
+
+    It has ended, with `another_problem`, unless `is_own` finds it to be of the problem at hand.
+    """
     if stored is None:
         return fresh
-    return jax.tree.map_with_path(
+    state: Any = jax.tree.map_with_path(
         lambda path, old, new: new if jax.tree_util.keystr(path) in _TOLERANCES else old,
         restore(tree.stop_gradient(stored), fresh),
         fresh,
     )
+    if is_own is None:
+        return state
+    result = RESULTS.where(is_own(state), state.status.result, RESULTS.another_problem)
+    return tree.replace(state, status=tree.replace(state.status, result=result))
 
 
 _TOLERANCES = (".tol", ".stopping.tol", ".stopping.energy_tol")

@@ -1,0 +1,95 @@
+"""The classes and static settings of stored modules, such as a mixer's `history`.
+
+They are no leaves, so a loaded module would otherwise have those of `like`. Solutions and states
+are left out: a state carries its `Method`, and the classes of its parts are private.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+
+from ..algebra import tree
+from ..outcome import Method, Solution
+from .plain import SCALARS, CheckpointError
+
+T = TypeVar("T")
+Settings = dict[str, dict[str, Any]]  # by the module's place, then by field
+
+
+def settings_of(value: Any) -> Settings:
+    found: Settings = {}
+
+    def note(place: str, module: eqx.Module) -> eqx.Module:
+        found[place] = {"names": _names(module), "values": _values(module)}
+        return module
+
+    _map_modules(note, value)
+    return found
+
+
+def with_settings(stored: Settings, like: T) -> T:
+    """`like` with the stored values. Another class, or another function in a field, is refused."""
+
+    def adopt(place: str, module: eqx.Module) -> eqx.Module:
+        if place not in stored:
+            return module
+        for field, name in _names(module).items():
+            if (other := stored[place]["names"].get(field, name)) != name:
+                raise CheckpointError(
+                    f"At `{place + field or '.'}` the file has {other}, and `like` has {name}."
+                )
+        known = stored[place]["values"].keys() & _values(module).keys()
+        values = {f: _typed_as(stored[place]["values"][f], getattr(module, f)) for f in known}
+        return tree.replace(module, **values)
+
+    return _map_modules(adopt, like)
+
+
+def _map_modules(function: Callable[[str, Any], Any], value: Any, place: str | None = None) -> Any:
+    """Apply `function(place, module)` to each module of a pytree, from the outside in."""
+
+    def visit(path: Any, node: Any) -> Any:
+        here = (place or "") + jax.tree_util.keystr(path)
+        if not isinstance(node, eqx.Module) or _is_outcome(node):
+            return node
+        return _map_modules(function, function(here, node), here)
+
+    def is_inner_module(node: Any) -> bool:
+        return isinstance(node, eqx.Module) and (place is None or node is not value)
+
+    return jax.tree.map_with_path(visit, value, is_leaf=is_inner_module)
+
+
+def _is_outcome(module: eqx.Module) -> bool:
+    return isinstance(module, Solution) or isinstance(getattr(module, "method", None), Method)
+
+
+def _static_fields(module: eqx.Module) -> dict[str, Any]:
+    fields = dataclasses.fields(module)
+    return {f.name: getattr(module, f.name) for f in fields if f.metadata.get("static")}
+
+
+def _values(module: eqx.Module) -> dict[str, Any]:
+    return {name: value for name, value in _static_fields(module).items() if _is_plain(value)}
+
+
+def _names(module: eqx.Module) -> dict[str, str]:
+    """Of its class, unless that is private, and of the functions in it."""
+    code = {f".{name}": value for name, value in _static_fields(module).items()}
+    names = {field: getattr(x, "__name__", "_") for field, x in (code | {"": type(module)}).items()}
+    return {field: name for field, name in names.items() if not name.startswith("_")}
+
+
+def _is_plain(value: Any) -> bool:
+    return all(map(_is_plain, value)) if isinstance(value, tuple) else isinstance(value, SCALARS)
+
+
+def _typed_as(stored: Any, like: Any) -> Any:
+    """JSON has made lists of the tuples."""
+    if not isinstance(stored, list):
+        return stored
+    parts = (_typed_as(part, None) for part in stored)
+    return type(like)(*parts) if hasattr(like, "_fields") else tuple(parts)
