@@ -4,6 +4,7 @@ V = V_local + Σ_lm Σ_ij |β_i Y_lm> D_ij <β_j Y_lm|, with one channel for eac
 """
 
 import abc
+import dataclasses
 import math
 from collections.abc import Mapping
 
@@ -16,10 +17,11 @@ from jaxtyping import Array, Float
 from ..core.algebra import sqrt
 from ..core.scalars import Real, as_leaf
 from . import splines
-from .pseudopotentials import AbstractPseudopotential
+from .pseudopotentials import AbstractPseudopotential, Tabulated
 
 Q_SPACING = 0.04  # 1/bohr, between the entries of a table of form factors
 Q_MAX = 32.0  # that of an orbital cutoff of 512 Hartree
+_COARSER = 4  # such a potential's local part is short enough for every fourth q
 
 
 class AbstractChannel(eqx.Module):
@@ -49,7 +51,8 @@ class TabulatedChannel(AbstractChannel):
     ) -> "TabulatedChannel":
         """From rβ_i(r), in rows, on an increasing mesh."""
         reach = np.flatnonzero(np.any(r_beta, axis=0)).max(initial=0) + 3
-        values = bessel_transform(angular_momentum, r[:reach], r_beta[:, :reach], Q_MAX)
+        q = Q_SPACING * np.arange(math.ceil(Q_MAX / Q_SPACING) + 1)
+        values = bessel_transform(angular_momentum, r[:reach], r_beta[:, :reach], q)
         return cls(angular_momentum, strengths, values)  # pyright: ignore[reportArgumentType]
 
 
@@ -61,7 +64,7 @@ class NormConserving(AbstractPseudopotential):
         channels: One for each angular momentum that has projectors.
         element: The chemical symbol, if known.
         source: Where it came from, for messages.
-        made_for: `"LDA"` or `"GGA"`, if known. A solve with the other warns.
+        made_for: A functional such as `"PBEsol"`, if known. A solve with another warns.
     """
 
     local: AbstractPseudopotential
@@ -90,15 +93,30 @@ def with_projectors(potentials: Mapping[str, AbstractPseudopotential]) -> list[s
     return [name for name, potential in potentials.items() if channels_of(potential)]
 
 
-def bessel_transform(degree: int, r: np.ndarray, r_f: np.ndarray, q_max: float) -> np.ndarray:
-    """A table of 4π ∫ f(r) j_l(qr) r² dr / q^l, for each row r f(r)."""
+def by_the_projectors_rule(local: Tabulated, r: np.ndarray, potential: np.ndarray) -> Tabulated:
+    """`local`, with V(r) transformed as the projectors are: by Simpson's rule on the file's mesh.
+
+    A designed potential has a step that one in its projectors cancels. Each rule sees a step in its
+    own place, so two rules would leave some 0.1 eV an atom. This one is Quantum ESPRESSO's.
+    """
+    spacing = _COARSER * float(local.spacing)
+    q = spacing * np.arange(local.values[::_COARSER].size)
+    values = bessel_transform(0, r, r * potential + float(local.valence), q)
+    core = None if local.core is None else local.core[::_COARSER]
+    return dataclasses.replace(local, spacing=spacing, values=values, core=core)
+
+
+def bessel_transform(degree: int, r: np.ndarray, r_f: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """4π ∫ f(r) j_l(qr) r² dr / q^l, for each row r f(r)."""
     from scipy.integrate import simpson
     from scipy.special import spherical_jn
 
-    q = Q_SPACING * np.arange(math.ceil(q_max / Q_SPACING) + 1)
-    x = np.maximum(np.outer(r, q), 1e-6)
-    weights = 4 * math.pi * simpson(np.eye(r.size), x=r) * r ** (degree + 1)
-    return (r_f * weights) @ (spherical_jn(degree, x) / x**degree)
+    def at(q: np.ndarray) -> np.ndarray:
+        x = np.maximum(np.outer(q, r), 1e-6)
+        kernel = spherical_jn(degree, x) / x**degree if degree else np.sin(x) / x
+        return np.asarray(simpson((r_f * r ** (degree + 1))[..., None, :] * kernel, x=r))
+
+    return 4 * math.pi * np.concatenate([at(part) for part in np.array_split(q, 16)], -1)
 
 
 def read_off(tables: Float[Array, "n entries"], q_squared: Array) -> Float[Array, "n *points"]:

@@ -89,7 +89,7 @@ class Tabulated(AbstractPseudopotential):
         element: The chemical symbol, if known.
         source: Where the table came from, for messages.
         core: The transform of the core density on the same q, or None.
-        made_for: `"LDA"` or `"GGA"`, if known. A solve with the other warns.
+        made_for: A functional such as `"PBEsol"`, if known. A solve with another warns.
     """
 
     valence: Real = eqx.field(converter=as_leaf)

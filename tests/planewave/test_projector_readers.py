@@ -4,14 +4,18 @@ import math
 
 import numpy as np
 import pytest
+from ase.build import bulk
 from scipy.special import erf
 
+from scfjax.interop.ase import KohnSham
 from scfjax.planewave import (
     PseudopotentialError,
     read_gth,
     read_norm_conserving,
     read_pseudopotential,
 )
+from scfjax.planewave.provenance import warn_if_made_for_another
+from tests.reference import pseudo_file
 
 R = np.arange(1000) / 100
 # Silicon of Hartwigsen, Goedecker and Hutter (1998), with a core of our own.
@@ -119,6 +123,108 @@ def test_a_table_has_the_analytic_form_factors(write, tmp_path):
         read_pseudopotential(tmp_path / "si.txt")
 
 
+HGH_3 = """Bismuth
+83 5 010605 zatom,zion,pspdat
+3 1 2 0 2001 0 pspcod,pspxc,lmax,lloc,mmax,r2well
+0.605 6.679437 0 0 0 rloc, c1, c2, c3, c4
+0.678858 1.377634 -0.513697 -0.471028 rs, h11s, h22s, h33s
+0.798673 0.655578 -0.402932 0 rp, h11p, h22p, h33p
+         0.305314 -0.023134 0 k11p, k22p, k33p
+0.934683 0.378476 0 0 rd, h11d, h22d, h33d
+         0.029217 0 0 k11d, k22d, k33d
+0 0 0 0 rf, h11f, h22f, h33f
+"""
+HGH_10 = """Iron
+26 16 070301 zatom,zion,pspdat
+10 11 2 2 2001 0 pspcod,pspxc,lmax,lloc,mmax,r2well
+0.36 2 6.75678916 -0.22883251 rloc nloc c1 c2
+3 nnonloc
+0.27826303 2 0.62950570 7.91313242 rs ns hs11 hs12
+                      -10.21581002 hs22
+0.25138338 2 -7.93213293 7.69707888 rp np hp11 hp12
+                        -9.10730654 hp22
+             0.09786820 0.08070002 kp11 kp12
+                       -0.09548555 kp22
+0.22285578 1 -12.38579937 rd nd hd11
+             0.01 kd11
+"""
+GTH_2 = """Carbon
+6 4 960508
+2 1 1 0 2001 0.
+0.34883045 -8.51377110 1.22843203 0 0
+0.30455321 9.52284179 0
+0.23267730 0
+"""
+
+
+@pytest.mark.parametrize(
+    ("text", "element", "name"),
+    [(HGH_3, "Bi", "gth-lda-q5"), (HGH_10, "Fe", "gth-pbe-q16"), (GTH_2, "C", "gth-lda")],
+    ids=["3", "10", "2"],
+)
+def test_abinits_analytic_formats_give_the_potentials_of_pyscfs_table(
+    text, element, name, tmp_path
+):
+    read, known = read_norm_conserving(saved(tmp_path, text), element), read_gth(element, name)
+    assert (read.valence, read.made_for) == (known.valence, known.made_for)
+    np.testing.assert_allclose(read(R), known(R), rtol=1e-5, atol=1e-5)
+    for ours, theirs in zip(read.channels, known.channels, strict=True):
+        assert ours.angular_momentum == theirs.angular_momentum
+        assert ours.radius == pytest.approx(theirs.radius, abs=1e-6)
+        np.testing.assert_allclose(ours.strengths, theirs.strengths, atol=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("header", "name", "made_for"),
+    [
+        ("SLA PW PSX PSC", "si.upf", "PBEsol"),
+        ("PBESOL", "si.pbe.upf", "PBEsol"),
+        ("PBE", "si.pbe-sol.upf", "PBEsol"),
+        ("SLA LYP B88 BLYP", "si.upf", "BLYP"),
+        ("SLA PZ B88 P86", "si.upf", "BP"),
+        ("SLA PW RPB PBC", "si.upf", "revPBE"),
+        ("SLA PZ B88 NOGC", "si.upf", "SLA PZ B88 NOGC"),
+        ("SLA-PW-PBX-PBC", "si.gga.upf", "PBE"),
+        ("SLA PW NOGX NOGC", "si.upf", "LDA"),
+    ],
+)
+def test_a_upf_file_tells_its_functional(header, name, made_for, tmp_path):
+    local = upf_1().split("<PP_BETA")[0].replace("SLA PZ", f"{header} Exchange-Correlation")
+    potential = read_norm_conserving(saved(tmp_path, local, name))
+    assert potential.made_for == made_for
+    for xc in {"LDA", "PBE"} - {made_for}:
+        with pytest.warns(UserWarning, match=f"made for (the )?{made_for},"):
+            warn_if_made_for_another({"Si": potential}, xc)
+
+
+@pytest.mark.parametrize(
+    ("code", "made_for"),
+    [(-116133, "PBEsol"), (-131106, "BLYP"), (14, "revPBE"), (-1012, "LDA"), (-20, "LDA")],
+)
+def test_so_does_abinits_code(code, made_for, tmp_path):
+    text = HGH_10.replace("10 11 2", f"10 {code} 2")
+    assert read_norm_conserving(saved(tmp_path, text)).made_for == made_for
+
+
+def test_a_step_is_the_same_in_the_local_potential_and_in_a_projector(tmp_path):
+    step = 1.0 * (R < 1.6)
+    text = upf_2().replace(tagged("PP_LOCAL", 2 * LOCAL), tagged("PP_LOCAL", 2 * (LOCAL + step)))
+    text = text.replace(tagged("x", BETAS[0])[3:-5], tagged("x", R * step)[3:-5])
+    plain, stepped = (read_norm_conserving(saved(tmp_path, each)) for each in (upf_2(), text))
+    q = np.linspace(0, 12, 25)
+    projector = stepped.channels[0].form_factors(q**2)[0]
+    np.testing.assert_allclose(stepped(q) - plain(q), projector, atol=1e-4)  # of up to 17
+
+
+@pytest.mark.slow
+def test_iron_with_such_a_step_has_the_energy_of_quantum_espresso():
+    atoms, files = bulk("Fe", "bcc", 2.7), {"Fe": pseudo_file("norm-conserving/Fe.Rappe.PBE.UPF")}
+    atoms.set_initial_magnetic_moments(None)
+    atoms.calc = KohnSham(pseudopotentials=files, orbital_cutoff=680, smearing=0.3, kpts=(1, 1, 1))
+    energy = atoms.get_potential_energy(force_consistent=True)
+    assert energy == pytest.approx(-540.0499, abs=3e-4)
+
+
 def test_an_entry_is_chosen_by_its_name(tmp_path):
     assert read_gth("Si", "gth-lda-q12", saved(tmp_path, CP2K)).valence == 12
     assert (read_gth("Fe").valence, read_gth("Fe", "gth-lda-q8").valence) == (16, 8)
@@ -134,6 +240,8 @@ def test_an_entry_is_chosen_by_its_name(tmp_path):
         (format_8(switch=3), "spin-orbit"),
         (format_8()[:30000], "truncated"),
         (upf_1().replace("3 3 5", "3 4 5"), "beyond the 3"),
+        (HGH_10[:-20], "k for l = 2 is missing"),
+        (HGH_10.replace("-10.21581002 hs22", ""), "damaged"),
         (CP2K.replace("3.25819622", ""), "truncated"),
     ],
     ids=lambda value: value[:12],

@@ -1,4 +1,4 @@
-"""ABINIT's formats 5, 6 and 8, in Hartree and bohr. Text after a line's numbers is ignored."""
+"""ABINIT's formats 2, 3, 5, 6, 8 and 10, in Hartree and bohr. A label may end any line."""
 
 import math
 import re
@@ -7,9 +7,9 @@ import numpy as np
 
 from ..elements import SYMBOLS
 from ..norm_conserving import NormConserving, TabulatedChannel
-from ..provenance import family_of_abinit_code
+from ..provenance import functional_of_abinit_code
 from ..pseudopotentials import Tabulated
-from . import fhi
+from . import fhi, hgh
 from .text import (
     NO_SPIN_ORBIT,
     NORM_CONSERVING,
@@ -41,17 +41,19 @@ def read(text: str, source: str) -> Tabulated | NormConserving:
     code, xc, highest, local, size = map(int, leading(lines, 1, 5, "the line of pspcod and mmax"))
     if code in (7, 17):
         raise ValueError(f"it is a PAW data set; {NORM_CONSERVING}")
-    if code not in (5, 6, 8):
-        raise ValueError(f"it is in ABINIT's format {code}, and only 5, 6 and 8 are read")
+    if code not in (2, 3, 5, 6, 8, 10):
+        raise ValueError(f"it is in ABINIT's format {code}; only 2, 3, 5, 6, 8 and 10 are read")
+    if not 1 <= number <= len(SYMBOLS):
+        raise ValueError(f"its atomic number, {number:g}, is that of no element")
+    element = SYMBOLS[int(number) - 1]
+    names = {"element": element, "source": source, "made_for": functional_of_abinit_code(xc)}
+    if code in (2, 3, 10):
+        return NormConserving(*hgh.read(lines[2:], code, valence, highest), **names)  # pyright: ignore[reportArgumentType]
     if code == 8:
         (r, potential, core), channels = _format_8(lines[2:], local, size)
     else:
         r, potential, core = (_format_5 if code == 5 else _format_6)(lines[2:], highest + 1, size)
         channels = []
-    if not 1 <= number <= len(SYMBOLS):
-        raise ValueError(f"its atomic number, {number:g}, is that of no element")
-    element = SYMBOLS[int(number) - 1]
-    names = {"element": element, "source": source, "made_for": family_of_abinit_code(xc)}
     return radial_potential(channels, r, potential, core, valence=valence, **names)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..goedecker import GaussianChannel, GaussianLocal
 from ..norm_conserving import NormConserving
-from ..provenance import family_in
+from ..provenance import functional_in_name
 from .text import NO_SPIN_ORBIT, filled_lines, parse_numbers
 
 _OPENING = re.compile(r"([A-Za-z]{1,2})\s+(.*GTH.*|ALL.*)", re.IGNORECASE)
@@ -80,7 +80,8 @@ def _potential(element: str, names: list[str], lines: list[str], source: str) ->
     if next(stream, None) or min(valence, radius, *(c.radius for c in channels)) <= 0:
         raise ValueError(f"{what} is damaged: its numbers do not fit its counts")
     local = GaussianLocal(valence, radius, coefficients, **core)  # pyright: ignore[reportArgumentType]
-    return NormConserving(local, tuple(channels), element, source, family_in(" ".join(names)))  # pyright: ignore[reportArgumentType]
+    made_for = functional_in_name(" ".join(names))
+    return NormConserving(local, tuple(channels), element, source, made_for)  # pyright: ignore[reportArgumentType]
 
 
 def _take(words: Iterator[str], count: int, what: str) -> np.ndarray:

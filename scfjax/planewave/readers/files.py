@@ -11,14 +11,14 @@ from pathlib import Path
 
 from ..elements import SYMBOLS, can_have_valence
 from ..norm_conserving import NormConserving
-from ..provenance import family_in
+from ..provenance import functional_of_file
 from ..pseudopotentials import Tabulated
 from . import abinit, cp2k, fhi, recpot, upf
 from .text import NORM_CONSERVING, filled_lines
 
 Source = str | os.PathLike[str]
 _BY_ENDING = {".recpot": recpot.read, ".upf": upf.read, ".cpi": fhi.read}
-_BY_ENDING |= dict.fromkeys((".lps", ".psp", ".psp8", ".fhi"), abinit.read)
+_BY_ENDING |= dict.fromkeys((".lps", ".psp", ".psp8", ".fhi", ".hgh"), abinit.read)
 
 
 class PseudopotentialError(ValueError):
@@ -41,7 +41,7 @@ def read_pseudopotential(path: Source, element: str | None = None) -> Tabulated:
 
 
 def read_norm_conserving(path: Source, element: str | None = None) -> Tabulated | NormConserving:
-    """Read a potential with any nonlocal projectors: UPF, ABINIT's format 8, or CP2K's GTH.
+    """Read a potential with any nonlocal projectors: UPF, ABINIT's 2, 3, 8 or 10, or CP2K's GTH.
 
     A local file gives what `read_pseudopotential` does. In place of a file, a name such as
     `"gth-pbe"` takes that potential of `element` from PySCF's tables.
@@ -99,8 +99,7 @@ def _parse(
     table = _reader(text, path.suffix.lower())(text, source)
     if element is not None:
         check_element(table, element, path.name)
-    # Converters write a default into the header, so the name is the better witness.
-    return dataclasses.replace(table, made_for=family_in(path.name) or table.made_for)
+    return dataclasses.replace(table, made_for=functional_of_file(path.name, table.made_for))
 
 
 def _reader(text: str, ending: str) -> Callable[[str, str], Tabulated | NormConserving]:
@@ -116,7 +115,7 @@ def _reader(text: str, ending: str) -> Callable[[str, str], Tabulated | NormCons
     # The reader that its name suggests can best say what is wrong with it.
     if ending in _BY_ENDING:
         return _BY_ENDING[ending]
-    raise ValueError("unknown format; it is not .recpot, UPF, .cpi, GTH or ABINIT's 5, 6 or 8")
+    raise ValueError("unknown format; it is not .recpot, UPF, .cpi, CP2K's or ABINIT's")
 
 
 def check_element(table: Tabulated | NormConserving, element: str, file_name: str = "") -> None:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..norm_conserving import NormConserving, TabulatedChannel
+from ..norm_conserving import NormConserving, TabulatedChannel, by_the_projectors_rule
 from ..pseudopotentials import Tabulated
 
-PROJECTORS = "projectors are read from UPF, ABINIT's format 8 and CP2K's GTH files"
+PROJECTORS = "projectors are read from UPF, ABINIT's formats 2, 3, 8 and 10, and CP2K's files"
 NORM_CONSERVING = "scfjax takes local and norm-conserving pseudopotentials only"
 NO_SPIN_ORBIT = "scfjax has no spin-orbit coupling, so take the scalar-relativistic one"
 # Beyond this a nonlocal potential's V + Z/r is its generator's noise, which can move the energy by
@@ -83,4 +83,5 @@ def radial_potential(
         return radial_table(r, v, core=core, **names)
     near = r <= _REACH
     local = radial_table(r[near], v[near], core=None if core is None else core[near], **names)
+    local = by_the_projectors_rule(local, r[near], v[near])
     return NormConserving(local, acting, local.element, local.source, local.made_for)  # pyright: ignore[reportArgumentType]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..elements import SYMBOLS
 from ..norm_conserving import NormConserving, TabulatedChannel
-from ..provenance import family_in
+from ..provenance import functional_of_upf
 from ..pseudopotentials import Tabulated
 from .text import (
     NO_SPIN_ORBIT,
@@ -34,7 +34,7 @@ def read(text: str, source: str) -> Tabulated | NormConserving:
         lines = filled_lines(section("PP_HEADER"))
         keys = ("version", "element", "pseudo_type", "core_correction", "xc", "z_valence")
         header = {key: line.split()[0] for key, line in zip(keys, lines, strict=False)}
-        header["functional"] = "".join(lines[4:5])
+        header["functional"] = re.split("Exchange", "".join(lines[4:5]), flags=re.I)[0]
 
     def is_set(key: str) -> bool:
         return header.get(key, "F").strip(".").upper().startswith("T")
@@ -63,7 +63,7 @@ def read(text: str, source: str) -> Tabulated | NormConserving:
         return values
 
     core = on_the_mesh("PP_NLCC") if is_set("core_correction") else None
-    made_for = family_in(header.get("functional", ""))
+    made_for = functional_of_upf(header.get("functional", ""))
     names = {"valence": valence, "element": element, "source": source, "made_for": made_for}
     channels = _channels(text, r, is_old=tag is None)
     return radial_potential(channels, r, on_the_mesh("PP_LOCAL") / 2, core, **names)
