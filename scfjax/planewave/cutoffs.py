@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.scalars import is_traced
+from .grid import Shape
 from .norm_conserving import NormConserving
 from .pseudopotentials import BUILT_IN, AbstractPseudopotential, Tabulated
 from .units import HARTREE
@@ -34,6 +35,13 @@ Radial = Float[np.ndarray, "*batch points"]
 
 def default_cutoff(potentials: Mapping[str, AbstractPseudopotential]) -> float:
     """600 eV if all are soft, and otherwise what the hardest needs."""
+    for name, potential in potentials.items():
+        if not _is_built_in(potential) and (error := _errors(potential)[-1]) > _SOFT:
+            raise ValueError(
+                f"The pseudopotential of {name} is too hard for a default cutoff: even at "
+                f"{_CUTOFFS[-1] * HARTREE:.0f} eV the energy may be off by {error * HARTREE:.2g} "
+                "eV an atom. Take a softer one, or give a cutoff."
+            )
     return max(map(_needed, potentials.values()))
 
 
@@ -54,6 +62,22 @@ def warn_if_coarse(potentials: Mapping[str, AbstractPseudopotential], cutoff: fl
                 f"{needed * HARTREE:.0f} eV ({needed:.0f} Hartree).",
                 stacklevel=1,
             )
+
+
+def error_past_table(table: Tabulated, reciprocal: Float[np.ndarray, "3 3"], shape: Shape) -> float:
+    """The estimate for an atom, from the waves of a grid that lie past the end of the table.
+
+    V(q) is taken to keep the share of the Coulomb potential that it has there.
+    """
+    # A large grid is sampled evenly.
+    axes = (n * np.fft.fftfreq(min(n, 32)) for n in shape)
+    q = np.linalg.norm(np.stack(np.meshgrid(*axes), -1) @ reciprocal, axis=-1)
+    if not (past := q[q > float(table.q_max)]).size:
+        return 0.0
+    measure = abs(np.linalg.det(reciprocal)) * math.prod(shape) / q.size / (2 * math.pi) ** 3
+    strength = 4 * math.pi * float(table.valence) * table.tail
+    squared = measure * np.sum((strength / past**3) ** 2)  # ∫ W²
+    return float(2 / _VW_WEIGHT * _density(_sampled(table)).max() * squared)
 
 
 def _is_built_in(potential: AbstractPseudopotential) -> bool:
@@ -79,11 +103,15 @@ def _errors(potential: AbstractPseudopotential) -> Radial:
     if is_traced(potential):
         return np.zeros_like(_CUTOFFS)
     v = _sampled(potential)
-    depth = np.maximum(-_in_real_space(v * np.exp(-((_Q / 12) ** 4))), 0)
-    density = _SHARE * (2 * depth) ** 1.5 / (3 * math.pi**2) * (_R < 4)
     left_out = _in_real_space(v / _Q * (_CUTOFFS[:, None] < _Q**2 / 2))
-    errors = 2 / _VW_WEIGHT * left_out**2 @ (density * 4 * math.pi * _R**2 * _R[0])
+    errors = 2 / _VW_WEIGHT * left_out**2 @ (_density(v) * 4 * math.pi * _R**2 * _R[0])
     return np.maximum.accumulate(errors[::-1])[::-1]
+
+
+def _density(v: Radial) -> Radial:
+    """ρ(r), for the potential V(q)."""
+    depth = np.maximum(-_in_real_space(v * np.exp(-((_Q / 12) ** 4))), 0)
+    return _SHARE * (2 * depth) ** 1.5 / (3 * math.pi**2) * (_R < 4)
 
 
 def _sampled(potential: AbstractPseudopotential) -> Radial:

@@ -1,6 +1,7 @@
 """A periodic cell sampled on a regular grid, and the operators that FFTs give on it."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxtyping import Array, Complex, Float
 from ..core import architecture
 from ..core.algebra import divide, matmul, sqrt
 from ..core.algebra.tree import dot
+from ..core.checks import MemoryLimitError
 from ..core.scalars import Scalar
 from . import distributed, hartley
 
@@ -23,6 +25,7 @@ Spectrum = Complex[Array, "*batch nx ny mz"]
 Kernel = Float[Array, "*batch nx ny mz"]
 AXES = (-3, -2, -1)
 T = TypeVar("T")
+_MOST_POINTS = 2**40  # a solve on them takes some hundreds of terabytes
 _LARGE = 2**25  # bytes; the C library hands out fresh pages for anything larger
 
 
@@ -34,12 +37,22 @@ def fast_size(least: float) -> int:
     return min(n * 2 ** max(math.ceil(math.log2(least / n)), 0) for n in odd)
 
 
+def require_few_enough_points(sizes: Sequence[float]) -> None:
+    """Refuse a grid that no machine holds. A solve checks the others against its own memory."""
+    if math.prod(max(float(n), 1) for n in sizes) > _MOST_POINTS:
+        raise MemoryLimitError(
+            f"The grid would have {' × '.join(f'{n:.3g}' for n in sizes)} points, and the limit is "
+            f"{_MOST_POINTS:.3g} in all. Lower the cutoff, or check the cell and its units."
+        )
+
+
 def shape_for_cutoff(cell: Any, cutoff: float, slabs: int = 1) -> Shape:
     """The smallest fast grid that holds every plane wave with q²/2 below `cutoff` (Hartree).
 
     Its first two sizes are multiples of `slabs`.
     """
     x, y, z = np.linalg.norm(cell, axis=1) * math.sqrt(2 * cutoff) / math.pi
+    require_few_enough_points((x, y, z))
     return slabs * fast_size(x / slabs), slabs * fast_size(y / slabs), fast_size(z)
 
 

@@ -17,15 +17,16 @@ from ..core.checks import require_count, require_range
 from ..core.devices import line_of
 from ..core.scalars import Real, Scalar, as_leaf, is_traced
 from . import geometry
-from .cutoffs import default_cutoff, warn_if_coarse
+from .cutoffs import default_cutoff, error_past_table, warn_if_coarse
 from .ewald import plan_ewald
-from .grid import Grid, Shape, cutoff_of_shape, shape_for_cutoff
+from .grid import Grid, Shape, cutoff_of_shape, require_few_enough_points, shape_for_cutoff
 from .norm_conserving import NormConserving, with_projectors
 from .pairs import PairPlan
 from .pseudopotentials import BUILT_IN, AbstractPseudopotential, Tabulated
 from .readers import PseudopotentialError, check_element, read_norm_conserving
+from .units import HARTREE
 
-_NEGLIGIBLE_TAIL = 0.02  # of the Coulomb potential, at the end of a table
+_NEGLIGIBLE = 1e-3 / HARTREE  # for an atom, from the waves past the end of a table
 _EXACT_UP_TO = 128  # atoms; the exact sum then costs about four times the mesh
 Pseudopotentials: TypeAlias = Mapping[str, AbstractPseudopotential | str | os.PathLike[str]]
 
@@ -112,17 +113,9 @@ class System(eqx.Module):
         geometry.check_cell(cell)
         if not is_traced(self.positions):
             geometry.check_positions(cell, np.asarray(self.positions, float), self.symbols)
-        corners = np.array(list(itertools.product((1, -1), repeat=3))) * np.array(self.shape) / 2
-        reach = 2 * np.pi * np.linalg.norm(corners @ np.linalg.inv(cell).T, axis=1).max()
         for table in self.pseudopotentials.values():
-            if not isinstance(table, Tabulated) or is_traced(table):
-                continue
-            if table.q_max < reach and table.tail > _NEGLIGIBLE_TAIL:
-                raise PseudopotentialError(
-                    f"{table.source}: the table is too short for the grid {self.shape}: it ends "
-                    f"at q = {table.q_max:.2f}/bohr, before V(q) has died away, and the grid "
-                    f"reaches {reach:.2f}/bohr. Use a lower cutoff, or a longer table."
-                )
+            if isinstance(table, Tabulated) and not is_traced(table):
+                _require_long_enough(table, cell, self.shape)
 
     @property
     def dtype(self) -> np.dtype:
@@ -181,6 +174,19 @@ class System(eqx.Module):
         return tree.replace(system, pair_plan=plan)
 
 
+def _require_long_enough(table: Tabulated, cell: np.ndarray, shape: Shape) -> None:
+    reciprocal = 2 * np.pi * np.linalg.inv(cell).T
+    corners = np.array(list(itertools.product((1, -1), repeat=3))) * np.array(shape) / 2
+    reach = np.linalg.norm(corners @ reciprocal, axis=1).max()
+    if table.q_max < reach and (error := error_past_table(table, reciprocal, shape)) > _NEGLIGIBLE:
+        raise PseudopotentialError(
+            f"{table.source}: the table is too short for the grid {shape}: it ends at q = "
+            f"{table.q_max:.2f}/bohr, before V(q) has died away, and the grid reaches "
+            f"{reach:.2f}/bohr. That may cost {error * HARTREE * 1e3:.1f} meV an atom. Use a "
+            "lower cutoff, or a longer table."
+        )
+
+
 def _known(array: Any) -> np.ndarray | None:
     return None if is_traced(array) else np.asarray(array, float)
 
@@ -213,6 +219,7 @@ def _shape(
             require_count("grid", size, 2)
         if grid[0] % slabs or grid[1] % slabs:
             raise ValueError(f"{slabs} devices do not divide the first two sizes of {tuple(grid)}.")
+        require_few_enough_points(grid)
         return int(grid[0]), int(grid[1]), int(grid[2])
     if cell is None:
         raise ValueError(

@@ -1,5 +1,6 @@
 """The grid follows the pseudopotentials, and what a solve would ignore is named."""
 
+import dataclasses
 import warnings
 
 import numpy as np
@@ -8,7 +9,7 @@ from ase.build import bulk
 
 from scfjax import ksdft, ofdft
 from scfjax.interop.ase import OFDFT, system
-from scfjax.planewave import AppelbaumHamann, read_pseudopotential
+from scfjax.planewave import AppelbaumHamann, PseudopotentialError, Tabulated, read_pseudopotential
 from tests.reference import pseudo_file
 
 SOFT = {
@@ -35,7 +36,7 @@ def test_a_hard_potential_gets_the_grid_that_it_needs():
     atoms, files = bulk("Ag", "fcc", 4.09), {"Ag": pseudo_file("ag_lps.pbe.upf")}
     atoms.positions[0] = [0.06, 0, 0]
     atoms.calc = OFDFT(kinetic=ofdft.TFvW(1, 0.2), pseudopotentials=files)
-    with pytest.warns(UserWarning, match="Ag was made for the GGA, but is used with LDA"):
+    with pytest.warns(UserWarning, match="Ag was made for PBE, but is used with LDA"):
         assert atoms.get_potential_energy() == pytest.approx(-4054.392, abs=1e-3)
     assert np.abs(atoms.get_forces()).max() < 5e-3
     with pytest.warns(UserWarning, match=r"far too coarse .* Ag.* needs a cutoff of 7\d\d\d eV"):
@@ -57,7 +58,8 @@ def test_a_hard_analytic_potential_does_too():
 @pytest.mark.parametrize(
     ("name", "made_for"),
     [
-        ("al.gga.psp", "GGA"),
+        ("al.gga.psp", "PBE"),
+        ("al.gga.recpot", "GGA"),
         ("al.lda.upf", "LDA"),  # its header says PBE
         ("Na_OEPP_PZ.UPF", "LDA"),
         ("Na_local.cpi", None),
@@ -70,7 +72,7 @@ def test_a_file_tells_its_functional(name, made_for):
 @pytest.mark.parametrize("name", ["al.gga.psp", "ag_lps.pbe.upf"])
 def test_so_does_its_header(name, tmp_path):
     (tmp_path / "potential.1").write_bytes(pseudo_file(name).read_bytes())
-    assert read_pseudopotential(tmp_path / "potential.1").made_for == "GGA"
+    assert read_pseudopotential(tmp_path / "potential.1").made_for == "PBE"
 
 
 def test_only_the_other_functional_warns():
@@ -79,6 +81,29 @@ def test_only_the_other_functional_warns():
         ksdft.Problem(crystal)
     with warnings.catch_warnings(action="error"):
         ksdft.Problem(crystal, xc="PBE")
+
+
+def test_a_potential_that_no_default_resolves_needs_a_cutoff():
+    bare = {"Al": Tabulated(13, 1e3, np.zeros(8))}
+    with pytest.raises(ValueError, match="Al is too hard .* give a cutoff"):
+        system(bulk("Al"), bare)
+    with pytest.warns(UserWarning, match="far too coarse"):
+        assert system(bulk("Al"), bare, cutoff=600).shape == (12, 12, 12)
+
+
+@pytest.mark.filterwarnings("ignore:.*far too coarse")
+def test_a_short_table_is_judged_by_the_energy():
+    """This potential has not died away at all, so only the count of the waves past it decides."""
+    bare, box = {"H": Tabulated(1, 1.0, np.zeros(11))}, bulk("H", "sc", 3.5)
+    assert system(box, bare, grid=(13,) * 3).shape == (13,) * 3  # reaches 10.7/bohr
+    with pytest.raises(PseudopotentialError, match="too short"):
+        system(box, bare, grid=(40,) * 3)
+
+    # At 20/bohr silver's is down to 1% of the Coulomb potential, but to end there costs 21 meV.
+    silver = read_pseudopotential(pseudo_file("ag_lps.pbe.upf"))
+    short = dataclasses.replace(silver, values=silver.values[: int(20 / silver.spacing)])
+    with pytest.raises(PseudopotentialError, match="too short.*meV an atom"):
+        system(bulk("Ag"), {"Ag": short}, grid=(40,) * 3)
 
 
 def test_a_cutoff_in_hartree_where_ev_are_meant_warns():
