@@ -15,6 +15,9 @@ from .functional import Problem
 _BLUR = 2.5  # bohr; a bulk crystal blurred this much is uniform
 _UNEVEN = 0.02  # the relative variance that about 2% of vacuum gives
 _EMPTY_SHARE = 0.03  # of the cell; with less, its mean density is still that of the bulk
+_PACKING_BLUR = 0.4  # of the mean distance between atoms; it evens out a crystal or a liquid
+_DENSER = 1.12  # with the bulk this far above the mean, WGC99 is 5% off for the energy of a gap
+_THINNER = 0.8  # two solids in contact differ less from their mean
 
 
 def starting_point(problem: Problem) -> tuple[Field, Real]:
@@ -34,7 +37,17 @@ def lacks_reference(problem: Problem) -> tuple[Flag, Real]:
     kinetic: Any = problem.terms["kinetic"]
     if not hasattr(kinetic, "reference_density") or kinetic.reference_density is not None:
         return jnp.array(False), 0.0
-    return problem.ions.empty_share(problem.grid) > _EMPTY_SHARE, 1.0
+    return (problem.ions.empty_share(problem.grid) > _EMPTY_SHARE) | _has_gaps(problem), 2.0
+
+
+def _has_gaps(problem: Problem) -> Flag:
+    """Whether gaps or voids, however narrow, pull the cell's mean well below the bulk's density.
+
+    The bulk is the densest quarter of the cell. All is relative, so an expanded crystal has none.
+    """
+    distance = jnp.cbrt(problem.grid.volume / len(problem.system.symbols))
+    packing = problem.ions.packing(problem.grid, _PACKING_BLUR * distance)
+    return (jnp.mean(packing > _DENSER) > 1 / 4) & (jnp.min(packing) < _THINNER)
 
 
 def advice(system: System, failed: Solution) -> str:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..core.algebra.tree import total
-from ..core.scalars import Flag, Scalar
+from ..core.scalars import Flag, Real, Scalar
 from .elements import covalent_radius
 from .ewald import ewald_energy
 from .grid import Field, Grid, Spectrum, scale
@@ -35,6 +35,12 @@ class Ions(eqx.Module):
         """The share of the cell that is out of every atom's reach. It takes one FFT."""
         assert self.footprints is not None
         return jnp.mean(grid.ifft(self.footprints) < math.exp(-(3**2) / 2) * grid.volume_element)
+
+    def packing(self, grid: Grid, width: Real) -> Field:
+        """The room that the atoms take, blurred over `width`, over its mean. It takes one FFT."""
+        assert self.footprints is not None
+        form = jnp.exp(-grid.q_squared * (width**2 / 2)) * grid.size / self.footprints[0, 0, 0].real
+        return grid.ifft(scale(form, self.footprints))
 
     def overlapping_atoms(self, grid: Grid, width: float = ATOM_WIDTH) -> Field:
         """A rough density: each ion's electrons in a Gaussian around it. It takes one FFT."""

@@ -1,13 +1,15 @@
 import re
 
+import jax
 import numpy as np
 import pytest
-from ase.build import bulk
+from ase.build import bulk, fcc100
 from ase.cluster import Octahedron
 
 import scfjax
 from scfjax import ofdft
-from scfjax.interop.ase import OFDFT
+from scfjax.interop.ase import OFDFT, system
+from scfjax.ofdft.vacuum import lacks_reference
 from tests.reference import atoms_of, pseudo_file, structure
 
 
@@ -45,8 +47,59 @@ def test_default_arguments_name_the_reference_density_to_set(atoms):
     assert -58.4 < atoms.get_potential_energy() / len(atoms) < -56  # the bulk has -58.33 eV
 
 
+def split(layers, gap):
+    atoms = fcc100("Al", (1, 1, layers), a=4.03, periodic=True)
+    atoms.cell[2, 2] += gap
+    return atoms
+
+
+def hollowed(repeat, count):
+    atoms = bulk("Al", a=4.03, cubic=True).repeat(repeat)
+    del atoms[np.argsort(atoms.get_distances(0, range(len(atoms)), mic=True))[:count]]
+    return atoms
+
+
+def expanded(atoms):
+    atoms.set_cell(1.2 * atoms.cell, scale_atoms=True)
+    return atoms
+
+
 @pytest.mark.thorough
-@pytest.mark.filterwarnings("ignore:.*(far too coarse|made for the GGA)")
+@pytest.mark.parametrize(
+    ("atoms", "refused"),
+    [
+        (split(1, 3), True),
+        (split(4, 1.5), True),
+        (split(4, 0.5), False),  # the mean is 2% off for this gap's energy,
+        (split(16, 2), False),  # and 0.3% for this one's
+        (hollowed(2, 6), True),
+        (hollowed(2, 2), False),
+        (hollowed((1, 1, 2), 1), False),
+        (expanded(structure("al32-liquid")), False),
+        (expanded(bulk("Si", cubic=True)), False),
+    ],
+)
+def test_narrow_gaps_and_voids_count_by_their_share(atoms, refused):
+    problem = jax.jit(lambda s: lacks_reference(ofdft.problem(s, ofdft.WT()))[0])
+    assert problem(system(atoms, cutoff=310)) == refused
+
+
+@pytest.mark.thorough
+def test_a_narrow_gap_gets_its_energy_from_the_advice():
+    whole, parted = split(4, 0), split(4, 3)
+    whole.calc, parted.calc = OFDFT(grid=(12, 12, 48)), OFDFT(grid=(12, 12, 48))
+    with pytest.raises(scfjax.ConvergenceError, match="reference_density") as caught:
+        parted.get_potential_energy()
+    suggested = float(re.search(r"suggests (\d\.\d+)", str(caught.value))[1])
+    parted.calc.set(kinetic=ofdft.WGC99(reference_density=suggested, vacuum_damping=True))
+    excess = parted.get_potential_energy() - whole.get_potential_energy()
+    assert excess / 4.03**2 * 16021.8 == pytest.approx(
+        855, abs=10
+    )  # mJ/m², with the bulk's density
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:.*(far too coarse|made for PBE)")
 def test_a_thin_density_between_large_atoms_is_no_vacuum():
     atoms, files = bulk("Cs", "bcc", 6.05), {"Cs": pseudo_file("cs_lps.pbe.recpot")}
     atoms.calc = OFDFT(kinetic=ofdft.WT(), pseudopotentials=files, grid=(17,) * 3)
