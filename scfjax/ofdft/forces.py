@@ -13,30 +13,38 @@ from ..core.scalars import Scalar
 from ..planewave import System
 from ..planewave.grid import Field
 from . import sphere
-from .functional import Functional, problem
+from .functional import Functional, as_functional, prepare, read_afresh
 from .kinetic import AbstractKinetic
 
 
-def _energy(system: System, functional: Functional | AbstractKinetic | None, phi: Field) -> Scalar:
-    posed = problem(system, functional)
+def _energy(system: System, functional: Functional, phi: Field) -> Scalar:
+    posed = prepare(system, functional)
     if jnp.shape(phi) != posed.shape:
         raise ValueError(f"φ has shape {jnp.shape(phi)}; it must be {posed.shape}.")
     return posed.energy(sphere.normalise(posed, cast(phi, system.dtype)))
 
 
-@solver_jit
 def forces(
     system: System, functional: Functional | AbstractKinetic | None, phi: Field
 ) -> Float[Array, "atoms 3"]:
     """-dE/dR in Hartree/bohr, for the ground state's φ, which is its solution's `value`."""
-    return -jax.grad(lambda r: _energy(system.moved(r), functional, phi))(system.positions)
+    return _forces(system, read_afresh(as_functional(functional), system), phi)
 
 
 @solver_jit
+def _forces(system: System, functional: Functional, phi: Field) -> Float[Array, "atoms 3"]:
+    return -jax.grad(lambda r: _energy(system.moved(r), functional, phi))(system.positions)
+
+
 def stress(
     system: System, functional: Functional | AbstractKinetic | None, phi: Field
 ) -> Float[Array, "3 3"]:
     """(1/Ω) dE/dε in Hartree/bohr³, which is ASE's sign. The kernels follow the cell."""
+    return _stress(system, read_afresh(as_functional(functional), system), phi)
+
+
+@solver_jit
+def _stress(system: System, functional: Functional, phi: Field) -> Float[Array, "3 3"]:
     zero = jnp.zeros((3, 3), system.dtype)
     slope = jax.grad(lambda strain: _energy(system.strained(strain), functional, phi))(zero)
     return (slope + slope.T) / (2 * system.grid.volume)

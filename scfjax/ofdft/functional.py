@@ -1,24 +1,25 @@
 """The total energy functional, and the problem that it makes of a system."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.algebra import cast
+from ..core.algebra import cast, tree
 from ..core.algebra.tree import total
 from ..core.checks import require_instance
 from ..core.scalars import Real, Scalar
 from ..planewave import Density, Grid, Ions, System, ions
 from ..planewave.counting import with_fft_count
 from ..planewave.density import require_scalar_energy
+from ..planewave.digest import program_digest
 from ..planewave.grid import Field
 from ..planewave.system import require_local
 from ..planewave.xc import XC_FUNCTIONALS, xc_functional
 from .kinetic import WGC99, AbstractKinetic, Enhancement
-from .terms import AbstractTerm, Hartree, as_term
+from .terms import AbstractTerm, FunctionTerm, Hartree, as_term
 from .thermal import Thermal
 
 Term = AbstractTerm | Callable[[Density], Scalar]
@@ -47,6 +48,7 @@ class Functional(eqx.Module):
     """
 
     terms: dict[str, AbstractTerm]
+    digest: Hashable = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -69,7 +71,7 @@ class Functional(eqx.Module):
             if name in (*terms, "ion_electron", "ion_ion"):
                 raise ValueError(f"The name {name!r} is taken by a built-in term.")
             terms[name] = as_term(name, term)
-        self.terms = terms
+        self.terms, self.digest = terms, None
 
     @property
     def kinetic(self) -> AbstractTerm:
@@ -79,6 +81,27 @@ class Functional(eqx.Module):
     def xc_name(self) -> str:
         """Empty unless it is a built-in one."""
         return xc.name if isinstance(xc := self.terms.get("xc"), _BuiltInXC) else ""
+
+
+def read_afresh(functional: Functional, system: System) -> Functional:
+    """Marked with what the user's own code computes now, so that jit takes no older program."""
+    terms = [term for term in functional.terms.values() if _is_users(term)]
+    potentials = [name for name, own in system.pseudopotentials.items() if _is_users(own)]
+
+    def evaluate(terms: list[AbstractTerm], system: System) -> Any:
+        grid, spins = system.grid, () if system.magnetisation is None else (2,)
+        phi = jnp.ones(spins + grid.shape, grid.dtype)
+        energies = [t.energy(Density(grid, phi * phi, phi), t.prepare(system)) for t in terms]
+        return energies, [system.pseudopotentials[name](grid.q) for name in potentials]
+
+    if not terms and not potentials:
+        return functional
+    return tree.replace(functional, digest=program_digest(evaluate, terms, system))
+
+
+def _is_users(part: Any) -> bool:
+    is_ours = type(part).__module__.startswith("scfjax.")
+    return not is_ours or isinstance(part, FunctionTerm | Enhancement)
 
 
 def as_functional(functional: Functional | AbstractKinetic | None) -> Functional:
@@ -106,6 +129,7 @@ class Problem(eqx.Module):
     ions: Ions
     electrons: Array
     setup_ffts: float = eqx.field(static=True)
+    digest: Hashable = eqx.field(default=None, static=True, repr=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -143,7 +167,7 @@ class Problem(eqx.Module):
 
 def problem(system: System, functional: Functional | AbstractKinetic | None = None) -> Problem:
     """Prepare to minimise `functional` for `system`; `minimise` does this for you."""
-    return prepare(system, as_functional(functional))
+    return prepare(system, read_afresh(as_functional(functional), system))
 
 
 @eqx.filter_jit
@@ -161,4 +185,5 @@ def prepare(system: System, functional: Functional) -> Problem:
         # An empty channel keeps a trace of charge, so that it still has a direction.
         electrons = jnp.maximum(by_spin, 1e-12 * electrons)
     prepared, fields = grid.spread((prepared, fields))
-    return Problem(system, grid, terms, prepared, fields, electrons[..., None, None, None], ffts)
+    electrons = electrons[..., None, None, None]
+    return Problem(system, grid, terms, prepared, fields, electrons, ffts, functional.digest)

@@ -1,5 +1,4 @@
 import json
-import warnings
 
 import ase.io.cube
 import ase.io.xsf
@@ -16,7 +15,7 @@ from ase.optimize import BFGS
 
 from scfjax import ConvergenceError, ofdft
 from scfjax.core.architecture import Architecture, assume
-from scfjax.interop.ase import OFDFT, system
+from scfjax.interop.ase import OFDFT
 from scfjax.planewave import GoodwinNeedsHeine
 from tests.reference import CASES, structure
 
@@ -87,22 +86,10 @@ def test_set_returns_what_is_new_and_the_parameters_make_the_calculator_again(tm
     assert calc.set(**given, tol=1e-7) == {"tol": 1e-7} and not calc.results
     with pytest.raises(RuntimeError, match="energy first"):
         calc.get_pseudo_density()
-    calc.parameters["charge"] = 0.1  # only a record
+    calc.parameters["charge"] = 0.1
     assert calc.set(charge=0.1) == {"charge": 0.1}
     with pytest.raises(TypeError, match="kinetic"):
         OFDFT(**OFDFT(kinetic=ofdft.Enhancement(scaled_by(1))).todict())
-
-
-@pytest.mark.parametrize(
-    ("kind", "setting"), [("magnetic_moments", "magnetisation"), ("charges", "charge")]
-)
-def test_initial_moments_and_charges_are_not_ignored_in_silence(kind, setting):
-    atoms = bulk("Al")
-    getattr(atoms, f"set_initial_{kind}")([0.5])
-    with pytest.warns(UserWarning, match=f"{setting}=0.5"):
-        system(atoms)
-    with warnings.catch_warnings(action="error"):
-        system(atoms, **{setting: 0.5})
 
 
 @pytest.mark.thorough

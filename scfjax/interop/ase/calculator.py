@@ -1,14 +1,15 @@
 """What the calculators share: their settings, and the density that they found."""
 
+import copy
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import Calculator, Parameters
+from ase.calculators.calculator import Calculator, Parameters, all_changes
 
 from ...core.algebra import tree
 from ...core.checks import require_choice
@@ -18,12 +19,24 @@ from ...planewave import BOHR
 from .parameters import is_call, is_opaque, plain, revived
 
 
+def _copy_containers(value: Any) -> Any:
+    """So that the caller's later changes to a list, a dictionary or an array stay the caller's."""
+    if isinstance(value, Mapping):
+        return {key: _copy_containers(entry) for key, entry in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_copy_containers, value))
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
 class DensityCalculator(Calculator):
     """A calculator that keeps its latest `solution`, and its `settings` as they were given."""
+
+    parameters: Parameters  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def __init__(self, *, atoms: Atoms | None = None, **settings: Any) -> None:
         self.solution: Solution | None = None
         self.settings: dict[str, Any] = dict(self.default_parameters)
+        self._recorded = plain(self.settings)  # `parameters`, before anyone edited them
         self._gridded = np.zeros((3, 3))  # the cell that the grid was chosen for
         super().__init__(atoms=atoms, **settings)
 
@@ -35,14 +48,16 @@ class DensityCalculator(Calculator):
         """Change settings, and return those that are new. If any is, earlier results are dropped.
 
         `parameters` and `todict()` hold the settings as plain data, which is taken here too.
+        An edit of `parameters` counts as a call of this.
         """
         if "parameters" in changes:
             changes = Parameters.read(changes.pop("parameters")) | changes
+        changes = self._edits() | changes
         if unknown := sorted(changes.keys() - self.default_parameters.keys()):
             raise TypeError(
                 f"{type(self).__name__} has no setting {unknown}. It has {list(self.settings)}."
             )
-        settings = self.settings | changes
+        settings = self.settings | _copy_containers(changes)
         if isinstance(files := settings["pseudopotentials"], Mapping):
             settings["pseudopotentials"] = {
                 symbol: revived("pseudopotentials", entry) if is_call(entry) else entry
@@ -52,14 +67,58 @@ class DensityCalculator(Calculator):
         new = {
             name: value
             for name, value in changes.items()
-            if plain(settings[name]) != plain(self.settings[name]) or is_opaque(value)
+            if plain(settings[name]) != self._recorded[name] or is_opaque(value)
         }
         self.settings = settings
-        self.parameters = Parameters({name: plain(value) for name, value in settings.items()})
+        self._record()
         if new:
             self.reset()
-            self.solution, self._gridded = None, np.zeros((3, 3))
         return new
+
+    def _record(self) -> None:
+        self._recorded = plain(self.settings)
+        self.parameters.update(copy.deepcopy(self._recorded))
+
+    def _edits(self) -> dict[str, Any]:
+        """What was written into `parameters` since. A deleted entry is back at its default."""
+        return {
+            name: value
+            for name, value in (self.default_parameters | self.parameters).items()
+            if name not in self._recorded or plain(value) != self._recorded[name]
+        }
+
+    def _adopt_edits(self) -> None:
+        if self._edits():
+            atoms = self.atoms
+            self.set()
+            self.atoms = atoms
+
+    def reset(self) -> None:
+        """Drop the results, and the density, the grid and the files that they came from."""
+        super().reset()
+        self.solution, self._gridded = None, np.zeros((3, 3))
+
+    def get_property(
+        self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
+    ) -> Any:
+        self._adopt_edits()
+        return super().get_property(name, atoms, allow_calculation)
+
+    def calculation_required(self, atoms: Atoms, properties: Sequence[str]) -> bool:
+        self._adopt_edits()
+        return super().calculation_required(atoms, properties)
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        self._adopt_edits()
+        super().calculate(atoms, properties, system_changes)
+        if not self.atoms:
+            raise ValueError("The structure has no atoms.")
+        self._record()  # A variable that a user's function reads may have changed.
 
     def _fits_the_grid(self, atoms: Atoms) -> bool:
         """Whether no lattice vector has changed by a tenth since the grid was chosen."""
@@ -85,8 +144,11 @@ class DensityCalculator(Calculator):
             raise RuntimeError("There is no converged density. Ask for the energy first.")
         return self.solution
 
-    def get_pseudo_density(self, spin: int | None = None) -> np.ndarray:
-        """The latest valence density in electrons/Å³: the total, or that of one spin."""
+    def get_pseudo_density(self, spin: int | None = None, pad: bool = True) -> np.ndarray:
+        """The latest valence density in electrons/Å³: the total, or that of one spin.
+
+        ASE's `pad` asks for the planes that a real-space code leaves out. This grid has them all.
+        """
         density = self._converged().density / BOHR**3
         spins = density if density.ndim == 4 else np.stack([density / 2] * 2)
         return spins.sum(0) if spin is None else spins[spin]

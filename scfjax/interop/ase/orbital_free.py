@@ -12,10 +12,14 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from ... import ofdft
 from ...core.checks import require_range
 from ...core.loop import keeping_programs
+from ...ofdft.functional import read_afresh
 from ...planewave import BOHR, HARTREE, System
+from .boundaries import CLEARANCE, require_isolated, require_weak_dipole
 from .calculator import DensityCalculator
 from .parameters import revived
-from .structures import is_near, system, warn_of_unused
+from .structures import is_near, require_stated_charge, require_stated_spin, system
+
+_KERNEL_CLEARANCE = 5.0  # Å; a kernel for the bulk's density reaches through a vacuum
 
 
 class OFDFT(DensityCalculator):
@@ -84,7 +88,7 @@ class OFDFT(DensityCalculator):
     ) -> None:
         super().calculate(atoms, properties, system_changes)
         with jax.enable_x64(True), keeping_programs():
-            if system_changes or "energy" not in self.results:
+            if system_changes or "energy" not in self.results or self._functional_has_changed():
                 self.results = {}
                 self.results["energy"] = self.results["free_energy"] = self._solve() * HARTREE
             assert self._system is not None and self.solution is not None
@@ -95,29 +99,38 @@ class OFDFT(DensityCalculator):
                 stress = np.asarray(ofdft.stress(*ground_state)) * HARTREE / BOHR**3
                 self.results["stress"] = full_3x3_to_voigt_6_stress(stress)
 
+    def _functional_has_changed(self) -> bool:
+        assert self._system is not None
+        return read_afresh(self._functional, self._system).digest != self._functional.digest
+
     def _solve(self) -> float:
-        settings, old = self.settings, self._system
-        new = self._next_system()
+        atoms, settings, old = self.atoms, self.settings, self._system
+        assert atoms is not None
+        require_stated_spin(atoms, settings["magnetisation"])
+        require_stated_charge(atoms, settings["charge"])
+        new = self._next_system(atoms)
+        has_kernel = hasattr(self._functional.kinetic, "reference_density")
+        # Before anything can fail, so that the system is the one that the grid was chosen for.
+        self._system, last, self.solution = new, self.solution, None
+        require_isolated(atoms, settings["charge"], _KERNEL_CLEARANCE if has_kernel else CLEARANCE)
+        self._functional = read_afresh(self._functional, new)
         # Zeros ask for the default start, with the same compiled solve as a density does.
         spins = () if new.magnetisation is None else (2,)
         start: Any = np.broadcast_to(0.0, spins + new.shape)
-        if self.solution is not None and self.solution.converged and is_near(old, new):
-            start = self.solution.value
-        self._system = new
+        if last is not None and last.converged and is_near(old, new):
+            start = last.value
         energy_tol = settings["energy_tol"]
         names = ("solver", "tol", "max_steps", "progress", "memory_limit")
         options = {name: settings[name] for name in names}
         options["energy_tol"] = None if energy_tol is None else energy_tol / HARTREE
-        return float(
-            self._keep(lambda: ofdft.minimise(new, self._functional, y0=start, **options)).energy
-        )
+        solution = self._keep(lambda: ofdft.minimise(new, self._functional, y0=start, **options))
+        require_weak_dipole(atoms, new, solution.density)
+        return float(solution.energy)
 
-    def _next_system(self) -> System:
-        atoms, old, settings = self.atoms, self._system, self.settings
-        assert atoms is not None
+    def _next_system(self, atoms: Atoms) -> System:
+        old, settings = self._system, self.settings
         similar = self._fits_the_grid(atoms)
         if old is not None and similar and old.symbols == tuple(atoms.get_chemical_symbols()):
-            warn_of_unused(atoms, settings["magnetisation"], settings["charge"])
             return old.with_geometry(atoms.cell.array / BOHR, atoms.positions / BOHR)
         options = {name: settings[name] for name in ("cutoff", "grid", "magnetisation", "charge")}
         new = system(atoms, settings["pseudopotentials"], **options)

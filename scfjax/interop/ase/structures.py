@@ -11,6 +11,8 @@ from ...core.checks import require_range
 from ...planewave import BOHR, HARTREE, System
 from ...planewave.system import Pseudopotentials
 
+_ROUNDING = 0.02  # electrons
+
 
 def system(
     atoms: Atoms,
@@ -24,7 +26,14 @@ def system(
 ) -> System:
     """The `System` for `atoms`, with `cutoff` in eV. The cell is periodic, whatever `pbc` says."""
     require_range("cutoff", cutoff)
-    warn_of_unused(atoms, magnetisation, charge)
+    require_stated_charge(atoms, charge)
+    if magnetisation is None and atoms.get_initial_magnetic_moments().any():
+        warnings.warn(
+            "A System does not hold the atoms' initial magnetic moments. Give them to "
+            "`ksdft.Problem` as `initial_magnetisation`, or hold their sum fixed with "
+            f"magnetisation={atoms.get_initial_magnetic_moments().sum():g}.",
+            stacklevel=2,
+        )
     return System(
         atoms.cell.array / BOHR,
         atoms.positions / BOHR,
@@ -38,25 +47,30 @@ def system(
     )
 
 
-def warn_of_unused(atoms: Atoms, magnetisation: float | None, charge: float | None) -> None:
-    """Elsewhere these are only a first guess, so it would be wrong to hold their sum fixed."""
-    if magnetisation is None:
-        _warn_if_any("magnetic moments", atoms.get_initial_magnetic_moments(), "magnetisation")
-    warn_of_unused_charges(atoms, charge)
-
-
-def warn_of_unused_charges(atoms: Atoms, charge: float | None) -> None:
-    if charge is None:
-        _warn_if_any("charges", atoms.get_initial_charges(), "charge")
-
-
-def _warn_if_any(what: str, values: np.ndarray, setting: str) -> None:
-    if np.any(values):
-        warnings.warn(
-            f"The atoms' initial {what} are not used. To hold their sum fixed, pass "
-            f"{setting}={np.sum(values):g}.",
-            stacklevel=4,
+def require_stated_spin(atoms: Atoms, magnetisation: float | None) -> None:
+    """Initial moments are only a first guess, so it would be wrong to hold their sum fixed."""
+    moments = atoms.get_initial_magnetic_moments()
+    if moments.ndim > 1 and moments.any():
+        raise NotImplementedError("Noncollinear moments are not supported.")
+    if magnetisation is None and moments.any():
+        raise ValueError(
+            "The atoms have initial magnetic moments, but orbital-free DFT has spin only at a "
+            f"fixed total. Pass magnetisation={moments.sum():g}, or for no spin call "
+            "`atoms.set_initial_magnetic_moments(None)`."
         )
+
+
+def require_stated_charge(atoms: Atoms, charge: float | None) -> None:
+    """Some codes take the sum of the initial charges as the cell's, and others as a guess."""
+    # Partial charges from a file are rounded, so their sum is near zero only.
+    if charge is None and abs(total := atoms.get_initial_charges().sum()) > _ROUNDING:
+        raise ValueError(
+            f"The atoms' initial charges add up to {total:g}. Pass charge={total:g} if the cell is "
+            "charged, or charge=0 if they are only a guess."
+        )
+
+
+warn_of_unused_charges = require_stated_charge
 
 
 def is_near(old: System | None, new: System) -> bool:
