@@ -94,12 +94,17 @@ def _parse(
         raise ValueError("the file is empty")
     if "<paw_setup" in text or "<paw_dataset" in text:
         raise ValueError(f"it is a PAW data set; {NORM_CONSERVING}")
-    if "<PP_HEADER" not in text and cp2k.is_cp2k(text):
+    # The title of an ABINIT file can look like the opening of CP2K's.
+    if "<PP_HEADER" not in text and cp2k.is_cp2k(text) and not _is_abinit(text):
         return cp2k.read(text, source, element, name)
     table = _reader(text, path.suffix.lower())(text, source)
     if element is not None:
         check_element(table, element, path.name)
     return dataclasses.replace(table, made_for=functional_of_file(path.name, table.made_for))
+
+
+def _is_abinit(text: str) -> bool:
+    return abinit.header_start(filled_lines(text)) is not None
 
 
 def _reader(text: str, ending: str) -> Callable[[str, str], Tabulated | NormConserving]:
@@ -108,7 +113,7 @@ def _reader(text: str, ending: str) -> Callable[[str, str], Tabulated | NormCons
         return upf.read
     if re.search(r"^\s*END\s+COMMENT", text, flags=re.IGNORECASE | re.MULTILINE):
         return recpot.read
-    if abinit.header_start(lines) is not None:
+    if _is_abinit(text):
         return abinit.read
     if fhi.is_cpi(lines):
         return fhi.read
