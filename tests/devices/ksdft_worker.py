@@ -47,10 +47,10 @@ def uneven():
 
 
 def spins():
-    """Two spins by three k-points on four devices, about a centre of inversion."""
-    options = {"cutoff": 18.0, "initial_magnetisation": 0.5, "symmetry": True}
+    """Two spins by five k-points on four devices, about a centre of inversion."""
+    options = {"cutoff": 18.0, "kpoints": (8, 1, 1), "initial_magnetisation": 0.5, "symmetry": True}
     many, one = (small(bulk("Cu"), devices=d, **options) for d in (jax.devices(), None))
-    assert many.basis.present.shape[0] == 3 and many.basis.present.shape[1] > 250
+    assert many.basis.present.shape[0] == 5 and many.basis.present.shape[1] > 250
     assert many.basis.devices.devices.shape == (2, 2)
     assert_alike(many, one)
 
