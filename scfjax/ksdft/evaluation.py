@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..core.algebra import epsilon, tree
+from ..core.devices import on_every
 from ..core.scalars import Scalar
 from ..planewave import Density, Ions
 from ..planewave.density import require_scalar_energy
@@ -17,6 +18,7 @@ from .filling import Conditions
 from .orbitals import Levels, joined, split
 from .projectors import Projectors
 from .response import fill
+from .sweep import spread
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -63,7 +65,7 @@ class Prepared(eqx.Module):
         zero, levels = jnp.zeros((), system.dtype), jnp.zeros(orbitals.shape[:3], system.dtype)
         mu = zero if system.magnetisation is None else jnp.zeros(2, system.dtype)
         ldos = jnp.zeros(system.shape, system.dtype)
-        return Bands(zero, mu, levels, levels, ldos, orbitals, zero + change, zero)
+        return self._placed(Bands(zero, mu, levels, levels, ldos, orbitals, zero + change, zero))
 
     def __call__(self, density: Field, previous: Bands) -> tuple[Field, Bands]:
         """With every band accurate, as a derivative needs them."""
@@ -80,13 +82,14 @@ class Prepared(eqx.Module):
         if density.shape != expected:
             raise ValueError(f"The density has shape {density.shape}; it must be {expected}.")
         energy, gradient = jax.value_and_grad(self._interaction)(density.astype(grid.dtype))
+        slack = on_every(problem.basis.devices, slack)  # or the levels behind it would be spread
         start = tree.stop_gradient((split(previous.orbitals), tol, slack))
         given = self._conditions(gradient / grid.volume_element + self.ions.potential)
         centre = None if problem.symmetry is None else problem.symmetry.centre
         ensemble, details = fill(given, problem.basis, centre, *start)
         output = problem.symmetric(ensemble.charges).reshape(expected) / grid.volume_element
         free_energy = ensemble.free_energy - tree.dot(gradient, density) + energy + self.ions.energy
-        return output - density, Bands(
+        bands = Bands(
             jnp.where(self.ions.valid, free_energy, jnp.nan),
             ensemble.fermi_levels.reshape(previous.fermi_level.shape),
             ensemble.levels,
@@ -96,6 +99,13 @@ class Prepared(eqx.Module):
             jax.lax.stop_gradient(tree.norm(output - density)),
             jnp.max(details.errors * details.occupations),
         )
+        return output - density, self._placed(bands)
+
+    def _placed(self, bands: Bands) -> Bands:
+        """Always alike on the devices, since each other placement compiles the steps anew."""
+        devices = self.problem.basis.devices
+        rest = on_every(devices, tree.replace(bands, orbitals=None))
+        return tree.replace(rest, orbitals=spread(devices, bands.orbitals))
 
     def _interaction(self, rho: Field) -> Scalar:
         grid = self.problem.system.grid

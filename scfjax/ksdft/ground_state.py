@@ -30,7 +30,7 @@ from .growth import in_sequence, with_bands_of, with_more_bands
 from .implicit import with_rules
 from .mixing import aimed_at, equipped
 from .problem import Problem, refusing_deformations
-from .start import first_density, first_orbitals, free_atoms
+from .start import first_density, first_orbitals, free_atoms, on_devices
 from .stopping import Stopping, has_too_few
 from .thrift import Thrifty, is_inexact
 
@@ -94,6 +94,8 @@ def _growing(
     atoms = free_atoms(seen) if y0 is None or orbitals is None else {}
     y0 = first_density(seen, atoms) if y0 is None else jnp.asarray(y0, problem.system.dtype)
     start = first_orbitals(seen, atoms) if orbitals is None else _completed(orbitals, seen)
+    if problem.basis.devices is not None:
+        y0, start = on_devices(problem.basis.devices, y0, start)
     found = _SelfConsistency(problem, mixer, y0, start, energy_tol, np.array(may_add)).run(options)
     if not (may_add and found.result == RESULTS.too_few_bands):
         return found
@@ -111,7 +113,7 @@ def _completed(orbitals: Coefficients, problem: Problem) -> Coefficients:
     given = tree.stop_gradient(jnp.asarray(orbitals[:, :, : problem.num_bands], dtype))
     if given.shape[2] == problem.num_bands:
         return given
-    return first_orbitals(problem, {}).at[:, :, : given.shape[2]].set(given)
+    return jnp.concatenate([given, first_orbitals(problem, {})[:, :, given.shape[2] :]], axis=2)
 
 
 class _SelfConsistency(AbstractSolve):

@@ -18,6 +18,7 @@ from jaxtyping import Array
 
 from ..core.algebra import sqrt, tree
 from ..core.checks import require_instance, require_range
+from ..core.devices import on_every
 from ..core.krylov import conjugate_gradient
 from ..core.scalars import Real, number
 from ..mixers import AbstractPreconditioner
@@ -130,7 +131,9 @@ class Polarisable(AbstractPreconditioner):
         transitions = Transitions(
             half.coarse,
             on_grid(problem.basis, bands.orbitals, half.coarse),
-            bands.eigenvalues - bands.fermi_level.reshape(-1, 1, 1),
+            on_every(
+                problem.basis.devices, bands.eigenvalues - bands.fermi_level.reshape(-1, 1, 1)
+            ),
             band_weights(problem.basis, bands.eigenvalues),
             problem.temperature,
             fixed=bands.fermi_level.ndim > 0,

@@ -156,8 +156,8 @@ class Problem(eqx.Module):
         rows, columns = layout(devices)
         own_spins, own_points = spins / rows, points if columns == 1 else -(-points // columns)
         vectors = own_points * (7 * own_spins * bands + 4 * projectors) + 2 * points
-        if columns > 1 and points % columns:  # JAX hands arrays over only in equal shares.
-            vectors += 2 * points * own_spins * bands
+        if columns > 1 and points % columns:  # JAX hands arrays over in equal shares, or whole.
+            vectors += points * (4 * own_spins * bands + projectors)
         numbers = 2 * vectors * waves + 90 * spins * math.prod(system.shape)
         each = point_workspace(bands, projectors, waves, system.shape, system.dtype)
         at_once = architecture.current().batch_size(math.ceil(own_spins * own_points), each)

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Complex
 
 from ..core.algebra import cast, divide, matmul, tree
+from ..core.devices import on_every
 from ..core.loop import solver_jit
 from ..planewave import NormConserving, System
 from ..planewave.grid import Field, scale
@@ -18,6 +20,7 @@ from .atom import SHELLS, Atom, solved_atom
 from .basis import Basis
 from .harmonics import solid_harmonics
 from .projectors import phases
+from .sweep import spread
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -86,6 +89,12 @@ def first_orbitals(problem: "Problem", atoms: FreeAtoms) -> Complex[Array, "spin
 
     orbitals = problem.basis.sweep(count, 0, system.dtype).over_k(at_point, problem.basis)
     return jnp.broadcast_to(orbitals, (problem.num_spins, *orbitals.shape))
+
+
+@solver_jit
+def on_devices(devices: Mesh, density: Field, orbitals: Array) -> tuple[Field, Array]:
+    """Placed alike wherever they come from, so that a warm start needs no program of its own."""
+    return on_every(devices, density), spread(devices, orbitals)
 
 
 def _atomic_orbitals(system: System, atoms: FreeAtoms, point: Basis, count: int) -> Array:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from ..core import architecture
@@ -38,6 +38,13 @@ def arranged(line: Mesh | None, spins: int, points: int) -> Mesh | None:
 def layout(devices: Mesh | None) -> tuple[int, int]:
     """How many share the spins, and how many the k-points."""
     return (1, 1) if devices is None else (devices.shape["spins"], devices.shape["k"])
+
+
+def spread(devices: Mesh | None, orbitals: Array) -> Array:
+    """Keep each spin and k-point on the device that works on it."""
+    if devices is None:
+        return orbitals
+    return jax.lax.with_sharding_constraint(orbitals, NamedSharding(devices, _BY_BOTH))
 
 
 def padded(arrays: Any, *multiples: int) -> Any:

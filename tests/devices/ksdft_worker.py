@@ -69,6 +69,24 @@ def shares():
     assert max(sizes) == math.prod(problem.system.shape)
 
 
+def compilations():
+    """The steps are compiled once for a cold start and a warm one, whatever the devices divide."""
+    names = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, **about: "backend_compile" in event and names.append(about["fun_name"])
+    )
+    for points, count, moment in ((6, 2, None), (8, 4, 0.4)):
+        options = {"devices": jax.devices()[:count], "initial_magnetisation": moment}
+        problem = small(bulk("Si"), 7.0, kpoints=(points, 1, 1), **options)
+        jax.block_until_ready(problem.y0)  # The free atom is a solve too.
+        names.clear()
+        sol = ksdft.solve(problem)
+        for found in (sol, jax.device_get(sol)):
+            ksdft.solve(problem, y0=found.value, orbitals=found.aux.orbitals)
+        assert sol.aux.orbitals.shape[-1] > 250 and not sol.aux.orbitals.is_fully_replicated
+        assert names.count("jit(_advance)") == 1, (points, names)
+
+
 def restarts():
     """From a checkpoint and from orbitals, on more devices than k-points and on one."""
     many, one = (
@@ -140,7 +158,7 @@ def calculator():
 
 def memory():
     """The limit is for each device."""
-    options = {"kpoints": (12, 12, 12), "memory_limit": 2.5e8}
+    options = {"kpoints": (12, 12, 12), "memory_limit": 2.5e8}  # 868 k-points
     with pytest.raises(scfjax.MemoryLimitError):
         small(bulk("Si"), 7.0, **options)
     small(bulk("Si"), 7.0, devices=jax.devices(), **options)

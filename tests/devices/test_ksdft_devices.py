@@ -12,7 +12,7 @@ from tests.solids import small
 
 WORKER = [sys.executable, Path(__file__).parent / "ksdft_worker.py"]
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
-SLOW = "spins", "restarts", "implicit", "second", "unrolled", "calculator"
+SLOW = "spins", "compilations", "restarts", "implicit", "second", "unrolled", "calculator"
 
 
 @pytest.mark.thorough
