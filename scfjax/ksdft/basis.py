@@ -103,9 +103,9 @@ class Basis(eqx.Module):
 
     def padded(self, waves: int) -> "Basis":
         """The same plane waves in longer arrays, so that a compiled solve serves another cell."""
-        extra: Any = (0, 0), (0, waves - self.present.shape[1])
-        frequencies = np.pad(self.frequencies, (*extra, (0, 0)), "edge")
-        return tree.replace(self, frequencies=frequencies, present=np.pad(self.present, extra))
+        widths: Any = (0, 0), (0, waves - self.present.shape[1]), (0, 0)
+        frequencies = np.pad(self.frequencies, widths, "edge")
+        return tree.replace(self, frequencies=frequencies, present=np.pad(self.present, widths[:2]))
 
     def sweep(self, bands: int, projectors: int, dtype: Any) -> Sweep:
         """For work on that many orbitals and projectors at each k-point."""
