@@ -1,7 +1,7 @@
 """A Kohn-Sham problem in plane waves, which is a map on densities."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +24,7 @@ from ..core.devices import line_of
 from ..core.loop import is_transformed
 from ..core.scalars import Real, Scalar, as_leaf, is_traced
 from ..planewave import Density, System, ions
+from ..planewave.digest import program_digest
 from ..planewave.grid import Field, Shape, cutoff_of_shape
 from ..planewave.norm_conserving import with_projectors
 from ..planewave.provenance import warn_if_made_for_another
@@ -76,6 +77,7 @@ class Problem(eqx.Module):
     initial_magnetisation: Real | None
     symmetry: Symmetry | None
     xc: Callable[[Density], Scalar] = eqx.field(static=True)
+    xc_digest: Hashable = eqx.field(static=True, repr=False)
     num_bands: int = eqx.field(static=True)
     room: float | None = eqx.field(static=True)  # the memory limit, if bands may be added
 
@@ -120,6 +122,7 @@ class Problem(eqx.Module):
         waves = abs(np.linalg.det(cell)) * (2 * cutoff) ** 1.5 / (6 * math.pi**2)
         fewest = math.prod(mesh) / (_MOST_OPERATIONS if symmetry else 2)
         self.require_room(self.num_bands, max(fewest, 1) / count, waves, memory_limit)
+        self.xc_digest = None if isinstance(xc, str) else self._digest_xc()
         operations = self._operations(mesh) if symmetry else None
         points, weights = k_mesh(mesh, None if operations is None else operations.rotations)
         sharing = arranged(line, self.num_spins, len(points))
@@ -136,6 +139,16 @@ class Problem(eqx.Module):
             self.symmetry = Symmetry(
                 operations, stars, Unfolding.of(operations, mesh), operations.centre()
             )
+
+    def _digest_xc(self) -> Hashable:
+        """So that jit takes no program from before a variable that `xc` reads had changed."""
+        xc, spins = self.xc, (2,) * (self.num_spins - 1)
+
+        def energy(system: System) -> Scalar:
+            grid = system.grid
+            return xc(Density(grid, jnp.ones(spins + grid.shape, grid.dtype)))
+
+        return program_digest(energy, self.system)
 
     def _operations(self, mesh: Shape) -> Operations | None:
         """None if there is only the identity."""

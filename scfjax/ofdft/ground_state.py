@@ -25,7 +25,7 @@ from ..planewave.provenance import warn_if_made_for_another
 from . import vacuum
 from .auto import Auto
 from .derivatives import Outputs, with_derivatives
-from .functional import Functional, Problem, as_functional, prepare
+from .functional import Functional, Problem, as_functional, prepare, read_afresh
 from .kinetic import AbstractKinetic
 from .minimiser import AbstractMinimiser
 from .state import initial_state, is_state_of
@@ -69,6 +69,7 @@ def minimise(
     require_instance("solver", solver, AbstractMinimiser, "ofdft.Auto()")
     require_range("energy_tol", energy_tol, closed=True)
     check_memory(system, functional, solver, memory_limit)
+    functional = read_afresh(functional, system)
     warn_if_made_for_another(system.pseudopotentials, functional.xc_name)
     checked = Options.checked(options, system.dtype, (1e-6, 1e-4) if energy_tol is None else (0, 0))
     least_change = as_leaf(0.0 if energy_tol is None else energy_tol)

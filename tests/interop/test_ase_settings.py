@@ -2,17 +2,18 @@
 
 import types
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk, fcc100
 
-from scfjax import MemoryLimitError, ofdft
+from scfjax import MemoryLimitError, ksdft, ofdft
 from scfjax.interop.ase import OFDFT, KohnSham, system
 from scfjax.interop.ase.boundaries import require_isolated, require_weak_dipole
 from scfjax.ofdft.functional import read_afresh
-from scfjax.planewave import BOHR, HARTREE
+from scfjax.planewave import BOHR, HARTREE, lda
 
 SMALL = {"kinetic": ofdft.TFvW(), "grid": (9, 9, 9)}
 
@@ -80,6 +81,25 @@ def test_only_a_change_of_what_is_computed_makes_a_new_program():
     mine.field[4, 4, 4] = 2
     digests.append(read_afresh(functional, crystal).digest)
     assert digests[0] == digests[1] and len(set(digests)) == 3
+
+
+def test_so_does_a_change_of_a_kohn_sham_functional_and_the_parameters_show_it():
+    mine, crystal = types.SimpleNamespace(weight=1.0), system(bulk("Al"))
+
+    def xc(density):
+        return mine.weight * lda(density)
+
+    def look():
+        return jax.tree.structure(ksdft.Problem(crystal, xc=xc)), KohnSham(xc=xc).todict()["xc"]
+
+    first, same = look(), look()
+    mine.weight = 0.9
+    assert first == same and all(new != old for new, old in zip(look(), first, strict=True))
+
+
+def test_kohn_sham_refuses_an_ion_that_is_not_periodic():
+    with pytest.raises(ValueError, match="charge of 1"):
+        KohnSham(charge=1).get_potential_energy(Atoms("H", cell=[8, 8, 8]))
 
 
 def test_initial_charges_and_moments_need_their_setting():

@@ -20,11 +20,13 @@ from ...ksdft.moments import atomic_moments
 from ...ksdft.warm_start import carried_over
 from ...mixers.fixed_point import as_mixer
 from ...planewave import BOHR, HARTREE, System, lda
+from ...planewave.geometry import check_cell
 from ...planewave.system import resolved
 from ...planewave.xc import xc_functional
+from .boundaries import require_isolated, require_weak_dipole
 from .calculator import DensityCalculator
 from .parameters import revived, revived_devices
-from .structures import is_near, warn_of_unused_charges
+from .structures import is_near, require_stated_charge
 
 _ENERGY_TOL = 5e-11  # Hartree, which is 1e-10 Rydberg
 _MIXERS = {name: getattr(mixers, name) for name in mixers.__all__}
@@ -147,6 +149,8 @@ class KohnSham(DensityCalculator):
             options["energy_tol"] = _ENERGY_TOL
         self.problem = new
         solution = self._keep(lambda: ksdft.solve(new, mixer, **options))
+        assert self.atoms is not None
+        require_weak_dipole(self.atoms, new.system, solution.density)
         self.problem = with_bands_of(new, solution.aux.orbitals)
         self.results["energy"] = self.results["free_energy"] = float(solution.energy) * HARTREE
         electrons = solution.aux.occupations.sum(2) @ new.basis.weights
@@ -158,7 +162,9 @@ class KohnSham(DensityCalculator):
         moments = atoms.get_initial_magnetic_moments()
         if moments.ndim > 1:
             raise NotImplementedError("Noncollinear moments and spin-orbit are not supported.")
-        warn_of_unused_charges(atoms, settings["charge"])
+        require_stated_charge(atoms, settings["charge"])
+        check_cell(atoms.cell.array / BOHR)
+        require_isolated(atoms, settings["charge"])
         system, cutoff = self._next_system(atoms)
         return ksdft.Problem(
             system,

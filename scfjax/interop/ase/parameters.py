@@ -76,11 +76,17 @@ def _contents(value: Any) -> list[Any]:
     if inspect.iscode(value):
         return [value.co_code, value.co_consts, value.co_names]
     if not inspect.isfunction(function := inspect.unwrap(value)):
-        return []
+        return [getattr(value, "__func__", None), _numbers_of(getattr(value, "__self__", value))]
     if (function.__module__ or "").startswith(("jax", "equinox", "scfjax")):
         return [function.__qualname__]
     seen = inspect.getclosurevars(function)
     return [function.__code__, function.__defaults__, seen.nonlocals, seen.globals]
+
+
+def _numbers_of(owner: Any) -> dict[str, Any]:
+    """Its attributes that are numbers or arrays. The others can lead through a whole program."""
+    attributes = {} if inspect.ismodule(owner) else getattr(owner, "__dict__", {})
+    return {name: value for name, value in attributes.items() if eqx.is_array_like(value)}
 
 
 def _digest(name: str, content: str | bytes) -> str:

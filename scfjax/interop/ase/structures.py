@@ -70,9 +70,6 @@ def require_stated_charge(atoms: Atoms, charge: float | None) -> None:
         )
 
 
-warn_of_unused_charges = require_stated_charge
-
-
 def is_near(old: System | None, new: System) -> bool:
     """Whether the old density is a good start: no atom has moved through the cell by a bohr."""
     if old is None or (old.shape, old.symbols) != (new.shape, new.symbols):

@@ -6,7 +6,6 @@ A factor for the whole kinetic energy is this one plus 5s²/3.
 """
 
 import abc
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -73,17 +72,6 @@ class AbstractEnhancement(AbstractKinetic):
         return 20
 
 
-def _read_afresh(function: Any) -> Any:
-    """A new identity, or jit would keep the values that the function's globals once had."""
-    if not callable(function) or isinstance(function, type):
-        raise TypeError(f"`function` must be a function of s², got {function!r}.")
-    return (
-        function
-        if isinstance(function, eqx.Module | jax.tree_util.Partial)
-        else functools.partial(function)
-    )
-
-
 class Enhancement(AbstractEnhancement):
     """Your own factor F for the Pauli energy: T = T_vW + c_TF ∫ ρ^(5/3) F.
 
@@ -93,8 +81,12 @@ class Enhancement(AbstractEnhancement):
         laplacian: Call it as F(s², q), with q = ∇²ρ/(4k_F² ρ).
     """
 
-    function: Callable[..., Scalar] = eqx.field(converter=_read_afresh)
+    function: Callable[..., Scalar]
     laplacian: bool = eqx.field(default=False, static=True)
+
+    def __check_init__(self) -> None:
+        if not callable(self.function) or isinstance(self.function, type):
+            raise TypeError(f"`function` must be a function of s², got {self.function!r}.")
 
     @property
     def uses_laplacian(self) -> bool:
