@@ -9,6 +9,7 @@ from pyscf import dft, scf
 from scfjax import trust
 from scfjax.interop import pyscf as scfjax_pyscf
 from scfjax.trust.auto import check
+from scfjax.trust.rotations import Rotations
 from tests.molecules import coarse, dense_hessian, mean_field, molecule
 
 SMALL = {
@@ -67,7 +68,77 @@ def test_an_instability_is_found_behind_flat_modes():
         return jax.lax.map(one, jax.random.split(jax.random.key(0), 40))
 
     assert verdicts(1e-4).all()
-    assert not verdicts(-1e-3).any() and verdicts(-1e-4).sum() <= 1
+    assert not verdicts(-1e-3).any() and not verdicts(-1e-4).any()
+
+
+class Constructed:
+    """The check alone, on Hessians of 96 angles whose gaps span a factor of 40."""
+
+    def __init__(self, size=20, filled=8):
+        empty = jnp.geomspace(0.2, 4, size - filled)
+        self.fock = jnp.diag(jnp.concatenate([-jnp.geomspace(8, 0.1, filled), empty]))[None]
+        frame = trust.Problem(jnp.eye(size), 2 * filled, jnp.sum).frame()
+        self.rotations = Rotations(frame, jnp.eye(size)[None])
+        self.gaps = self.rotations.fixed_fock_diagonal(self.fock)
+        self.start = check.Check.start(self.rotations, self.fock)
+
+    def modes(self, key, others, power):
+        """Random columns. The first has weights of gap^`power`, the rest are in the small gaps."""
+        weights = self.gaps[:, None] ** jnp.array([power] + [-2.0] * len(others))
+        return jax.random.normal(key, weights.shape) * weights
+
+    def passes(self, modes, eigenvalues):
+        """Whether the Hessian with these eigenpairs, and the gaps elsewhere, is called stable."""
+        rotations, modes = self.rotations, jnp.linalg.qr(modes)[0]
+
+        def step(state):
+            x = state.pending
+            rest = self.gaps * (x - modes @ (x @ modes))
+            image = rest + modes @ (jnp.array(eigenvalues) * (x @ modes) - rest @ modes)
+            response = rotations.density_change((image - self.gaps * x) / rotations.metric)
+            return state.after(rotations, self.fock, response)
+
+        def undecided(state):
+            return ~(state.stable | state.negative | state.exhausted)
+
+        return jax.lax.while_loop(undecided, step, self.start).stable
+
+
+# The other low eigenvalues, and how the unstable mode's weights go with the gaps.
+HIDING_PLACES = {
+    "behind flat modes": ([0, 0, 1e-3, 5e-3], -2.0),
+    "behind a soft mode": ([0.05], -2.0),
+    "in the wide gaps": ([0.05], 1.0),
+}
+
+
+@pytest.mark.thorough
+def test_an_instability_is_found_though_the_start_all_but_lacks_it():
+    """The start has as little of the mode as one random vector in a thousand has."""
+    case, (others, power) = Constructed(), HIDING_PLACES["behind a soft mode"]
+    b = case.start.unsolved
+
+    def passes(key, depth):
+        modes = case.modes(key, others, power)
+        mode = modes[:, 0] - b * (b @ modes[:, 0]) / (b @ b)
+        # The spread of b's part in a mode, were b's variance no more than the smallest gap.
+        spread = jnp.sqrt(case.gaps.min()) * jnp.linalg.norm(mode)
+        mode += 1e-3 * np.sqrt(np.pi / 2) * spread * b / (b @ b)
+        return case.passes(modes.at[:, 0].set(mode), [depth, *others])
+
+    keys = jax.random.split(jax.random.key(0), 30)
+    verdicts = jax.jit(lambda depth: jax.lax.map(lambda key: passes(key, depth), keys))
+    assert verdicts(1e-4).all() and not verdicts(-1e-4).any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("others", "power"), HIDING_PLACES.values(), ids=HIDING_PLACES)
+def test_fewer_than_one_instability_in_a_thousand_escapes(others, power):
+    case, keys = Constructed(), jax.random.split(jax.random.key(0), 5000)
+    missed = jax.lax.map(
+        lambda k: case.passes(case.modes(k, others, power), [-1e-4, *others]), keys
+    )
+    assert missed.sum() < 5
 
 
 @pytest.mark.thorough

@@ -21,7 +21,9 @@ from ..rotations import Angles, Rotations
 
 _SPACE = 60
 _PATIENCE = 400  # response builds, after which the check has failed to decide
-_CHANCE = 0.01  # about how often b lacks a given mode among the smallest gaps
+# The residual at which the solve ends. It is about the chance that b has still less of a mode among
+# the smallest gaps. Among gaps that are 300 times as wide, that chance is one in a thousand.
+_CHANCE = 3e-4
 _ACCURACY = 0.03  # the Ritz residual over the eigenvalue
 _RESOLUTION = 1e-3  # Hartree/rad²; with a larger residual, a neighbour can pass for the lowest
 
