@@ -22,7 +22,7 @@ from .batching import batch_like
 from .compiling import is_staged, is_transformed, solver_jit
 from .iterate import Run, Step, first_run, iterate
 from .options import Options
-from .stretches import Bookmarks, in_stretches
+from .stretches import Bookmarks, Leaves, in_stretches
 
 
 class Loop(NamedTuple):
@@ -67,39 +67,49 @@ class AbstractSolve(eqx.Module):
         stages, bookmarks = _compiled_stages(self.compiles_quickly), Bookmarks.open()
         if not options.implicit or (is_staged() and bookmarks is None):
             return stages.whole(self, options)
-        prepared, run = stages.begin(self, options)
-        options = tree.replace(options, stored=None)
+        prepared, structure, run = stages.begin(self, options)
+        shared = _Shared(self, prepared, tree.replace(options, stored=None), structure)
 
-        def stretch(run: Run, steps: Count) -> tuple[Run, Flag]:
-            return stages.advance((self, prepared, options, steps), run)
+        def stretch(run: Leaves, steps: Count) -> tuple[Leaves, Flag]:
+            return stages.advance((shared, steps), run)
 
         run = in_stretches(stretch, run) if bookmarks is None else bookmarks.go_on(stretch, run)
         if is_transformed():
-            return stages.conclude(self, prepared, run, options, with_state=True)
+            return stages.conclude(shared, run, with_state=True)
         # A compiled function would return a copy of the state.
-        solution = stages.conclude(self, prepared, run, options, with_state=False)
-        return tree.replace(solution, state=run.state)
+        solution = stages.conclude(shared, run, with_state=False)
+        return tree.replace(solution, state=structure.unflatten(run).state)
 
 
-def _begin(solve: AbstractSolve, options: Options) -> tuple[Any, Run]:
+class _Shared(NamedTuple):
+    """What the later stages need. The run passes between them as its leaves, which is quicker."""
+
+    solve: AbstractSolve
+    prepared: Any
+    options: Options
+    structure: Any  # of the run
+
+
+def _begin(solve: AbstractSolve, options: Options) -> tuple[Any, Any, Leaves]:
     prepared = solve.prepare(options)
     loop = solve.loop(prepared, options)
-    return prepared, batch_like(first_run(loop.start(), options, loop.is_own), loop.step)
+    leaves, structure = jax.tree.flatten(first_run(loop.start(), options, loop.is_own))
+    return prepared, structure, batch_like(list(map(jnp.asarray, leaves)), loop.step)
 
 
-def _advance(inputs: tuple[AbstractSolve, Any, Options, Count], run: Run) -> tuple[Run, Flag]:
+def _advance(inputs: tuple[_Shared, Count], leaves: Leaves) -> tuple[Leaves, Flag]:
     """The run some steps on, and whether it, or any member of a `vmap`, has more to do."""
-    solve, prepared, options, steps = inputs
+    (solve, prepared, options, structure), steps = inputs
+    loop, run = solve.loop(prepared, options), structure.unflatten(leaves)
     until = run.num_steps + jnp.minimum(steps, options.max_steps - run.num_steps)
-    loop = solve.loop(prepared, options)
     run = iterate(loop.step, run, until, options, branches=loop.branches)
-    return batch_like(run, loop.step), eqxi.unvmap_any(run.goes_on(options.max_steps))
+    unfinished = eqxi.unvmap_any(run.goes_on(options.max_steps))
+    return batch_like(jax.tree.leaves(run), loop.step), unfinished
 
 
-def _conclude(
-    solve: AbstractSolve, prepared: Any, run: Run, options: Options, *, with_state: bool
-) -> Solution:
-    solution = solve.loop(prepared, options).conclude(run)
+def _conclude(shared: _Shared, leaves: Leaves, *, with_state: bool) -> Solution:
+    solve, prepared, options, structure = shared
+    solution = solve.loop(prepared, options).conclude(structure.unflatten(leaves))
     return _refuse_path(solve, solution) if with_state else tree.replace(solution, state=None)
 
 
@@ -123,8 +133,8 @@ def _refuse_path(solve: AbstractSolve, solution: Solution) -> Solution:
 
 
 class _Stages(NamedTuple):
-    begin: Callable[..., tuple[Any, Run]]
-    advance: Callable[..., tuple[Run, Flag]]
+    begin: Callable[..., tuple[Any, Any, Leaves]]
+    advance: Callable[..., tuple[Leaves, Flag]]
     conclude: Callable[..., Solution]
     whole: Callable[..., Solution]
 

@@ -17,9 +17,9 @@ from jax.extend.core import get_opaque_trace_state
 
 from ..algebra import tree
 from ..scalars import Count, Flag
-from .iterate import Run
 
 T = TypeVar("T")
+Leaves = list[Any]  # of a solve's run
 Stretch = Callable[[T, Any], tuple[T, Flag]]
 """Takes at most so many steps, and says whether there is more to do."""
 
@@ -56,7 +56,7 @@ def in_stretches(stretch: Stretch[T], carry: T, pace: Pace | None = None) -> T:
 
 
 _open = contextvars.ContextVar["Bookmarks | None"]("bookmarks", default=None)
-Mark = tuple[Flag, list[Any]]  # whether a solve has begun, and the leaves of its run
+Mark = tuple[Flag, Leaves]  # whether a solve has begun, and its run
 
 
 class Bookmarks:
@@ -90,12 +90,12 @@ class Bookmarks:
         marks = _open.get()
         return marks if marks is not None and marks._trace == get_opaque_trace_state() else None
 
-    def go_on(self, stretch: Stretch[Run], run: Run) -> Run:
+    def go_on(self, stretch: Stretch[Leaves], run: Leaves) -> Leaves:
         """One more stretch of the next solve, whose first run is `run`."""
         if self._old is not None:
             begun, leaves = self._old[len(self.new)]
-            run = tree.where(begun, jax.tree.structure(run).unflatten(leaves), run)
+            run = tree.where(begun, leaves, run)
         run, unfinished = stretch(run, jnp.where(self.unfinished, 0, self._steps))
-        self.new.append((~self.unfinished, jax.tree.leaves(run)))
+        self.new.append((~self.unfinished, run))
         self.unfinished |= unfinished
         return run
