@@ -13,6 +13,7 @@ from ase.calculators.calculator import Calculator, Parameters, all_changes
 
 from ...core.algebra import tree
 from ...core.checks import require_choice
+from ...core.devices import to_host
 from ...core.outcome import ConvergenceError, Solution
 from ...core.outcome.solution import WITHOUT_THROWING
 from ...planewave import BOHR
@@ -131,12 +132,12 @@ class DensityCalculator(Calculator):
         try:
             solution = solve()
         except ConvergenceError as error:
-            self.solution = jax.device_get(error.solution)
+            self.solution = _on_host(error.solution)
             error.args = (str(error).replace(WITHOUT_THROWING, ""),)
             raise
         # As NumPy arrays, the float64 results can be used where x64 is off. The solver's state is
         # some twenty grids that nothing needs now.
-        self.solution = kept = jax.device_get(tree.replace(solution, state=None))
+        self.solution = kept = _on_host(tree.replace(solution, state=None))
         return kept
 
     def _converged(self) -> Solution:
@@ -168,3 +169,8 @@ class DensityCalculator(Calculator):
             # An XSF grid repeats its first plane on the far side of the cell.
             closed = np.pad(density, (0, 1), "wrap")
             write(Path(path), atoms, "xsf", data=closed, span_vectors=atoms.cell.array)
+
+
+def _on_host(solution: Solution) -> Solution:
+    """Whole, also where other processes hold some of its k-points."""
+    return jax.tree.map(lambda x: to_host(x) if isinstance(x, jax.Array) else x, solution)
