@@ -47,7 +47,7 @@ def race(name):
 
 def row(name):
     case, atoms = CASES[name], atoms_of(name)
-    energy, first = timed(atoms.get_potential_energy)
+    energy, first = timed(lambda: atoms.get_potential_energy(force_consistent=True))
     differences = (
         f"{1e3 * (energy - case['free_energy_eV']) / len(atoms):+.2f}",
         f"{1e3 * np.abs(atoms.get_forces() - case['forces_eV_per_A']).max():.2f}",

@@ -1,7 +1,6 @@
-"""k-points, and the plane waves at each."""
+"""The plane waves at each k-point."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +11,6 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..core.algebra import matmul, tree
-from ..core.checks import require_count
 from ..planewave import Grid
 from ..planewave.grid import Shape
 from .batches import point_workspace
@@ -21,39 +19,6 @@ from .sweep import Sweep
 
 Orbital = Float[Array, "2 waves"]
 Values = Complex[Array, "nx ny nz"]
-
-
-def checked_mesh(sizes: Sequence[int], name: str = "kpoints") -> Shape:
-    if np.shape(sizes) != (3,):
-        raise ValueError(f"`{name}` must be three sizes, got {sizes!r}.")
-    for size in sizes:
-        require_count(name, size)
-    return int(sizes[0]), int(sizes[1]), int(sizes[2])
-
-
-def mesh_points(mesh: Shape) -> Float[np.ndarray, "points 3"]:
-    """An unshifted mesh, from Γ up along each axis. Indices into a mesh count in this order."""
-    return np.indices(mesh).reshape(3, -1).T / mesh
-
-
-def mesh_images(mesh: Shape, rotations: np.ndarray) -> Int[np.ndarray, "rotations points"]:
-    """The index of kR, for each point k of an unshifted mesh. It must be on the mesh."""
-    images = np.rint(mesh_points(mesh) @ rotations * mesh).astype(int) % mesh
-    return images @ np.array([mesh[1] * mesh[2], mesh[2], 1])
-
-
-def first_of_stars(mesh: Shape, rotations: Any) -> Int[np.ndarray, " points"]:
-    """For each point k of the mesh, the lowest index among all ±kR."""
-    rotations = np.eye(3)[None] if rotations is None else np.unique(rotations, axis=0)
-    return mesh_images(mesh, np.concatenate([rotations, -rotations])).min(0)
-
-
-def k_mesh(sizes: Sequence[int], rotations: Any = None) -> tuple[np.ndarray, np.ndarray]:
-    """The points of an unshifted mesh and their weights, with -k and each kR merged into k."""
-    mesh = checked_mesh(sizes)
-    kept, counts = np.unique(first_of_stars(mesh, rotations), return_counts=True)
-    points = mesh_points(mesh)[kept]
-    return points - np.round(points), counts / math.prod(mesh)
 
 
 def least_shape(cutoff: float, cell: np.ndarray) -> np.ndarray:
@@ -74,6 +39,7 @@ class Basis(eqx.Module):
         frequencies: G, in the same coordinates.
         present: False for the padding.
         devices: Those that share the spins and the k-points, if there are several.
+        at_gamma: Whether Γ is the only k-point, so that the orbitals can be real.
     """
 
     kpoints: Float[Array, "*k 3"]
@@ -82,6 +48,7 @@ class Basis(eqx.Module):
     present: Bool[Array, "*k waves"]
     shape: Shape = eqx.field(static=True)
     devices: Mesh | None = eqx.field(static=True, default=None)
+    at_gamma: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def below(
@@ -99,7 +66,7 @@ class Basis(eqx.Module):
         order = np.argsort(energies, axis=1)[:, : np.sum(energies <= cutoff, 1).max()]
         present = np.take_along_axis(energies, order, 1) <= cutoff
         arrays: Any = kpoints, weights, box[order].astype(np.int32), present
-        return cls(*arrays, shape=shape)
+        return cls(*arrays, shape=shape, at_gamma=not np.any(kpoints))
 
     def padded(self, waves: int) -> "Basis":
         """The same plane waves in longer arrays, so that a compiled solve serves another cell."""

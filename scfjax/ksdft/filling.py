@@ -114,7 +114,7 @@ def fill(
 
     `centre` is one of inversion, if there is any.
     """
-    at_gamma = len(basis.weights) == 1
+    at_gamma = basis.at_gamma
     if centre is not None and not at_gamma:
         given = tree.replace(given, potential=even_part(given.potential, centre))
 

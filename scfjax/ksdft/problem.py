@@ -25,15 +25,16 @@ from ..core.loop import is_transformed
 from ..core.scalars import Real, Scalar, as_leaf, is_traced
 from ..planewave import Density, System, ions
 from ..planewave.digest import program_digest
-from ..planewave.grid import Field, Shape, cutoff_of_shape
+from ..planewave.grid import Field, cutoff_of_shape
 from ..planewave.norm_conserving import with_projectors
 from ..planewave.provenance import warn_if_made_for_another
 from ..planewave.xc import xc_functional
-from .basis import Basis, checked_mesh, k_mesh
+from .basis import Basis
 from .batches import point_workspace
 from .eigensolver import SPARE_BANDS
 from .evaluation import Bands, Prepared
 from .growth import with_more_bands
+from .kpoints import KMesh, KPoints, as_mesh
 from .projectors import Projectors, num_projectors
 from .real_form import Centre
 from .start import first_density, first_orbitals, free_atoms
@@ -41,8 +42,6 @@ from .stopping import has_too_few
 from .sweep import arranged, layout
 from .symmetry import Operations, Stars
 from .unfolding import Unfolding
-
-_MOST_OPERATIONS = 48  # rotations, so no k-mesh shrinks by more
 
 
 class Symmetry(eqx.Module):
@@ -61,7 +60,8 @@ class Problem(eqx.Module):
     Args:
         system: The atoms and the grid of the density.
         cutoff: The orbitals' cutoff in Hartree, at most a quarter of the grid's. Default: that.
-        kpoints: The sizes of an unshifted mesh.
+        kpoints: Three sizes, for a mesh through Γ. Or one of ASE's spellings, such as
+            `{"size": (4, 4, 4), "gamma": False}` or `{"density": 3.5}`, which is per 1/Å.
         temperature: The Fermi-Dirac width in Hartree.
         xc: `"LDA"`, `"PBE"`, or a function of a `Density`.
         initial_magnetisation: Up minus down electrons at the start, in the cell or on each atom.
@@ -86,7 +86,7 @@ class Problem(eqx.Module):
         system: System,
         *,
         cutoff: float | None = None,
-        kpoints: Sequence[int] = (1, 1, 1),
+        kpoints: KPoints | KMesh = (1, 1, 1),
         temperature: Real = 0.01,
         xc: str | Callable[[Density], Scalar] = "LDA",
         initial_magnetisation: Real | ArrayLike | Sequence[float] | None = None,
@@ -117,14 +117,16 @@ class Problem(eqx.Module):
         memory_limit = limit_for_each(memory_limit, count)
         self.room = memory_limit if num_bands is None else None
 
-        cell, mesh = np.asarray(system.cell, float), checked_mesh(kpoints)
+        cell = np.asarray(system.cell, float)
+        mesh = as_mesh(kpoints, cell)
         cutoff = float(cutoff_of_shape(cell, system.shape) / 4 if cutoff is None else cutoff)
         waves = abs(np.linalg.det(cell)) * (2 * cutoff) ** 1.5 / (6 * math.pi**2)
-        fewest = math.prod(mesh) / (_MOST_OPERATIONS if symmetry else 2)
+        operations = self._operations(mesh) if symmetry else None
+        rotations = None if operations is None else operations.rotations_within_spin
+        fewest = mesh.num_points / len(mesh.group(rotations))
         self.require_room(self.num_bands, max(fewest, 1) / count, waves, memory_limit)
         self.xc_digest = None if isinstance(xc, str) else self._digest_xc()
-        operations = self._operations(mesh) if symmetry else None
-        points, weights = k_mesh(mesh, None if operations is None else operations.rotations)
+        points, weights = mesh.irreducible(rotations)
         sharing = arranged(line, self.num_spins, len(points))
         self.require_room(self.num_bands, len(points), waves, memory_limit, sharing)
         basis = Basis.below(cutoff, cell, system.shape, points, weights)
@@ -150,7 +152,7 @@ class Problem(eqx.Module):
 
         return program_digest(energy, self.system)
 
-    def _operations(self, mesh: Shape) -> Operations | None:
+    def _operations(self, mesh: KMesh) -> Operations | None:
         """None if there is only the identity."""
         if is_traced((self.system.positions, self.initial_magnetisation)):
             raise ValueError("`symmetry` needs positions and moments that are not traced.")

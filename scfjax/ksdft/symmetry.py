@@ -18,7 +18,8 @@ from ..core.algebra import matmul
 from ..core.checks import needs_extra
 from ..core.scalars import Flag
 from ..planewave import Grid, System
-from ..planewave.grid import Field, Shape, Spectrum, scale
+from ..planewave.grid import Field, Spectrum, scale
+from .kpoints import KMesh
 
 _PRECISION = 1e-5  # bohr, and Bohr magnetons
 _NO_STAR = np.iinfo(np.int32).max  # Such waves are left out, or a GPU would queue them for one sum.
@@ -33,7 +34,7 @@ class Operations(eqx.Module):
     images: Int[Array, "operations atoms"]
 
     @classmethod
-    def of(cls, system: System, moments: np.ndarray, mesh: Shape, flips: bool) -> "Operations":
+    def of(cls, system: System, moments: np.ndarray, mesh: KMesh, flips: bool) -> "Operations":
         """Those that keep the k-mesh too, so that the results are those of the whole mesh."""
         cell = np.asarray(system.cell, float)
         fractional = np.asarray(system.positions, float) @ np.linalg.inv(cell)
@@ -42,10 +43,15 @@ class Operations(eqx.Module):
         same, opposite = (
             np.all(abs(moments[images] - s * moments) < _PRECISION, 1) for s in (1, -1)
         )
-        steps = rotations * np.array(mesh) / np.array(mesh)[:, None]
-        kept = np.all(steps == np.rint(steps), axis=(1, 2)) & (same | opposite & flips)
+        keeps_mesh = mesh.is_kept_by(rotations) | mesh.is_kept_by(-rotations)
+        kept = keeps_mesh & (same | opposite & flips)
         arrays: Any = rotations, translations, np.where(same, 1, -1), images
         return cls(*(array[kept] for array in arrays))
+
+    @property
+    def rotations_within_spin(self) -> Int[np.ndarray, "rotations 3 3"]:
+        """Those that keep the spins. Only they relate the k-points of one spin to each other."""
+        return np.asarray(self.rotations)[np.asarray(self.signs) == 1]
 
     def centre(self) -> Any:
         """Of an inversion that keeps the spins, in lattice coordinates; None if there is none."""

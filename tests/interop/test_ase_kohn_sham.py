@@ -11,6 +11,7 @@ import scfjax
 from scfjax import mixers
 from scfjax.interop.ase import KohnSham
 from scfjax.ksdft import ground_state
+from scfjax.ksdft.kpoints import KMesh
 from scfjax.planewave import PseudopotentialError
 from tests.reference import pseudo_file
 
@@ -31,7 +32,7 @@ def test_forces_are_the_slope_of_the_energy_and_a_move_starts_warm():
     energies = []
     for step in (1e-3, -2e-3):
         atoms.positions[0, 0] += step
-        energies.append(atoms.get_potential_energy())
+        energies.append(atoms.get_potential_energy(force_consistent=True))
         assert atoms.calc.get_number_of_iterations() <= cold - 2
     assert force == pytest.approx((energies[1] - energies[0]) / 2e-3, abs=5e-4)
     assert abs(force) > 0.02
@@ -117,8 +118,11 @@ def test_spin_orbit_is_refused_in_moments_and_in_files():
         silicon(pseudopotentials=files).get_potential_energy()
 
 
-@pytest.mark.parametrize("changes", [{"kpts": (400, 400, 400)}, {"orbital_cutoff": 1e6}])
+@pytest.mark.parametrize(
+    "changes", [{"kpts": (100, 100, 100)}, {"kpts": {"density": 1e9}}, {"orbital_cutoff": 1e6}]
+)
 def test_too_large_a_problem_is_refused_before_anything_is_computed(changes, monkeypatch):
     monkeypatch.setattr(ground_state, "free_atoms", None)
+    monkeypatch.setattr(KMesh, "points", None)
     with pytest.raises(scfjax.MemoryLimitError):
-        silicon(**changes).get_potential_energy()
+        silicon(**changes, memory_limit=16e9).get_potential_energy()

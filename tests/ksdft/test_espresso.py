@@ -35,5 +35,6 @@ def test_the_reference_iron_atom_is_a_saddle_point_and_the_default_goes_lower():
     case = CASES["Fe-atom"]
     assert_agrees(atoms_of("Fe-atom", mixer=mixers.Auto(attracting=False)), case)
     atom = atoms_of("Fe-atom")
-    assert atom.get_potential_energy() == pytest.approx(case["free_energy_eV"] - 0.170, abs=1e-3)
+    energy = atom.get_potential_energy(force_consistent=True)
+    assert energy == pytest.approx(case["free_energy_eV"] - 0.170, abs=1e-3)
     hold(atom.calc.get_number_of_iterations(), "Case", "Fe-atom", "Iterations")

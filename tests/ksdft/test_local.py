@@ -10,7 +10,7 @@ import scfjax
 from scfjax import ksdft, mixers
 from scfjax.core.algebra import tree
 from scfjax.interop.ase import system
-from scfjax.ksdft import basis, eigensolver
+from scfjax.ksdft import eigensolver
 from scfjax.planewave import HARTREE
 from tests.published import hold
 from tests.reference import pseudo_file, structure
@@ -45,13 +45,6 @@ def aluminium(**options):
     """fcc, whose bands are degenerate at every point of this mesh."""
     solid = system(bulk("Al", a=4.03), cutoff=12 * HARTREE)
     return ksdft.Problem(solid, kpoints=(2, 2, 2), temperature=0.03, **options)
-
-
-def test_time_reversal_merges_k_points():
-    points, weights = basis.k_mesh((3, 4, 1))
-    assert len(points) == 7 and weights.sum() == pytest.approx(1)
-    phases = np.cos(2 * np.pi * points @ [[1, 3], [1, 4], [0, 0]])
-    np.testing.assert_allclose(weights @ phases, [0, 1], atol=1e-14)
 
 
 def test_iterative_and_dense_eigensolvers_agree(monkeypatch):

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from scfjax import RESULTS, ksdft
 from scfjax.core.algebra import tree
+from scfjax.interop.ase import KohnSham
 from scfjax.ksdft.moments import atomic_moments
 from tests.solids import small
 
@@ -69,6 +70,22 @@ def test_an_antiferromagnet_has_the_results_of_the_whole_mesh():
     assert abs(forces[0, 2]) > 1e-4
     np.testing.assert_allclose(forces, expected[0], atol=1e-5)
     np.testing.assert_allclose(stress, expected[1], atol=1e-7)
+
+
+@pytest.mark.thorough
+def test_each_spin_of_an_altermagnet_has_the_levels_of_the_whole_mesh():
+    """A quarter turn flips its spins, and no inversion or translation does."""
+    places = [[1.8, 0, 0], [0, 1.8, 0], [0, 0, 0]]
+    atoms = Atoms("N2He", places, cell=[3.6, 3.6, 3.0], magmoms=[3, -3, 0], pbc=True)
+    atoms.calc = calc = KohnSham(
+        xc="LDA", orbital_cutoff=150, kpts=(4, 4, 1), charge=0.5, magnetisation=0
+    )
+    # That of `symmetry=False`.
+    assert atoms.get_potential_energy(force_consistent=True) == pytest.approx(-538.766458, abs=2e-5)
+    assert np.ptp(calc.solution.aux.fermi_level) < 1e-6  # so a free moment stays at zero too
+    up, down = calc.solution.aux.eigenvalues[:, calc.get_bz_to_ibz_map(), :8].reshape(2, 4, 4, -1)
+    np.testing.assert_allclose(up, down.swapaxes(0, 1), atol=1e-6)
+    assert abs(up - down).max() > 1e-3
 
 
 @pytest.mark.thorough

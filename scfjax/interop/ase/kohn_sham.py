@@ -13,10 +13,12 @@ from ... import ksdft, mixers
 from ...core.checks import require_range
 from ...core.devices import line_of
 from ...core.loop import keeping_programs
-from ...ksdft.basis import checked_mesh, first_of_stars, least_shape, mesh_points
+from ...ksdft.basis import least_shape
 from ...ksdft.cutoffs import default_cutoff
 from ...ksdft.growth import with_bands_of
+from ...ksdft.kpoints import KMesh, as_mesh
 from ...ksdft.moments import atomic_moments
+from ...ksdft.smearing import energy_at_zero_smearing
 from ...ksdft.warm_start import carried_over
 from ...mixers.fixed_point import as_mixer
 from ...planewave import BOHR, HARTREE, System, lda
@@ -26,6 +28,7 @@ from ...planewave.xc import xc_functional
 from .boundaries import require_isolated, require_weak_dipole
 from .calculator import DensityCalculator
 from .parameters import revived, revived_devices
+from .sampling import Sampling
 from .structures import is_near, require_stated_charge
 
 _ENERGY_TOL = 5e-11  # Hartree, which is 1e-10 Rydberg
@@ -41,8 +44,9 @@ class KohnSham(DensityCalculator):
     """A Kohn-Sham calculator in plane waves. It computes in float64, whatever JAX's settings are.
 
     There is spin if any atom has an initial magnetic moment. After a small move it starts from the
-    last density and orbitals. It keeps its grid while that holds the density and no lattice vector
-    has changed by a tenth. Both `energy` and `free_energy` are the free energy.
+    last density and orbitals. It keeps its k-mesh until a lattice vector has changed by a tenth,
+    and its grid likewise while that holds the density. Forces and stress are the slopes of
+    `free_energy`, and `energy` is extrapolated to zero smearing.
 
     Args:
         pseudopotentials: For each element, a file or a name such as `"gth-pbe-q10"`; or one name or
@@ -50,7 +54,8 @@ class KohnSham(DensityCalculator):
         xc: `"PBE"`, `"LDA"`, or a function of a `Density`.
         orbital_cutoff: In eV. By default it leaves out 27 meV of a free atom's kinetic energy for
             each electron.
-        kpts: The sizes of a k-mesh through Γ.
+        kpts: Three sizes, for a mesh through Γ; or ASE's dictionary, density or points of a mesh.
+            Default: 5 points per 1/Å through Γ, and one along an axis with vacuum or no `pbc`.
         smearing: The Fermi-Dirac width in eV.
         grid: Points along each lattice vector. Default: enough for four times `orbital_cutoff`.
         mixer: Default: `mixers.Auto()`.
@@ -79,7 +84,7 @@ class KohnSham(DensityCalculator):
         "pseudopotentials": None,
         "xc": "PBE",
         "orbital_cutoff": None,
-        "kpts": (1, 1, 1),
+        "kpts": None,
         "smearing": 0.1,
         "grid": None,
         "mixer": None,
@@ -98,6 +103,11 @@ class KohnSham(DensityCalculator):
 
     problem: ksdft.Problem | None = None
     _cutoff = 0.0  # of the orbitals, in Hartree
+    _sampling: Sampling | None = None
+
+    def reset(self) -> None:
+        super().reset()
+        self._sampling = None
 
     def set(self, **changes: Any) -> dict[str, Any]:
         for what, names in _REFUSED.items():
@@ -109,7 +119,8 @@ class KohnSham(DensityCalculator):
         for name in ("orbital_cutoff", "smearing", "tol", "energy_tol"):
             require_range(name, settings[name])
         xc_functional(settings["xc"])
-        checked_mesh(settings["kpts"], "kpts")
+        if settings["kpts"] is not None:
+            as_mesh(settings["kpts"], np.eye(3), name="kpts")
         as_mixer(mixer := revived("mixer", settings["mixer"], _MIXERS, "mixers.Auto()"))
         line_of(devices := revived_devices(settings["devices"]))
         return settings | {"mixer": mixer, "devices": devices}
@@ -152,7 +163,8 @@ class KohnSham(DensityCalculator):
         assert self.atoms is not None
         require_weak_dipole(self.atoms, new.system, solution.density)
         self.problem = with_bands_of(new, solution.aux.orbitals)
-        self.results["energy"] = self.results["free_energy"] = float(solution.energy) * HARTREE
+        self.results["free_energy"] = float(solution.energy) * HARTREE
+        self.results["energy"] = energy_at_zero_smearing(new, solution.aux) * HARTREE
         electrons = solution.aux.occupations.sum(2) @ new.basis.weights
         self.results["magmom"] = float(electrons[0] - electrons[-1])
 
@@ -165,11 +177,13 @@ class KohnSham(DensityCalculator):
         require_stated_charge(atoms, settings["charge"])
         check_cell(atoms.cell.array / BOHR)
         require_isolated(atoms, settings["charge"])
+        if self._sampling is None or not self._sampling.serves(atoms):
+            self._sampling = Sampling.of(atoms, settings["kpts"])
         system, cutoff = self._next_system(atoms)
         return ksdft.Problem(
             system,
             cutoff=cutoff,
-            kpoints=settings["kpts"],
+            kpoints=self._sampling.mesh,
             temperature=settings["smearing"] / HARTREE,
             initial_magnetisation=moments if moments.any() else None,
             **{name: settings[name] for name in ("xc", "num_bands", "symmetry", "memory_limit")},
@@ -222,12 +236,12 @@ class KohnSham(DensityCalculator):
         return np.array(self._solved_problem().basis.kpoints)
 
     def get_bz_k_points(self) -> np.ndarray:
-        """The mesh, from Γ up along each axis."""
-        return mesh_points(checked_mesh(self.settings["kpts"]))
+        """The mesh, from Γ or the first point past it up along each axis."""
+        return self._mesh().points()
 
     def get_bz_to_ibz_map(self) -> np.ndarray:
-        symmetry, mesh = self._solved_problem().symmetry, checked_mesh(self.settings["kpts"])
-        first = first_of_stars(mesh, None if symmetry is None else symmetry.operations.rotations)
+        symmetry = self._solved_problem().symmetry
+        first = self._mesh().first_of_stars(symmetry and symmetry.operations.rotations_within_spin)
         return np.unique(first, return_inverse=True)[1]
 
     def band_structure(self) -> NoReturn:
@@ -247,6 +261,13 @@ class KohnSham(DensityCalculator):
 
     def get_number_of_iterations(self) -> int:
         return int(self._converged().stats["num_evals"])
+
+    def _mesh(self) -> KMesh:
+        if self._sampling is not None:
+            return self._sampling.mesh
+        if self.atoms is None:
+            raise RuntimeError("The k-mesh depends on the atoms. Ask for the energy first.")
+        return Sampling.of(self.atoms, self.settings["kpts"]).mesh
 
     def _solved_problem(self) -> ksdft.Problem:
         self._converged()
