@@ -1,37 +1,53 @@
-"""The derivatives of canonical orbitals: the rotations that keep F diagonal as it changes.
-
-Within a degenerate level the orbitals are arbitrary, so they are not turned there. Whatever is
-invariant within the level does not notice.
-"""
+"""The derivatives of canonical orbitals: the rotations that keep F diagonal as it changes."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ..core.algebra import divide, epsilon, matmul, tree
 from ..core.derivatives import known_value
+from ..core.scalars import Scalar
+from .degeneracy import parting_shifts
 from .energies import Matrices, transpose
 from .frame import Frame, Orbitals, sandwich
 
-_ORDER = 3  # of the derivatives that are right
+HIGHEST_ORDER = 3  # of the derivatives that are right
 
 
 def made_canonical(frame: Frame, orbitals: Orbitals, fock: Matrices) -> Orbitals:
-    """`frame.canonical`, with a first derivative that is finite at degenerate levels."""
+    """`frame.canonical`, with a first derivative that does not turn a degenerate level."""
     fixed = tree.stop_gradient((frame, orbitals, fock))
     canonical = Frame.canonical(*fixed)
 
     def smooth(moving: tuple[Orbitals, Matrices], found: tuple[Frame, Orbitals, Orbitals]) -> Any:
         within_shells = matmul(transpose(found[1]), found[2])
-        return kept_canonical(found[0], matmul(moving[0], within_shells), moving[1], order=1)
+        orbitals, degenerate = matmul(moving[0], within_shells), epsilon(moving[1]) ** (1 / 3)
+        return kept_canonical(found[0], orbitals, moving[1], order=1, least_gap=degenerate)
 
     found = *fixed[:2], canonical
     return known_value(canonical, smooth, (orbitals, fock), found, stationary=False)
 
 
+def parting_within_shells(
+    frame: Frame, orbitals: Orbitals, fock: Matrices, order: Scalar
+) -> Float[Array, "sets orbitals"]:
+    """The shifts that part the degenerate levels of canonical orbitals."""
+    return jnp.stack(
+        [
+            jnp.concatenate([parting_shifts(levels[shell], order) for shell in shells])
+            for levels, shells in zip(frame.levels(orbitals, fock), frame.shells, strict=True)
+        ]
+    )
+
+
 def kept_canonical(
-    frame: Frame, orbitals: Orbitals, fock: Matrices, order: int = _ORDER
+    frame: Frame,
+    orbitals: Orbitals,
+    fock: Matrices,
+    order: int = HIGHEST_ORDER,
+    least_gap: float = 0.0,
 ) -> Orbitals:
     """`orbitals`, which are canonical here, with the derivative that keeps them so.
 
@@ -40,8 +56,7 @@ def kept_canonical(
     levels = jax.lax.stop_gradient(frame.levels(orbitals, fock))
     gaps = levels[:, None, :] - levels[:, :, None]
     alike = frame.occupations[:, None, :] == frame.occupations[:, :, None]
-    # Rounding over the square of a smaller gap would spoil a second derivative.
-    inverse = divide(1, gaps * (alike & (jnp.abs(gaps) > epsilon(gaps) ** (1 / 3))))
+    inverse = divide(1, gaps * (alike & (jnp.abs(gaps) > least_gap)))
     operator = fock.mean(0, keepdims=True) if frame.shared else fock
     one = jnp.eye(frame.size, dtype=fock.dtype)
     for _ in range(order):

@@ -18,9 +18,11 @@ from ..core.derivatives import (
     stationary_point,
 )
 from ..core.scalars import Scalar
-from .canonical import kept_canonical
+from .canonical import HIGHEST_ORDER, kept_canonical, parting_within_shells
+from .degeneracy import Levels, with_shifted_levels
 from .energies import Matrices, transpose
 from .frame import Frame, Orbitals, Point, sandwich
+from .orders import derivative_order, up_to_order
 from .problem import Problem
 from .rotations import Angles, Rotations
 
@@ -46,10 +48,25 @@ def unstacked(frame: Frame, outputs: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def unrolled_orbitals(frame: Frame, canonical: Orbitals, point: Point) -> Orbitals:
-    """`canonical`, with the derivative that the point's own orbitals and F have."""
+def describe_unrolled(frame: Frame, canonical: Orbitals, point: Point) -> dict[str, Any]:
+    """With the derivatives that the point's own orbitals and F have."""
     within_shells = tree.stop_gradient(matmul(transpose(point.orbitals), canonical))
-    return kept_canonical(frame, matmul(point.orbitals, within_shells), point.fock)
+    shifts = parting_within_shells(frame, canonical, point.fock, derivative_order(point.fock))
+    orbitals = matmul(point.orbitals, within_shells)
+    return _describe_nearby(frame, orbitals, point.density, point.fock, shifts)
+
+
+def _describe_nearby(
+    frame: Frame, orbitals: Orbitals, density: Matrices, fock: Matrices, shifts: Levels
+) -> dict[str, Any]:
+    """For orbitals that are canonical here, but whose derivative does not keep them so."""
+    parted = with_shifted_levels(fock, orbitals, shifts)
+    canonical = kept_canonical(frame, orbitals, parted)
+    return describe(frame, orbitals, density, fock) | {
+        "orbitals": matmul(frame.basis, canonical),
+        "orbital_energies": frame.levels(canonical, parted),
+        "gap": frame.gap(orbitals, parted),
+    }
 
 
 class _Chart(NamedTuple):
@@ -58,6 +75,7 @@ class _Chart(NamedTuple):
     orbitals: Orbitals
     scales: Angles
     residual_norm: Scalar
+    shifts: Levels  # that part degenerate levels
     kept: Array | float = 1.0  # a mask for the elements of F
 
 
@@ -74,8 +92,13 @@ def with_derivatives(
     solver: LinearSolver,
 ) -> tuple[Scalar, dict[str, Any]]:
     gaps = jnp.maximum(Rotations(frame, orbitals).fixed_fock_diagonal(point.fock), 0.4)
-    found = energy, outputs, _Chart(orbitals, gaps**-0.5, point.residual_norm)
-    return if_solved((energy, outputs), _differentiable, problem, found, solver)
+    shifts = parting_within_shells(frame, orbitals, point.fock, derivative_order(problem))
+    outputs = outputs | {"orbital_energies": outputs["orbital_energies"] + shifts}
+    found = energy, outputs, _Chart(orbitals, gaps**-0.5, point.residual_norm, shifts)
+    energy, outputs = if_solved((energy, outputs), _differentiable, problem, found, solver)
+    canonical = {name: outputs[name] for name in ("orbitals", "orbital_energies")}
+    refusal = f"Canonical orbitals and their energies have only {HIGHEST_ORDER} derivatives."
+    return energy, outputs | up_to_order(HIGHEST_ORDER, canonical, problem, refusal)
 
 
 def _differentiable(problem: Problem, found: Any, solver: LinearSolver) -> Any:
@@ -121,7 +144,7 @@ def _energy(x: Angles, params: _Params) -> Scalar:
 def _outputs(x: Angles, params: _Params) -> dict[str, Any]:
     frame, orbitals, density = _rotated(x, params)
     fock = params[1].kept * frame.inward(params[0].energy.evaluate(frame.outward(density))[1])
-    return describe(frame, kept_canonical(frame, orbitals, fock), density, fock)
+    return _describe_nearby(frame, orbitals, density, fock, params[1].shifts)
 
 
 def _hessian_inverse(x: Angles, params: _Params) -> Inverse[Angles]:

@@ -94,6 +94,12 @@ class Frame(eqx.Module):
         """Electrons in each orbital of each set."""
         return self.occupancy * self.by_set(self.filling[..., None])[..., 0]
 
+    @property
+    def shells(self) -> list[list[slice]]:
+        """For each set, the ranges of equally occupied orbitals."""
+        edges = ([0, *np.flatnonzero(np.diff(each)) + 1, self.size] for each in self.occupations)
+        return [[slice(a, b) for a, b in itertools.pairwise(each)] for each in edges]
+
     def inward(self, fock: Matrices) -> Matrices:
         """A Fock matrix in this basis, without what the symmetry forbids."""
         fock = sandwich(self.basis, fock)
@@ -188,12 +194,8 @@ class Frame(eqx.Module):
         """Rotate among equally occupied orbitals to diagonalise F there. D does not change."""
         matrices = sandwich(orbitals, fock.mean(0, keepdims=True) if self.shared else fock)
         sets = []
-        for vectors, matrix, occupations in zip(orbitals, matrices, self.occupations, strict=True):
-            edges = [0, *(np.flatnonzero(np.diff(occupations)) + 1), self.size]
-            blocks = [
-                self._diagonalising(vectors[:, a:b], matrix[a:b, a:b])
-                for a, b in itertools.pairwise(edges)
-            ]
+        for vectors, matrix, shells in zip(orbitals, matrices, self.shells, strict=True):
+            blocks = [self._diagonalising(vectors[:, s], matrix[s, s]) for s in shells]
             sets.append(jnp.concatenate(blocks, axis=1))
         return jnp.stack(sets)
 

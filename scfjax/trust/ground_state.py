@@ -11,9 +11,7 @@ from jaxtyping import Array
 
 from ..core.algebra import epsilon, tree
 from ..core.checks import require_instance
-from ..core.derivatives import (
-    Unrolled,
-)
+from ..core.derivatives import AbstractAdjoint, Unrolled, refusing_derivative
 from ..core.loop import (
     AbstractSolve,
     Loop,
@@ -28,8 +26,9 @@ from ..core.loop import (
 from ..core.outcome import Solution, finish
 from ..core.scalars import is_traced
 from .auto import Auto
-from .derivatives import describe, unrolled_orbitals, unstacked, with_derivatives
+from .derivatives import describe, describe_unrolled, unstacked, with_derivatives
 from .minimiser import AbstractMinimiser, State, is_state_of
+from .orders import up_to_order
 from .problem import Problem
 from .search import Search
 from .smeared import smeared_minimum
@@ -45,6 +44,10 @@ MAX_STEPS = _Default(1000)
 NEEDS_FLOAT64 = (
     "This problem needs float64. To use it under jit, vmap or grad, call "
     'jax.config.update("jax_enable_x64", True) at start-up.'
+)
+_ONLY_FINDINGS = (
+    "`lowest_eigenvalue` is an estimate, and `minima` a record of the search, so neither has a "
+    "derivative. For that of a minimum, solve again with its `value` as `y0`."
 )
 
 
@@ -96,7 +99,7 @@ def watched_minimum(
     if y0 is not None:
         problem = tree.replace(problem, guess=problem.stacked(y0))
     if problem.smearing is not None:
-        return smeared_minimum(problem, solver, given)
+        return _within_limits(smeared_minimum(problem, solver, given), given["adjoint"])
     solver = Auto() if solver is None else solver
     require_instance("solver", solver, AbstractMinimiser, "trust.Auto()")
     if isinstance(given["adjoint"], Unrolled) and isinstance(solver, Search):
@@ -105,7 +108,8 @@ def watched_minimum(
         given = given | {"max_steps": solver.most_steps(MAX_STEPS)}
     checked = Options.checked(given, problem.dtype, (1e-6, 1e-3))
     if not problem.energy.loops_in_python(problem, solver, checked) and watch is None:
-        return finish(_without_padding(_Minimisation(problem, solver).run(checked)), given["throw"])
+        solution = _within_limits(_Minimisation(problem, solver).run(checked), checked.adjoint)
+        return finish(_without_padding(solution), given["throw"])
     if traced:
         raise ValueError(
             f"{type(problem.energy).__name__} is computed outside JAX, so this problem cannot "
@@ -117,12 +121,20 @@ def watched_minimum(
     return finish(_without_padding(_solution(solver, run, None, None)), given["throw"])
 
 
+def _within_limits(solution: Solution, adjoint: AbstractAdjoint) -> Solution:
+    """The rules for a step's eigenvectors and for its model hold to first order."""
+    if not (isinstance(adjoint, Unrolled) and is_traced(solution)):
+        return solution
+    refusal = "Unrolled, trust.minimise has first derivatives only. Use Implicit for higher ones."
+    return up_to_order(1, solution, solution, refusal)
+
+
 def _without_padding(solution: Solution) -> Solution:
     """Under a trace, a search's list of minima has a fixed length."""
     minima = solution.properties.get("minima")
-    if minima is None or is_traced(minima):
+    if minima is None or is_traced(solution.result):
         return solution
-    found = [minimum for minimum in minima if np.isfinite(minimum.energy)]
+    found = [each for each in minima if np.isfinite(tree.stop_gradient(each.energy))]
     return tree.replace(solution, properties=solution.properties | {"minima": found})
 
 
@@ -147,9 +159,9 @@ def _solution(
 ) -> Solution:
     frame, point = run.state.frame, run.state.best
     canonical = frame.canonical(*tree.stop_gradient((point.orbitals, point.fock)))
-    if options is not None and not options.implicit:
-        canonical = unrolled_orbitals(frame, canonical, point)
     energy, outputs = point.energy, describe(frame, canonical, point.density, point.fock)
+    if options is not None and not options.implicit:
+        outputs = describe_unrolled(frame, canonical, point)
     rounding = 10 * epsilon(energy) * tree.norm(point.fock)
     limited = (run.state.tol < rounding) & (point.residual_norm < 1e3 * rounding)
     solution = run.solution(None, limited, residual_norm=point.residual_norm)
@@ -160,5 +172,6 @@ def _solution(
         )
     found = unstacked(frame, outputs)
     density, aufbau = found.pop("density"), found["gap"] > -run.state.tol
-    found |= {"energy": energy, "aufbau": aufbau} | solver.findings(run.state)
+    findings = refusing_derivative(solver.findings(run.state), (problem, solver), _ONLY_FINDINGS)
+    found |= {"energy": energy, "aufbau": aufbau} | findings
     return tree.replace(solution, value=density, properties=solution.properties | found)

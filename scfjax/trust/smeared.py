@@ -6,8 +6,8 @@ from jaxtyping import Array
 
 from ..core.algebra import tree
 from ..core.checks import require_instance
-from ..core.derivatives import known_value
-from ..core.loop import solver_jit
+from ..core.derivatives import LinearSolver, if_solved, known_value
+from ..core.loop import Options, solver_jit
 from ..core.outcome import Solution
 from ..core.scalars import Scalar
 from .energies import Matrices
@@ -24,8 +24,11 @@ def smeared_minimum(problem: Problem, mixer: Any, options: Any) -> Solution:
     if mixer is not None:
         require_instance("With smearing, `solver`", mixer, AbstractMixer, "scfjax.mixers.Auto()")
     thermal = ThermalMap.of(problem)
-    solution = fixed_point(thermal, as_mixer(mixer), _start(tree.stop_gradient(thermal)), **options)
-    properties = _described(thermal, solution.value) | {"stable": None}
+    checked = Options.checked(options | {"resume": None}, problem.dtype, (0.0, 0.0))
+    start = _start(checked.adjoint.guard(thermal))
+    solution = fixed_point(thermal, as_mixer(mixer), start, **options)
+    linear = checked.linear_solver(tree.stop_gradient(solution)) if checked.implicit else None
+    properties = _described(thermal, solution.value, linear) | {"stable": None}
     return tree.replace(solution, properties=solution.properties | properties)
 
 
@@ -35,14 +38,18 @@ def _start(thermal: ThermalMap) -> Array:
 
 
 @solver_jit
-def _described(thermal: ThermalMap, value: Array) -> dict[str, Array]:
+def _described(thermal: ThermalMap, value: Array, linear: LinearSolver | None) -> dict[str, Array]:
+    """`linear` is None if the solve is unrolled, and its free energy need not be stationary."""
     problem = thermal.problem.traceable()
     frame, density = problem.frame(), value.reshape(problem.guess.shape)
     energy, fock = problem.energy.evaluate(density)
     entropy = thermal.entropy(frame.inward(fock))
     state, params = (sandwich(frame.dual, density), entropy), (problem, thermal.temperature)
     free = energy - thermal.temperature * entropy
-    free = known_value(free, _free_energy, state, params, stationary=True)
+    if linear is not None:
+        free = known_value(free, _free_energy, state, params, stationary=True)
+        # That rule leaves out `value`, and with it the NaN that marks a failed solve's derivative.
+        free = if_solved(free, lambda same, *_: same, free, None, linear)
     return {"energy": energy, "free_energy": free, "fock": problem.unstacked(fock)}
 
 

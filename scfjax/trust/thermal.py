@@ -7,11 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.algebra import cast, fermi
+from ..core.algebra import cast, divide, fermi
 from ..core.checks import require_range
 from ..core.scalars import Real, Scalar, as_leaf
+from .degeneracy import with_parted_levels
 from .energies import Matrices, occupancy
+from .orders import derivative_order, up_to_order
 from .problem import Problem
+
+_TOO_HIGH = "With smearing, the density has two derivatives and the free energy three."
 
 
 class ThermalMap(eqx.Module):
@@ -57,7 +61,7 @@ class ThermalMap(eqx.Module):
         problem, temperature = cast((self.problem, self.temperature), self.problem.dtype)
         frame = problem.frame()
         fock = frame.inward(problem.energy.evaluate(_stack(problem, density))[1])
-        filled = jax.vmap(fermi.density_matrix, (0, 0, None))(*self._reservoirs(fock), temperature)
+        filled = jax.vmap(_fermi_function, (0, 0, None))(*self._reservoirs(fock), temperature)
         if len(filled) < len(fock):
             n = frame.size
             filled = jnp.stack([filled[0, :n, :n], filled[0, n:, n:]])
@@ -79,10 +83,33 @@ class ThermalMap(eqx.Module):
     def entropy(self, fock: Matrices) -> Scalar:
         """S/k_B of the levels of F, which is in the problem's orthonormal basis."""
         (matrices, counts), total = self._reservoirs(fock), jnp.zeros((), fock.dtype)
+        # The first derivative of a level needs none of its eigenvector.
+        matrices = with_parted_levels(matrices, jnp.maximum(derivative_order(fock) - 1, 0))
         for levels, count in zip(jnp.linalg.eigvalsh(matrices), counts, strict=True):
-            mu = fermi.find_fermi_level(levels, 1.0, count, self.temperature)
+            mu = _fermi_level(levels, count, self.temperature)
             total += fermi.entropy(levels, mu, self.temperature).sum()
-        return occupancy(fock) * total
+        return up_to_order(3, occupancy(fock) * total, (fock, self.temperature), _TOO_HIGH)
+
+
+def _fermi_level(levels: Array, count: Scalar, temperature: Real) -> Scalar:
+    """μ. A step of Newton's method, which is zero here, takes it from one derivative to three."""
+    mu = fermi.find_fermi_level(levels, 1.0, count, temperature)
+    excess = fermi.occupations(levels, mu, temperature).sum() - count
+    states = fermi.broadened_delta(levels, mu, temperature).sum()
+    return mu - divide(excess - jax.lax.stop_gradient(excess), jnp.where(states > 1e-20, states, 0))
+
+
+@jax.custom_jvp
+def _fermi_function(fock: Array, count: Scalar, temperature: Scalar) -> Array:
+    """`fermi.density_matrix`, with a second derivative that holds at degenerate levels too."""
+    return fermi.density_matrix(fock, count, temperature)
+
+
+@_fermi_function.defjvp
+def _fermi_function_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    fock, count, temperature = up_to_order(1, primals, primals, _TOO_HIGH)
+    parted = with_parted_levels(fock, derivative_order(primals[0]))
+    return jax.jvp(fermi.density_matrix, (parted, count, temperature), tangents)
 
 
 def _stack(problem: Problem, density: Array) -> Matrices:

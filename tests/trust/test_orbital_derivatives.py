@@ -116,3 +116,29 @@ def test_second_derivatives_of_a_degenerate_level_as_a_whole():
     both = jax.jit(lambda t: jax.jvp(jax.grad(level), (t,), (1.0,)))
     assert both(0.0)[0] == pytest.approx(difference(level, 0.0), abs=1e-5)
     assert both(0.0)[1] == pytest.approx(difference(lambda t: both(t)[0], 0.0, 1e-3), abs=1e-5)
+
+
+def in_field(problem, operator, field):
+    return eqx.tree_at(lambda p: p.energy.core, problem, problem.energy.core + field * operator)
+
+
+@pytest.mark.thorough
+def test_the_polarisability_of_mp2_where_the_field_splits_a_level():
+    atom = [("C", (0, 0, 0)), *(("H", 0.629 * np.array(corner)) for corner in CORNERS)]
+    mol = gto.M(atom=atom, basis="6-31g", verbose=0)
+    problem, z = scfjax_pyscf.problem(scf.RHF(mol)), mol.intor("int1e_r")[2]
+
+    def ours(field):
+        sol = trust.minimise(in_field(problem, z, field), trust.DIIS(), tol=1e-9)
+        return mp2(sol, mol.intor("int2e"), 5)
+
+    def theirs(field):
+        mf = scf.RHF(mol)
+        mf.get_hcore = lambda *_: scf.hf.get_hcore(mol) + field * z
+        return mp.MP2(mf.run(conv_tol=1e-14, conv_tol_grad=1e-10, max_cycle=200)).run().e_corr
+
+    step = 2e-3
+    stencil = np.array([-1, 16, -30, 16, -1]) / (12 * step**2)
+    expected = stencil @ [theirs(n * step) for n in range(-2, 3)]
+    found = jax.jit(jax.hessian(ours))(0.0)
+    assert found == pytest.approx(expected, abs=1e-5) and found == pytest.approx(0.16965, abs=1e-5)

@@ -49,7 +49,7 @@ def moving_quadrature(
     quadrature = ComputedQuadrature(weights, points, positions, values, movable, order)
     if not mf.small_rho_cutoff:
         return quadrature
-    kept = _holds_charge(mf, tree.stop_gradient(quadrature), guess_at(movable, positions))
+    kept = _holds_charge(mf, *tree.stop_gradient((quadrature, guess_at(movable, positions))))
     return tree.replace(quadrature, weights=weights * kept)
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ...core.derivatives import call_host
+from ...core.derivatives import call_host, refusing_derivative
 from .copies import Movable
 from .kinds import is_open, our_density
 
@@ -41,7 +41,11 @@ def guess_at(movable: Movable, positions: Array) -> Array:
 
     size = movable.mf.mol.nao
     shape = (2, size, size) if is_open(movable.mf) else (size, size)
-    return call_host(guess, [shape], jax.lax.stop_gradient(positions), label=movable.label)[0]
+    (density,) = call_host(guess, [shape], jax.lax.stop_gradient(positions), label=movable.label)
+    refusal = (
+        "This `init_guess` has no derivative by the nuclei, which Unrolled needs. Use 'minao'."
+    )
+    return refusing_derivative(density, positions, refusal)
 
 
 def start_at(mf: Any, movable: Movable, positions: Array) -> Any:

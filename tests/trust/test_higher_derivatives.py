@@ -1,0 +1,127 @@
+"""Each output has the derivatives of finite differences, also at degenerate levels, or refuses."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import scfjax
+from scfjax import trust
+
+thorough = pytest.mark.thorough
+IMPLICIT = {"tol": 1e-13}
+UNROLLED = {"adjoint": scfjax.Unrolled(), "max_steps": 3, "tol": 0.0, "throw": False}
+SITES = 6
+RING = -np.roll(np.eye(SITES), 1, 0) - np.roll(np.eye(SITES), -1, 0)
+RING += np.diag([0.4, -0.4] * 3)  # its threefold axis leaves two pairs of levels
+PUSH, PROBE = (x + x.T for x in np.random.default_rng(0).normal(size=(2, SITES, SITES)) / 4)
+
+
+def ring(t, **options):
+    def energy(d):
+        return 2 * jnp.vdot(RING + t * PUSH, d) + jnp.sum(jnp.diag(d) ** 2)
+
+    return trust.Problem(np.eye(SITES), 6, energy, **options)
+
+
+def sum_over_states(sol):
+    """A smooth function of F, but only by way of its eigenvectors."""
+    filled, empty = sol.orbitals[:, :3], sol.orbitals[:, 3:]
+    gaps = sol.orbital_energies[3:] - sol.orbital_energies[:3, None]
+    return jnp.sum((filled.T @ PROBE @ empty) ** 2 / gaps)
+
+
+def slope(function):
+    return lambda t: jax.jvp(function, (t,), (1.0,))[1]
+
+
+def assert_derivatives(function, how):
+    """Two if they are implicit. Unrolled, the first, and no number for the second."""
+    step, plain = 2e-3, jax.jit(function)
+    values = np.array([plain(n * step) for n in range(-2, 3)])
+    first = np.array([1, -8, 0, 8, -1]) @ values / (12 * step)
+    second = np.array([-1, 16, -30, 16, -1]) @ values / (12 * step**2)
+    gradient = jax.jacrev(function)
+    found = jax.jit(lambda t: (gradient(t), slope(gradient)(t)))(0.0)
+    np.testing.assert_allclose(found[0], first, atol=1e-7, rtol=0)
+    np.testing.assert_allclose(found[1], np.nan if "adjoint" in how else second, atol=1e-5, rtol=0)
+
+
+@thorough
+@pytest.mark.parametrize("how", [IMPLICIT, UNROLLED], ids=["implicit", "unrolled"])
+def test_derivatives_through_degenerate_orbitals(how):
+    def outputs(t):
+        return sum_over_states(trust.minimise(ring(t), trust.FixedPoint(), **how))
+
+    assert_derivatives(outputs, how)
+
+
+@thorough
+def test_two_derivatives_of_the_thermal_map_at_degenerate_levels():
+    def outputs(t):
+        thermal, density = trust.ThermalMap(ring(t), 0.3 + t / 4), np.eye(SITES) / 3
+        return jnp.array([jnp.vdot(thermal(density), PROBE), thermal.free_energy(density)])
+
+    assert_derivatives(outputs, IMPLICIT)
+
+
+@pytest.mark.parametrize(
+    "how",
+    [
+        pytest.param(IMPLICIT, id="implicit", marks=pytest.mark.slow),
+        pytest.param(UNROLLED, id="unrolled", marks=thorough),
+    ],
+)
+def test_derivatives_with_smearing_at_degenerate_levels(how):
+    def outputs(t):
+        problem = ring(t, smearing=trust.Smearing(0.3 + t / 4))
+        sol = trust.minimise(problem, scfjax.mixers.Linear(0.5), **how)
+        moments = jnp.vdot(sol.value, PROBE), jnp.vdot(sol.fock, PROBE)
+        return jnp.array([sol.energy, sol.free_energy, *moments])
+
+    assert_derivatives(outputs, how)
+
+
+@thorough
+def test_the_free_energy_of_a_failed_solve_has_no_derivative():
+    def free_energy(t):
+        problem, mixer = ring(t, smearing=trust.Smearing(0.3)), scfjax.mixers.Linear(0.5)
+        return trust.minimise(problem, mixer, max_steps=2, throw=False).free_energy
+
+    assert np.isnan(jax.jit(jax.grad(free_energy))(0.3))
+
+
+@thorough
+def test_the_findings_of_a_search_refuse_a_derivative():
+    def outputs(t):
+        sol = trust.minimise(ring(t), trust.Search(budget=30))
+        return sol.lowest_eigenvalue, sol.minima[0].energy, sol.energy
+
+    pull = jax.jit(lambda weights: jax.vjp(outputs, 0.1)[1](weights)[0])
+    assert np.isfinite(pull((0.0, 0.0, 1.0)))
+    for weights in ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0)):
+        with pytest.raises(Exception, match="neither has a derivative"):
+            pull(weights).block_until_ready()
+
+
+def test_a_derivative_above_the_highest_is_refused():
+    def quartic(t):
+        return trust.orders.up_to_order(2, t**4, t, "only two")
+
+    assert jax.hessian(quartic)(2.0) == jax.grad(slope(quartic))(2.0) == 48
+    assert np.isnan(slope(jax.hessian(quartic))(2.0))
+    with pytest.raises(Exception, match="only two"):
+        jax.grad(jax.hessian(quartic))(2.0)
+
+
+def test_the_order_is_counted_through_jit_vmap_and_loops():
+    def cubic(t):
+        return trust.orders.derivative_order(t) * t**3 / 6
+
+    def looped(t):
+        return jax.lax.map(jax.jit(cubic), t[None]).sum()
+
+    for function in (jax.jit(cubic), lambda t: jax.vmap(cubic)(t[None]).sum(), looped):
+        one, first = jnp.array(1.0), jax.grad(function)
+        assert (function(one), first(one), jax.jacfwd(first)(one)) == pytest.approx((0, 0.5, 2))
+        assert jax.grad(jax.grad(first))(one) == pytest.approx(3)
