@@ -19,7 +19,8 @@ HIGHEST_ORDER = 3  # of the derivatives that are right
 def made_canonical(frame: Frame, orbitals: Orbitals, fock: Matrices) -> Orbitals:
     """`frame.canonical`, with a first derivative that does not turn a degenerate level."""
     fixed = tree.stop_gradient((frame, orbitals, fock))
-    canonical = Frame.canonical(*fixed)
+    operator = fock.mean(0, keepdims=True) if frame.shared else fock
+    canonical = frame.in_fixed_gauge(Frame.canonical(*fixed), operator)
 
     def smooth(moving: tuple[Orbitals, Matrices], found: tuple[Frame, Orbitals, Orbitals]) -> Any:
         within_shells = matmul(transpose(found[1]), found[2])

@@ -6,8 +6,11 @@ formula that takes the matrix to be diagonal misses that. So while an n-th deriv
 levels are held δ apart. That errs by δ, and rounding by ε/δⁿ, which sets δ.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.algebra import epsilon, matmul
@@ -35,3 +38,29 @@ def with_parted_levels(matrices: Array, order: Scalar) -> Array:
     """Symmetric matrices whose eigenvectors can be differentiated `order` times."""
     levels, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrices))
     return with_shifted_levels(matrices, vectors, parting_shifts(levels, order))
+
+
+@jax.custom_jvp
+def in_fixed_gauge(vectors: Array, matrices: Array, shells: Levels, irreps: Levels) -> Array:
+    """Eigenvectors of `matrices`, which rounding cannot turn or flip while a derivative is taken.
+
+    Reverse mode computes each step twice, in code that may round differently, and the derivative
+    of one choice of vectors must not meet another. Only vectors of one shell and one irrep mix.
+    """
+    return vectors
+
+
+@in_fixed_gauge.defjvp
+def _in_fixed_gauge_jvp(primals: Any, _: Any) -> tuple[Array, Array]:
+    vectors, matrices, shells, irreps = jax.lax.stop_gradient(primals)
+    levels, size = jnp.sum(vectors * matmul(matrices, vectors), axis=1), vectors.shape[-1]
+    is_new = (jnp.abs(jnp.diff(levels)) > epsilon(levels) ** 0.5) | (jnp.diff(shells) != 0)
+    groups = size * jnp.cumsum(jnp.pad(is_new, ((0, 0), (1, 0))), axis=1) + irreps
+    order = jnp.argsort(groups)
+    vectors, groups = jnp.take_along_axis(vectors, order[:, None], 2), jnp.sort(groups)
+    # Gram and Schmidt's process, on the projections of fixed vectors into each group.
+    fixed = np.random.default_rng(0).normal(size=(size, size)).astype(vectors.dtype)
+    together = groups[:, :, None] == groups[:, None]
+    turn, triangle = jnp.linalg.qr(matmul(transpose(vectors), fixed) * together)
+    signs = jnp.where(jnp.diagonal(triangle, axis1=1, axis2=2) < 0, -1, 1)
+    return matmul(vectors, turn * together * signs[:, None]), jnp.zeros_like(vectors)

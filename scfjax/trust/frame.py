@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from ..core.algebra import divide, epsilon, matmul
 from ..core.algebra.tree import dot, norm
 from ..core.scalars import Flag, Real, Scalar
+from .degeneracy import in_fixed_gauge
 from .energies import Matrices, transpose
 from .irreps import Irreps, block_eigenvectors
 
@@ -172,7 +173,13 @@ class Frame(eqx.Module):
             labels = jnp.array(self.irreps.labels)
             levels, vectors = jax.vmap(block_eigenvectors, (0, None))(fixed, labels)
             vectors = self.in_filling_order(vectors, levels)
+        vectors = self.in_fixed_gauge(vectors, shifted)
         return _as_eigenvectors(vectors, shifted, tuple(map(tuple, self.occupations.tolist())))
+
+    def in_fixed_gauge(self, orbitals: Orbitals, matrices: Array) -> Orbitals:
+        """For orbitals that diagonalise `matrices` within each shell. They get no derivative."""
+        irreps = 0 * self.occupations if self.irreps is None else self.irreps.of(orbitals)
+        return jax.lax.stop_gradient(in_fixed_gauge(orbitals, matrices, self.occupations, irreps))
 
     def lowest_of(self, matrices: Matrices) -> Orbitals:
         """The orbitals that fill the lowest eigenvectors of any matrices."""

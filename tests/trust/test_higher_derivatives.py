@@ -125,3 +125,17 @@ def test_the_order_is_counted_through_jit_vmap_and_loops():
         one, first = jnp.array(1.0), jax.grad(function)
         assert (function(one), first(one), jax.jacfwd(first)(one)) == pytest.approx((0, 0.5, 2))
         assert jax.grad(jax.grad(first))(one) == pytest.approx(3)
+
+
+def test_rounding_does_not_turn_the_orbitals_of_a_step_that_is_differentiated():
+    """Or reverse mode, which repeats each step, would join the derivatives of two choices."""
+    frame = ring(0.0).frame()
+
+    @jax.jit
+    def orbitals(noise):
+        return jax.jvp(lambda t: frame.lowest_of((RING + t * PUSH)[None]), (noise,), (1.0,))[0]
+
+    np.testing.assert_allclose(orbitals(1e-14), orbitals(-1e-14), atol=1e-10)
+    vectors = orbitals(0.0)[0]
+    levels = np.diag(np.linalg.eigvalsh(RING))
+    np.testing.assert_allclose(vectors.T @ RING @ vectors, levels, atol=1e-12)
