@@ -44,7 +44,7 @@ def solve_least_squares(solver: lx.AbstractLinearSolver, matrix: Matrix, rhs: Si
 def solve_balanced(solver: lx.AbstractLinearSolver, matrix: Matrix, rhs: Sides) -> Sides:
     """The same with rows and columns scaled alike first, since secants shrink by many decades."""
     rows = columns = jnp.ones_like(matrix[0])
-    size = jax.lax.stop_gradient(jnp.abs(matrix))
+    size = jnp.abs(matrix)
     for _ in range(4 if matrix.size > 1 else 1):
         balanced = rows[:, None] * size * columns
         rows, columns = (

@@ -85,3 +85,21 @@ def test_the_gradient_passes_rejected_steps(solve, make):
     (_, accepted), slope = both(1.0)
     assert (accepted == 0).any()
     assert slope == pytest.approx(difference(lambda x: both(x)[0][0], 1.0, 1e-6), rel=1e-3)
+
+
+def regularised_fit(beta):
+    mixer = mixers.Multisecant(beta, 4, 4, "I", least_squares=mixers.Tikhonov(0.3))
+    return families.mixing(mixer, max_steps=6, **UNROLLED)
+
+
+def preconditioned_by_its_own_response(a):
+    kinetic = ofdft.Enhancement(lambda s2: 1 + a * s2 / (1 + s2))
+    solver = ofdft.LBFGS(ofdft.preconditioners.Response(), history=2)
+    return ofdft.minimise(families.aluminium(6), kinetic, solver, max_steps=3, **UNROLLED)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("solve", [regularised_fit, preconditioned_by_its_own_response])
+def test_no_scale_that_steers_the_steps_is_held_fixed(solve):
+    both = jax.jit(jax.value_and_grad(lambda x: jnp.log(solve(x).residual_norm)))
+    assert both(0.5)[1] == pytest.approx(difference(lambda x: both(x)[0], 0.5, 1e-5), rel=1e-6)

@@ -64,7 +64,7 @@ class AbstractEnhancement(AbstractKinetic):
         curvature = jax.hessian(self.factor, 1)(zero, zero)
         found = jnp.nan_to_num(jnp.array([value, 3 + 9 / 5 * slope, 9 / 10 * curvature]), posinf=0)
         least, most = jnp.array(_RESPONSE_BOUNDS, q.dtype)
-        a, b, c = jax.lax.stop_gradient(jnp.clip(found, least, most))
+        a, b, c = jnp.clip(found, least, most)
         eta2 = (q / (2 * k_fermi)) ** 2
         return math.pi**2 / k_fermi * (a + eta2 * (b + eta2 * c))
 
