@@ -5,7 +5,9 @@ The unknown x is the rotation away from the solution, scaled so that the Hessian
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..core.algebra import epsilon, matmul, tree
@@ -25,8 +27,12 @@ from .frame import Frame, Orbitals, Point, sandwich
 from .orders import derivative_order, up_to_order
 from .problem import Problem
 from .rotations import Angles, Rotations
+from .symmetry import ROUGH
 
-_ROUGH = 1e-4  # what an integration grid or a rounded geometry leaves between irreps
+_HELD_BY_SYMMETRY = (
+    "The implicit derivative failed: this state has a partly filled shell, and is stationary only "
+    "within the imposed symmetry. A change that breaks that makes it jump. Turn the symmetry off."
+)
 
 
 def describe(frame: Frame, orbitals: Orbitals, density: Matrices, fock: Matrices) -> dict[str, Any]:
@@ -77,6 +83,7 @@ class _Chart(NamedTuple):
     residual_norm: Scalar
     shifts: Levels  # that part degenerate levels
     kept: Array | float = 1.0  # a mask for the elements of F
+    refused: Angles | None = None  # a mask for the angles along which there is no derivative
 
 
 _Params = tuple[Problem, _Chart, LinearSolver]
@@ -124,9 +131,18 @@ def _beyond_symmetry(problem: Problem, chart: _Chart) -> _Chart:
     frame = problem.frame()
     density = frame.density(chart.orbitals)
     fock = sandwich(frame.basis, problem.energy.evaluate(frame.outward(density))[1])
-    bound = frame.residual_norm(density, fock) > 10 * chart.residual_norm + _ROUGH
-    scales = jnp.where(bound, Rotations(frame, chart.orbitals).allowed(chart.scales), chart.scales)
-    return chart._replace(scales=scales, kept=jnp.where(bound, problem.irreps.within(1.0), 1))
+    bound = frame.residual_norm(density, fock) > 10 * chart.residual_norm + ROUGH
+    # The symmetry holds apart the irreps that F couples. No change that keeps it turns the others.
+    labels = np.array(problem.irreps.labels)
+    members = np.eye(labels.max() + 1, dtype=fock.dtype)[labels]
+    apart = bound & ~np.eye(labels.max() + 1, dtype=bool)
+    coupled = sandwich(members, (jnp.abs(fock) > ROUGH).any(0).astype(fock.dtype)) > 0
+    held, by_irreps = apart & coupled, Rotations(frame, chart.orbitals).by_irreps
+    return chart._replace(
+        scales=chart.scales * ~by_irreps(held),
+        kept=~held[labels[:, None], labels],
+        refused=by_irreps(apart & ~coupled),
+    )
 
 
 def _rotated(x: Angles, params: _Params) -> tuple[Frame, Orbitals, Matrices]:
@@ -157,4 +173,13 @@ def _hessian_inverse(x: Angles, params: _Params) -> Inverse[Angles]:
         known = Conditioning(flat, flat * jnp.maximum(10 * tree.norm(rhs), 1))
         return solver.checked(solver.general(matvec, lambda vector: vector, rhs, known))
 
-    return solve
+    def solve_within_symmetry(matvec: Any, rhs: Angles) -> Angles:
+        assert chart.refused is not None
+        free = ~chart.refused
+        answer = solve(lambda vector: free * matvec(free * vector), free * rhs)
+        breaks = solver.wanted & (tree.norm(chart.refused * rhs) > 1e-3 * tree.norm(rhs) + flat)
+        if solver.throw:
+            return eqx.error_if(answer, breaks, _HELD_BY_SYMMETRY)
+        return jnp.where(breaks, jnp.nan, answer)
+
+    return solve if chart.refused is None else solve_within_symmetry

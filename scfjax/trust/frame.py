@@ -73,6 +73,10 @@ class Frame(eqx.Module):
         self.occupied, self.shared, self.quadratic = occupied, shared, quadratic
         self.irreps = irreps
 
+    def under(self, irreps: Irreps | None) -> "Frame":
+        """With irreps that know whether they hold. The problem says that, and no state does."""
+        return self if irreps is None else _FrameInField(self, irreps)
+
     @property
     def size(self) -> int:
         return self.basis.shape[1]
@@ -170,7 +174,7 @@ class Frame(eqx.Module):
         if self.irreps is None:
             vectors = jnp.linalg.eigh(fixed)[1]
         else:
-            labels = jnp.array(self.irreps.labels)
+            labels = jnp.asarray(self.irreps.in_force)
             levels, vectors = jax.vmap(block_eigenvectors, (0, None))(fixed, labels)
             vectors = self.in_filling_order(vectors, levels)
         vectors = self.in_fixed_gauge(vectors, shifted)
@@ -219,6 +223,14 @@ class Frame(eqx.Module):
             if 0 < n < self.size
         ]
         return jnp.min(jnp.array([jnp.inf, *gaps], fock.dtype))
+
+
+class _FrameInField(Frame):
+    irreps: Irreps | None = eqx.field()  # no longer static, since its flag may be traced
+
+    def __init__(self, frame: Frame, irreps: Irreps) -> None:
+        self.basis, self.dual, self.occupied = frame.basis, frame.dual, frame.occupied
+        self.shared, self.quadratic, self.irreps = frame.shared, frame.quadratic, irreps
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

@@ -27,11 +27,13 @@ from ..core.outcome import Solution, finish
 from ..core.scalars import is_traced
 from .auto import Auto
 from .derivatives import describe, describe_unrolled, unstacked, with_derivatives
+from .irreps import Irreps
 from .minimiser import AbstractMinimiser, State, is_state_of
 from .orders import up_to_order
 from .problem import Problem
 from .search import Search
 from .smeared import smeared_minimum
+from .symmetry import irreps_in_force
 
 Watch: TypeAlias = Callable[[State], State]
 
@@ -44,6 +46,10 @@ MAX_STEPS = _Default(1000)
 NEEDS_FLOAT64 = (
     "This problem needs float64. To use it under jit, vmap or grad, call "
     'jax.config.update("jax_enable_x64", True) at start-up.'
+)
+_SYMMETRIC = (
+    "Steps that keep a symmetry cannot follow a field that breaks it, so Unrolled gives no "
+    "derivative by the Hamiltonian. Use Implicit, or turn the symmetry off."
 )
 _ONLY_FINDINGS = (
     "`lowest_eigenvalue` is an estimate, and `minima` a record of the search, so neither has a "
@@ -96,6 +102,7 @@ def watched_minimum(
         with jax.enable_x64(True):
             solution = watched_minimum(problem, solver, y0, given | {"throw": False}, watch)
             return finish(jax.device_get(solution), given["throw"])
+    problem = tree.replace(problem, irreps=irreps_in_force(problem))
     if y0 is not None:
         problem = tree.replace(problem, guess=problem.stacked(y0))
     if problem.smearing is not None:
@@ -118,7 +125,9 @@ def watched_minimum(
     start, watch = solver.init(problem, tol=checked.tol), watch or (lambda state: state)
     is_own = functools.partial(is_state_of, problem)
     run = iterate_on_host(lambda state: watch(solver.step(problem, state)), start, checked, is_own)
-    return finish(_without_padding(_solution(solver, run, None, None)), given["throw"])
+    return finish(
+        _without_padding(_solution(solver, run, problem.irreps, None, None)), given["throw"]
+    )
 
 
 def _within_limits(solution: Solution, adjoint: AbstractAdjoint) -> Solution:
@@ -145,19 +154,26 @@ class _Minimisation(AbstractSolve):
     def loop(self, prepared: None, options: Options) -> Loop:
         problem = self.problem.traceable()
         seen, solver, tol = options.adjoint.guard((problem, self.solver, options.tol))
+        if problem.irreps is not None and not options.implicit:
+            fields = getattr(seen.energy, "core", seen.energy)
+            seen = tree.replace(seen, overlap=refusing_derivative(seen.overlap, fields, _SYMMETRIC))
         return Loop(
             start=lambda: solver.init(seen, tol=tol),
             step=Partial(type(solver).step, solver, seen),
-            conclude=lambda run: _solution(solver, run, problem, options),
+            conclude=lambda run: _solution(solver, run, problem.irreps, problem, options),
             is_own=lambda state: is_state_of(seen, state),
         )
 
 
 @solver_jit
 def _solution(
-    solver: AbstractMinimiser, run: Run, problem: Problem | None, options: Options | None
+    solver: AbstractMinimiser,
+    run: Run,
+    irreps: Irreps | None,
+    problem: Problem | None,
+    options: Options | None,
 ) -> Solution:
-    frame, point = run.state.frame, run.state.best
+    frame, point = run.state.frame.under(irreps), run.state.best
     canonical = frame.canonical(*tree.stop_gradient((point.orbitals, point.fock)))
     energy, outputs = point.energy, describe(frame, canonical, point.density, point.fock)
     if options is not None and not options.implicit:

@@ -1,27 +1,30 @@
 """Point-group symmetry: each orbital stays within one irreducible representation, or irrep."""
 
-import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..core.algebra import matmul, tree
+from ..core.scalars import Flag
 
 
-@dataclasses.dataclass(frozen=True)
-class Irreps:
+class Irreps(eqx.Module):
     """The irrep of each function of an orthonormal basis, as a number from 0.
 
     Attributes:
         labels: Those numbers.
         fixed: For each irrep, its occupied orbitals of each spin, or None if the levels decide.
+        hold: False if a field breaks the symmetry, so that all functions are of one irrep. None
+            if that has not been looked into.
     """
 
-    labels: tuple[int, ...]
-    fixed: tuple[tuple[int, ...] | None, ...]
+    labels: tuple[int, ...] = eqx.field(static=True)
+    fixed: tuple[tuple[int, ...] | None, ...] = eqx.field(static=True)
+    hold: Flag | None = None
 
     @classmethod
     def checked(
@@ -50,12 +53,21 @@ class Irreps:
         """Whether electrons may move from one irrep to another."""
         return self.fixed.count(None) > 1
 
+    @property
+    def any_fixed(self) -> bool:
+        return any(counts is not None for counts in self.fixed)
+
+    @property
+    def in_force(self) -> Any:
+        """The label of each function, or zeros if the symmetry does not hold."""
+        return np.array(self.labels, np.int32) * (1 if self.hold is None else self.hold)
+
     def within(self, matrices: Any) -> Array:
         """Without the elements between irreps."""
-        return matrices * np.equal.outer(self.labels, self.labels)
+        return matrices * (self.in_force[:, None] == self.in_force)
 
     def of(self, orbitals: Float[Array, "*sets basis orbitals"]) -> Int[Array, "*sets orbitals"]:
-        return jnp.array(self.labels)[jnp.argmax(jnp.abs(orbitals), axis=-2)]
+        return jnp.asarray(self.in_force)[jnp.argmax(jnp.abs(orbitals), axis=-2)]
 
     def in_filling_order(
         self, orbitals: Array, levels: Float[Array, " orbitals"], occupied: Mapping[int, int]

@@ -14,7 +14,9 @@ from ..core.outcome import RESULTS, AbstractSolver, AbstractState, Method, Statu
 from ..core.scalars import Flag, Real, Scalar
 from .energies import AbstractEnergy, Matrices
 from .frame import Frame, Orbitals, Point, sandwich
+from .irreps import Irreps
 from .problem import Problem
+from .symmetry import irreps_in_force
 
 
 class Request(eqx.Module):
@@ -116,20 +118,22 @@ class AbstractMinimiser(AbstractSolver):
         if problem.smearing is not None:
             raise ValueError("With smearing, D is not idempotent. Use `minimise` or `ThermalMap`.")
         guess = problem.guess if y0 is None else problem.stacked(y0)
-        return _initial_state(self, problem.frame(), guess, jnp.asarray(tol, problem.dtype))
+        frame, irreps = problem.frame(), irreps_in_force(problem)
+        return _initial_state(self, frame, irreps, guess, jnp.asarray(tol, problem.dtype))
 
     def step(self, problem: Problem, state: State) -> State:
         """Make one Fock or response build, and decide on the next."""
         if problem.energy.loops_in_python(self, state):
-            return _digest(
-                self, state, *problem.energy.build(*state.arguments, state.request.respond)
-            )
+            built = problem.energy.build(*state.arguments, state.request.respond)
+            return _digest(self, state, irreps_in_force(problem), *built)
         return _step(self, problem, state)
 
 
 @solver_jit
-def _initial_state(solver: AbstractMinimiser, frame: Frame, guess: Matrices, tol: Scalar) -> State:
-    dtype = frame.basis.dtype
+def _initial_state(
+    solver: AbstractMinimiser, stored: Frame, irreps: Irreps | None, guess: Matrices, tol: Scalar
+) -> State:
+    frame, dtype = stored.under(irreps), stored.basis.dtype
     density = sandwich(frame.dual, guess.astype(dtype))
     orbitals = frame.lowest_of(-density)  # the natural orbitals
     nearest = Request.at(frame, orbitals)
@@ -139,14 +143,17 @@ def _initial_state(solver: AbstractMinimiser, frame: Frame, guess: Matrices, tol
     )
     zero, infinity, none = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), jnp.int32(0)
     start = Point(orbitals, density, jnp.zeros_like(density), infinity, infinity, jnp.array(False))
+    invalid = ~jnp.isfinite(density.sum())
+    if irreps is not None and irreps.any_fixed:
+        invalid |= jnp.logical_not(irreps.hold)  # pyright: ignore[reportArgumentType]
     status = Status(
-        first_result((~jnp.isfinite(density.sum()), RESULTS.invalid_problem)),
+        first_result((invalid, RESULTS.invalid_problem)),
         {"residual_norm": infinity, "energy": infinity} | dict.fromkeys(solver.metrics, zero),
         {f"num_{name}": none for name in ("evals", "responses", "iterations")},
     )
     memory = cast(solver, dtype).init_memory(frame, start)
     arguments = _arguments(frame, request)
-    return State(status, frame, start, start, request, arguments, memory, tol, Method.of(solver))
+    return State(status, stored, start, start, request, arguments, memory, tol, Method.of(solver))
 
 
 def _arguments(frame: Frame, request: Request) -> tuple[Matrices, Matrices]:
@@ -155,21 +162,23 @@ def _arguments(frame: Frame, request: Request) -> tuple[Matrices, Matrices]:
 
 @solver_jit
 def _step(solver: AbstractMinimiser, problem: Problem, state: State) -> State:
-    energy = cast(problem.energy, problem.dtype)
+    energy, irreps = cast(problem.energy, problem.dtype), irreps_in_force(problem)
     if not solver.asks_for_responses and type(energy).build is AbstractEnergy.build:
         # Under vmap, a choice between the two kinds of build would make both.
-        return _digest(solver, state, *energy.build(*state.arguments, False))  # pyright: ignore[reportArgumentType]
-    return _digest(solver, state, *energy.build(*state.arguments, state.request.respond))
+        return _digest(solver, state, irreps, *energy.build(*state.arguments, False))  # pyright: ignore[reportArgumentType]
+    return _digest(solver, state, irreps, *energy.build(*state.arguments, state.request.respond))
 
 
 @solver_jit
-def _digest(solver: AbstractMinimiser, state: State, energy: Scalar, matrix: Matrices) -> State:
-    frame, asked, dtype = state.frame, state.request, state.tol.dtype
+def _digest(
+    solver: AbstractMinimiser, state: State, irreps: Irreps | None, energy: Scalar, matrix: Matrices
+) -> State:
+    frame, asked, dtype = state.frame.under(irreps), state.request, state.tol.dtype
     fock = frame.inward(matrix.astype(dtype))
     residual_norm = frame.residual_norm(asked.density, fock)
     energy = energy.astype(dtype)
     trial = Point(asked.orbitals, asked.density, fock, energy, residual_norm, asked.feasible)
-    move = cast(solver, dtype).decide(state, trial)
+    move = cast(solver, dtype).decide(tree.replace(state, frame=frame), trial)
     point = move.point
     broken = ~jnp.isfinite(point.energy + point.residual_norm)
     result = first_result((broken, RESULTS.nonfinite), otherwise=move.result)
@@ -188,7 +197,7 @@ def _digest(solver: AbstractMinimiser, state: State, energy: Scalar, matrix: Mat
     status, request = Status(result, metrics, counts), move.request
     arguments = _arguments(frame, request)
     return State(
-        status, frame, point, best, request, arguments, move.memory, state.tol, state.method
+        status, state.frame, point, best, request, arguments, move.memory, state.tol, state.method
     )
 
 
@@ -197,7 +206,8 @@ def is_state_of(problem: Problem, state: State) -> Flag:
 
     A guess that is not idempotent is forgotten at the next step, so its energy does not matter.
     """
-    frame, best, asked, eps = state.frame, state.best, state.request, epsilon(state.tol)
+    frame = state.frame.under(irreps_in_force(problem))
+    best, asked, eps = state.best, state.request, epsilon(state.tol)
 
     def close(a: Array, b: Array, share: float) -> Flag:
         return tree.norm(a - b) <= share * (1 + tree.norm(b))

@@ -42,8 +42,11 @@ class Problem(eqx.Module):
         span: Columns that span the part of the basis to work in, in place of the automatic choice.
         float64: Solve in float64 even if JAX's x64 setting is off.
         irreps: The name of the irreducible representation of each column of `span`, or without
-            one of each basis function. Each orbital then stays within one irrep.
+            one of each basis function. Each orbital then stays within one irrep, unless the
+            Hamiltonian breaks the symmetry.
         irrep_electrons: The electrons in some of the irreps, by name: a number, or up and down.
+        symmetric_core: A core Hamiltonian that counts as symmetric, though its geometry is rounded.
+            Only what `energy.core` adds to it can break the symmetry.
         sites: The atom of each basis function, as a number from 0, for `Search`. By default each
             function is a site of its own.
         smearing: A `Smearing`, for the minimum of the free energy over fractional occupations.
@@ -55,10 +58,11 @@ class Problem(eqx.Module):
     span: Float[Array, "basis orbitals"]
     sites: Float[Array, " basis"]  # as floats, so that `jax.grad` takes a whole problem
     smearing: Smearing | None
+    irreps: Irreps | None
+    symmetric_core: Float[Array, "basis basis"] | None
     occupied: tuple[int, ...] = eqx.field(static=True)
     shared_orbitals: bool = eqx.field(static=True)
     float64: bool = eqx.field(static=True)
-    irreps: Irreps | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -73,6 +77,7 @@ class Problem(eqx.Module):
         float64: bool = False,
         irreps: Sequence[Hashable] | None = None,
         irrep_electrons: Mapping[Any, int | tuple[int, int]] | None = None,
+        symmetric_core: ArrayLike | None = None,
         sites: Sequence[int] | None = None,
         smearing: Smearing | None = None,
     ) -> None:
@@ -94,6 +99,9 @@ class Problem(eqx.Module):
         self.float64, self.smearing = float64, smearing
         self.sites = _sites(sites, len(self.overlap)).astype(self.overlap.dtype)
         self.irreps = self._checked_irreps(irreps, irrep_electrons or {})
+        self.symmetric_core = (
+            None if symmetric_core is None else _real("symmetric_core", symmetric_core)
+        )
 
     def _checked_irreps(self, names: Any, electrons: Mapping[Any, Any]) -> Irreps | None:
         if names is None:
@@ -147,7 +155,8 @@ class Problem(eqx.Module):
 
     def frame(self) -> Frame:
         overlap, span = cast((self.overlap, self.span), self.dtype)
-        kind = self.occupied, self.shared_orbitals, self.energy.quadratic, self.irreps
+        irreps = self.irreps and tree.replace(self.irreps, hold=None)
+        kind = self.occupied, self.shared_orbitals, self.energy.quadratic, irreps
         return Frame(overlap, span, *kind)
 
     def traceable(self) -> "Problem":

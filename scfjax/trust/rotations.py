@@ -57,6 +57,12 @@ class Rotations:
         (sets, rows, columns), labels = self._index, self.frame.irreps.of(self.orbitals)
         return angles * (labels[sets, rows] == labels[sets, columns])
 
+    def by_irreps(self, table: Array) -> Angles:
+        """For each angle, the entry of a table for the irreps of its two orbitals."""
+        assert self.frame.irreps is not None
+        (sets, rows, columns), labels = self._index, self.frame.irreps.of(self.orbitals)
+        return table[labels[sets, rows], labels[sets, columns]]
+
     def floored(self, diagonal: Angles, least_gap: Real = LEAST_GAP) -> Angles:
         """A diagonal of the Hessian, kept positive, to scale the angles with."""
         return jnp.maximum(diagonal, least_gap * self.frame.occupancy * self.metric)

@@ -43,7 +43,7 @@ def _described(thermal: ThermalMap, value: Array, linear: LinearSolver | None) -
     problem = thermal.problem.traceable()
     frame, density = problem.frame(), value.reshape(problem.guess.shape)
     energy, fock = problem.energy.evaluate(density)
-    entropy = thermal.entropy(frame.inward(fock))
+    entropy = thermal.entropy(thermal.inward(fock))
     state, params = (sandwich(frame.dual, density), entropy), (problem, thermal.temperature)
     free = energy - thermal.temperature * entropy
     if linear is not None:

@@ -12,8 +12,10 @@ from ..core.checks import require_range
 from ..core.scalars import Real, Scalar, as_leaf
 from .degeneracy import with_parted_levels
 from .energies import Matrices, occupancy
+from .frame import sandwich
 from .orders import derivative_order, up_to_order
 from .problem import Problem
+from .symmetry import ROUGH, irreps_in_force
 
 _TOO_HIGH = "With smearing, the density has two derivatives and the free energy three."
 
@@ -39,6 +41,8 @@ class ThermalMap(eqx.Module):
         require_range("temperature", self.temperature)
         if self.problem.shared_orbitals:
             raise ValueError("Shared orbitals (ROHF) have no Fermi-Dirac map. Use UHF.")
+        if self.problem.irreps is not None and self.problem.irreps.any_fixed:
+            raise ValueError("Fermi-Dirac occupations cannot keep `irrep_electrons`.")
         if self.electrons is not None:
             require_range("electrons", self.electrons, 0, 2 * self.problem.span.shape[1])
             if len(self.problem.occupied) == 2:
@@ -60,12 +64,21 @@ class ThermalMap(eqx.Module):
     def __call__(self, density: Array, args: Any = None) -> Array:
         problem, temperature = cast((self.problem, self.temperature), self.problem.dtype)
         frame = problem.frame()
-        fock = frame.inward(problem.energy.evaluate(_stack(problem, density))[1])
+        fock = self.inward(problem.energy.evaluate(_stack(problem, density))[1])
         filled = jax.vmap(_fermi_function, (0, 0, None))(*self._reservoirs(fock), temperature)
         if len(filled) < len(fock):
             n = frame.size
             filled = jnp.stack([filled[0, :n, :n], filled[0, n:, n:]])
         return problem.unstacked(frame.outward(filled))
+
+    def inward(self, fock: Matrices) -> Matrices:
+        """F in the orthonormal basis. An element that vanishes by symmetry keeps its derivative."""
+        frame = self.problem.frame().under(irreps_in_force(self.problem))
+        if frame.irreps is None:
+            return frame.inward(fock)
+        forbidden = sandwich(frame.basis, fock) - (allowed := frame.inward(fock))
+        change = forbidden - jax.lax.stop_gradient(forbidden)
+        return allowed + jnp.where(jnp.abs(forbidden) < ROUGH, change, 0)
 
     def _reservoirs(self, fock: Matrices) -> tuple[Array, Array]:
         """One matrix and one number of occupied orbitals for each μ."""
@@ -76,9 +89,8 @@ class ThermalMap(eqx.Module):
 
     def free_energy(self, density: Array) -> Scalar:
         """E - TS, at a fixed point."""
-        frame, density = self.problem.frame(), _stack(self.problem, density)
-        energy, fock = self.problem.energy.evaluate(density)
-        return energy - self.temperature * self.entropy(frame.inward(fock))
+        energy, fock = self.problem.energy.evaluate(_stack(self.problem, density))
+        return energy - self.temperature * self.entropy(self.inward(fock))
 
     def entropy(self, fock: Matrices) -> Scalar:
         """S/k_B of the levels of F, which is in the problem's orthonormal basis."""

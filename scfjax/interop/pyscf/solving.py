@@ -13,12 +13,13 @@ from ...core.loop import SolveOptions, keeping_programs, with_solve_options
 from ...core.outcome import Solution, finish
 from ...trust.ground_state import MAX_STEPS, Watch, watched_minimum
 from ...trust.search.solver import COST
+from ...trust.symmetry import irreps_in_force
 from .builder import Builder
 from .cycles import Cycles, is_watched
 from .energies import INTEGRAL_MEMORY
 from .guesses import density_of_orbitals, other_guesses
 from .host import builder_for
-from .kinds import is_a, is_smeared, require_fermi_dirac, require_supported
+from .kinds import is_a, is_smeared, refuse, require_fermi_dirac, require_supported
 from .occupations import with_better_irreps, with_builds_of
 from .posing import posed
 from .results import MolecularOrbitals, fill_in, require_same_problem
@@ -67,6 +68,7 @@ def solve_within(
     mf.dump_flags()
     dm0 = density_of_orbitals(mf) if dm0 is None else dm0
     problem, options = posed(mf, dm0, integral_memory), given | {"throw": False}
+    _require_symmetric(mf, problem)
     options["tol"] = _default_tolerance(mf) if options["tol"] is None else options["tol"]
     builder = builder_for(mf, problem.energy)
     cycles = Cycles(builder, problem.unstacked(problem.guess), options["tol"], most_cycles)
@@ -102,6 +104,14 @@ def _require_fitting_solver(mf: Any, solver: Any) -> None:
             f"scfjax.{family}; got {type(solver).__module__}.{type(solver).__name__}. A starting "
             "density is passed as `dm0=`."
         )
+
+
+def _require_symmetric(mf: Any, problem: trust.Problem) -> None:
+    """Whatever takes `mf` afterwards would trust its symmetry, and the labels of its orbitals."""
+    with jax.enable_x64(True):
+        irreps = irreps_in_force(problem)
+    if irreps is not None and not irreps.hold:
+        refuse(mf, "a core Hamiltonian that breaks `mol.symmetry` (turn that off)")
 
 
 def _default_tolerance(mf: Any) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from .kinds import own_methods
+from .kinds import is_standard, own_methods, real
 
 
 def span_and_irreps(mf: Any, overlap: np.ndarray) -> dict[str, Any]:
@@ -24,7 +24,14 @@ def span_and_irreps(mf: Any, overlap: np.ndarray) -> dict[str, Any]:
         span, ids = np.hstack(blocks), np.repeat(mol.irrep_id, [block.shape[1] for block in blocks])
     names = dict(zip(mol.irrep_id, mol.irrep_name, strict=True))
     irreps = [names[number] for number in ids]
-    return {"span": np.asarray(span), "irreps": irreps, "irrep_electrons": mf.irrep_nelec}
+    # An own `get_hcore`, or point charges, may add a field.
+    core = mf.get_hcore() if is_standard(mf, "get_hcore", "pyscf.x2c") else scf.hf.get_hcore(mol)
+    return {
+        "span": np.asarray(span),
+        "irreps": irreps,
+        "irrep_electrons": mf.irrep_nelec,
+        "symmetric_core": real(mf, "a core Hamiltonian (get_hcore)", core),
+    }
 
 
 def span_for_every_geometry(mf: Any) -> np.ndarray:
