@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from ..core.algebra import epsilon, matmul
 from ..core.scalars import Scalar
 from .energies import transpose
+from .orders import derivative_order
 
 Levels = Float[Array, "*sets levels"]
 
@@ -40,19 +41,18 @@ def with_parted_levels(matrices: Array, order: Scalar) -> Array:
     return with_shifted_levels(matrices, vectors, parting_shifts(levels, order))
 
 
-@jax.custom_jvp
-def in_fixed_gauge(vectors: Array, matrices: Array, shells: Levels, irreps: Levels) -> Array:
+def in_fixed_gauge(vectors: Array, matrices: Array, shells: Any, irreps: Any) -> Array:
     """Eigenvectors of `matrices`, which rounding cannot turn or flip while a derivative is taken.
 
     Reverse mode computes each step twice, in code that may round differently, and the derivative
     of one choice of vectors must not meet another. Only vectors of one shell and one irrep mix.
     """
-    return vectors
+    given = jax.lax.stop_gradient((vectors, matrices, shells, irreps))
+    return jax.lax.cond(derivative_order(matrices) > 0, _aligned, lambda same, *_: same, *given)
 
 
-@in_fixed_gauge.defjvp
-def _in_fixed_gauge_jvp(primals: Any, _: Any) -> tuple[Array, Array]:
-    vectors, matrices, shells, irreps = jax.lax.stop_gradient(primals)
+@jax.jit
+def _aligned(vectors: Array, matrices: Array, shells: Array, irreps: Array) -> Array:
     levels, size = jnp.sum(vectors * matmul(matrices, vectors), axis=1), vectors.shape[-1]
     is_new = (jnp.abs(jnp.diff(levels)) > epsilon(levels) ** 0.5) | (jnp.diff(shells) != 0)
     groups = size * jnp.cumsum(jnp.pad(is_new, ((0, 0), (1, 0))), axis=1) + irreps
@@ -63,4 +63,4 @@ def _in_fixed_gauge_jvp(primals: Any, _: Any) -> tuple[Array, Array]:
     together = groups[:, :, None] == groups[:, None]
     turn, triangle = jnp.linalg.qr(matmul(transpose(vectors), fixed) * together)
     signs = jnp.where(jnp.diagonal(triangle, axis1=1, axis2=2) < 0, -1, 1)
-    return matmul(vectors, turn * together * signs[:, None]), jnp.zeros_like(vectors)
+    return matmul(vectors, turn * together * signs[:, None])

@@ -134,7 +134,7 @@ def _beyond_symmetry(problem: Problem, chart: _Chart) -> _Chart:
     bound = frame.residual_norm(density, fock) > 10 * chart.residual_norm + ROUGH
     # The symmetry holds apart the irreps that F couples. No change that keeps it turns the others.
     labels = np.array(problem.irreps.labels)
-    members = np.eye(labels.max() + 1, dtype=fock.dtype)[labels]
+    members = jnp.eye(labels.max() + 1, dtype=fock.dtype)[labels]
     apart = bound & ~np.eye(labels.max() + 1, dtype=bool)
     coupled = sandwich(members, (jnp.abs(fock) > ROUGH).any(0).astype(fock.dtype)) > 0
     held, by_irreps = apart & coupled, Rotations(frame, chart.orbitals).by_irreps

@@ -183,7 +183,7 @@ class Frame(eqx.Module):
     def in_fixed_gauge(self, orbitals: Orbitals, matrices: Array) -> Orbitals:
         """For orbitals that diagonalise `matrices` within each shell. They get no derivative."""
         irreps = 0 * self.occupations if self.irreps is None else self.irreps.of(orbitals)
-        return jax.lax.stop_gradient(in_fixed_gauge(orbitals, matrices, self.occupations, irreps))
+        return in_fixed_gauge(orbitals, matrices, self.occupations, irreps)
 
     def lowest_of(self, matrices: Matrices) -> Orbitals:
         """The orbitals that fill the lowest eigenvectors of any matrices."""

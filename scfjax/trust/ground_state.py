@@ -94,7 +94,6 @@ def watched_minimum(
 ) -> Solution:
     """`minimise`. With `watch` it loops in Python, and passes each new state through that."""
     require_instance("problem", problem, Problem, "trust.Problem(overlap, electrons, energy)")
-    problem.check_core()
     traced = is_traced((problem, solver, y0, given["tol"])) or is_staged()
     if problem.float64 and problem.dtype != "float64":
         if traced:
@@ -102,9 +101,10 @@ def watched_minimum(
         with jax.enable_x64(True):
             solution = watched_minimum(problem, solver, y0, given | {"throw": False}, watch)
             return finish(jax.device_get(solution), given["throw"])
-    problem = tree.replace(problem, irreps=irreps_in_force(problem))
     if y0 is not None:
         problem = tree.replace(problem, guess=problem.stacked(y0))
+    problem = problem.with_checked_core()
+    problem = tree.replace(problem, irreps=irreps_in_force(problem))
     if problem.smearing is not None:
         return _within_limits(smeared_minimum(problem, solver, given), given["adjoint"])
     solver = Auto() if solver is None else solver

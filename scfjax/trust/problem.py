@@ -135,23 +135,28 @@ class Problem(eqx.Module):
         """The reverse: no spin axis where there is only one entry."""
         return array[0] if array.shape[0] == 1 else array
 
-    def check_core(self) -> None:
-        """Users replace `energy.core` after the problem is made, to apply a field."""
+    def with_checked_core(self) -> "Problem":
+        """Users replace `energy.core` after the problem is made, to apply a field.
+
+        A traced one that is not symmetric gets a guess of NaN, which fails the solve.
+        """
         core, size = getattr(self.energy, "core", None), len(self.overlap)
         if core is None or not eqx.is_array(core):
-            return
+            return self
         if jnp.iscomplexobj(core):
             raise ValueError("`energy.core` is complex, and only real matrices are supported.")
         if core.shape not in ((size, size), (len(self.occupied), size, size)):
             raise ValueError(
                 f"`energy.core` has shape {core.shape}, but the basis {size} functions."
             )
+        xp = jnp if is_traced(core) else np
+        noise = np.finfo(self.dtype).eps ** 0.5 * xp.abs(core).max()
+        is_skew = xp.abs(xp.asarray(core) - xp.asarray(core).mT).max() > noise
         if is_traced(core):
-            return
-        core = np.asarray(core)
-        noise = np.finfo(self.dtype).eps ** 0.5 * np.abs(core).max()
-        if np.abs(core - core.mT).max() > noise:
+            return tree.replace(self, guess=jnp.where(is_skew, jnp.nan, self.guess))
+        if is_skew:
             raise ValueError("`energy.core` is not symmetric.")
+        return self
 
     def frame(self) -> Frame:
         overlap, span = cast((self.overlap, self.span), self.dtype)

@@ -304,6 +304,18 @@ def test_a_core_hamiltonian_that_is_none_is_refused(added, cause):
 
 
 @thorough
+def test_a_traced_core_hamiltonian_that_is_not_symmetric_fails_the_solve():
+    problem = scfjax_pyscf.problem(scf.RHF(molecule("H 0 0 0; H 0 0 0.8")))
+
+    def result(field):
+        skewed = in_field(problem, np.eye(4, k=1), field)
+        return trust.minimise(skewed, trust.FixedPoint(), throw=False).result
+
+    assert jax.jit(result)(0.0) == scfjax.RESULTS.converged
+    assert jax.jit(result)(0.01) == scfjax.RESULTS.invalid_problem
+
+
+@thorough
 def test_a_derivative_follows_a_field_that_breaks_the_symmetry():
     def polarisability(mol):
         problem, r = scfjax_pyscf.problem(scf.RHF(mol)), scfjax_pyscf.dipole_integrals(mol)
