@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.algebra import divide, epsilon, matmul, tree
@@ -29,6 +30,12 @@ def made_canonical(frame: Frame, orbitals: Orbitals, fock: Matrices) -> Orbitals
 
     found = *fixed[:2], canonical
     return known_value(canonical, smooth, (orbitals, fock), found, stationary=False)
+
+
+def with_fixed_signs(orbitals: Orbitals) -> Orbitals:
+    """So that they change smoothly with the problem. No symmetry makes this overlap vanish."""
+    generic = np.random.default_rng(0).normal(size=orbitals.shape[-1]).astype(orbitals.dtype)
+    return jnp.where(matmul(generic, orbitals)[:, None] < 0, -orbitals, orbitals)
 
 
 def parting_within_shells(

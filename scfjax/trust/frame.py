@@ -239,7 +239,7 @@ def _as_eigenvectors(
 ) -> Orbitals:
     """Give eigenvectors a derivative that is right for D, and finite at degenerate levels.
 
-    It leaves out rotations among equally occupied orbitals, which D does not see.
+    It leaves out rotations within a degenerate level of one shell, which D does not see.
     """
     return vectors
 
@@ -248,5 +248,6 @@ def _as_eigenvectors(
 def _eigenvectors_jvp(occupations: Any, primals: Any, tangents: Any) -> tuple[Orbitals, Orbitals]:
     vectors, filled = _as_eigenvectors(*primals, occupations), np.array(occupations)
     levels = jnp.diagonal(sandwich(vectors, primals[1]), axis1=1, axis2=2)
-    gaps = (levels[:, None, :] - levels[:, :, None]) * (filled[:, None, :] != filled[:, :, None])
+    gaps = levels[:, None, :] - levels[:, :, None]
+    gaps *= (filled[:, None, :] != filled[:, :, None]) | (jnp.abs(gaps) > epsilon(gaps) ** (1 / 3))
     return vectors, matmul(vectors, sandwich(vectors, tangents[1]) * divide(1, gaps))

@@ -104,6 +104,19 @@ def test_the_findings_of_a_search_refuse_a_derivative():
             pull(weights).block_until_ready()
 
 
+@thorough
+def test_an_unrolled_solve_that_starts_at_its_solution_refuses_a_derivative():
+    solver = trust.FixedPoint()
+    start = trust.minimise(ring(0.0), solver, tol=1e-10).value
+
+    def moment(t):
+        sol = trust.minimise(ring(t), solver, start, adjoint=scfjax.Unrolled(), max_steps=4)
+        return jnp.vdot(sol.value, PROBE)
+
+    with pytest.raises(Exception, match="started at its solution"):
+        jax.jit(jax.grad(moment))(0.0).item()
+
+
 def test_a_derivative_above_the_highest_is_refused():
     def quartic(t):
         return trust.orders.up_to_order(2, t**4, t, "only two")
