@@ -29,6 +29,7 @@ def atoms_of(name, **changes):
         "kpts": tuple(case["kpoints"]),
         "smearing": case["smearing_eV"],
         "grid": tuple(case["grid"]),
+        "symmetry": True,
     }
     atoms.calc = KohnSham(**settings | changes)
     return atoms

@@ -22,6 +22,7 @@ from ..core.checks import (
 )
 from ..core.devices import line_of
 from ..core.loop import is_transformed
+from ..core.outcome import RESULTS
 from ..core.scalars import Real, Scalar, as_leaf, is_traced
 from ..planewave import Density, System, ions
 from ..planewave.digest import program_digest
@@ -260,12 +261,15 @@ class Problem(eqx.Module):
     def evaluate(self, density: Field, args: Any = None) -> tuple[Field, Bands]:
         """F(ρ) and the `Bands`, to full accuracy; for `fixed_point` with `has_aux=True`.
 
-        Bands are added as in `solve`, and so not under `jit`, `vmap` or `grad`.
+        Bands are added as in `solve`. If they are too few and none can be added, this raises, or
+        under `jit`, `vmap` or `grad` gives NaN.
         """
         output, bands = _evaluate(self, density)
-        lacking = self.may_add_bands and has_too_few(bands)
-        larger = with_more_bands(self) if lacking else None
-        return (output, bands) if larger is None else larger.evaluate(density)
+        if is_transformed() or not has_too_few(bands):
+            return output, bands
+        if self.room is None or (larger := with_more_bands(self)) is None:
+            raise ValueError(RESULTS[RESULTS.too_few_bands])
+        return larger.evaluate(density)
 
     def __call__(self, density: Field, args: Any = None) -> Field:
         return self.evaluate(density)[0]
@@ -275,7 +279,10 @@ class Problem(eqx.Module):
 def _evaluate(problem: Problem, density: Field) -> tuple[Field, Bands]:
     prepared = refusing_deformations(problem).prepare()
     residual, bands = prepared(density, prepared.blank(first_orbitals(problem, {}), change=0.0))
-    return jnp.where(prepared.ions.valid, density + residual, jnp.nan), bands
+    # As a factor, NaN reaches the derivatives too.
+    factor = jnp.where(prepared.ions.valid & ~has_too_few(bands), 1, jnp.nan)
+    bands = tree.replace(bands, free_energy=factor * bands.free_energy)
+    return factor * (density + residual), bands
 
 
 def refusing_deformations(problem: Problem) -> Problem:

@@ -16,10 +16,11 @@ from ..planewave.grid import Field, scale
 from ..planewave.ions import ATOM_WIDTH
 from ..planewave.norm_conserving import read_off
 from ..planewave.structure_factor import exact_structure_factor
-from .atom import SHELLS, Atom, solved_atom
+from .atom import Atom, solved_atom
 from .basis import Basis
 from .harmonics import solid_harmonics
 from .projectors import phases
+from .radial import SHELLS
 from .sweep import spread
 
 if TYPE_CHECKING:

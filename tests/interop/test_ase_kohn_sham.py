@@ -9,8 +9,9 @@ from ase.units import Hartree
 
 import scfjax
 from scfjax import mixers
+from scfjax.core.algebra import tree
 from scfjax.interop.ase import KohnSham
-from scfjax.ksdft import ground_state
+from scfjax.ksdft import eigensolver, ground_state
 from scfjax.ksdft.kpoints import KMesh
 from scfjax.planewave import PseudopotentialError
 from tests.reference import pseudo_file
@@ -49,13 +50,17 @@ def test_a_strained_cell_has_the_energy_of_a_fresh_calculator():
 
 
 @pytest.mark.thorough
-def test_ases_own_tools_read_the_bands_and_the_settings(tmp_path):
+def test_ases_own_tools_read_the_bands_and_the_settings(tmp_path, monkeypatch):
     atoms = silicon(mixer=mixers.Auto())
     atoms.get_potential_energy()
     calc = atoms.calc
     points = range(len(calc.get_ibz_k_points()))
     assert sum(calc.get_occupation_numbers(k).sum() for k in points) == pytest.approx(8)
     levels = np.array([calc.get_eigenvalues(k) for k in points])
+    assert calc.problem.basis.present.shape[1] > eigensolver._DENSE_UP_TO
+    monkeypatch.setattr(eigensolver, "_DENSE_UP_TO", 1000)
+    dense = tree.replace(calc.problem, num_bands=11).evaluate(calc.solution.value)[1].eigenvalues
+    np.testing.assert_allclose(levels, dense[0, :, :10] * Hartree, atol=1e-5)
     assert levels[:, 3].max() < calc.get_fermi_level() < levels[:, 4].min()
     assert bandgap(calc)[0] == pytest.approx(levels[:, 4].min() - levels[:, 3].max())
     dos = DOS(calc, width=0, window=(-16, 0), npts=2001)
@@ -80,11 +85,25 @@ def test_a_failed_solve_gives_no_result():
 
 @pytest.mark.thorough
 def test_a_hydrogen_atom_with_no_settings(capsys):
-    atom = Atoms("H", cell=[6, 6, 6], magmoms=[0.5], pbc=True)
+    atom = Atoms("H", cell=[5.5, 5.5, 5.5], magmoms=[0.5], pbc=True)
     atom.calc = KohnSham(progress=True)
     assert atom.get_potential_energy() / Hartree == pytest.approx(-0.5, abs=5e-3)
     assert atom.get_magnetic_moments() == pytest.approx([1], abs=1e-3)
     assert len(capsys.readouterr().err.splitlines()) >= atom.calc.get_number_of_iterations()
+
+
+@pytest.mark.thorough
+def test_symmetry_does_not_hold_an_oxygen_atom_spherical():
+    atom = Atoms("O", cell=[6, 6, 6], magmoms=[2], pbc=True)
+    atom.calc = KohnSham(orbital_cutoff=400)
+    # What a solve with no symmetry creeps towards.
+    assert atom.get_potential_energy(force_consistent=True) == pytest.approx(-404.419, abs=1e-3)
+    assert atom.calc.get_occupation_numbers(spin=1)[:4] == pytest.approx([1, 1, 0, 0], abs=0.01)
+    atom.calc.set(symmetry=True)
+    free_energy = atom.get_potential_energy(force_consistent=True)
+    assert free_energy == pytest.approx(-404.215, abs=1e-3)
+    entropy = np.log(3) + 2 * np.log(3 / 2)  # of one electron in three orbitals
+    assert atom.get_potential_energy() - free_energy == pytest.approx(0.1 * entropy / 2, abs=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -121,6 +121,14 @@ def test_preconditioners_are_their_dielectric_functions():
     np.testing.assert_allclose(ksdft.Kerker(solid)(spins, None), spins, atol=1e-12)
 
 
+@pytest.mark.thorough
+def test_a_map_with_too_few_bands_fails():
+    hot = tree.replace(aluminium(num_bands=12), temperature=np.array(0.3))
+    with pytest.raises(ValueError, match="num_bands"):
+        hot(hot.y0)
+    assert np.isnan(jax.jit(lambda rho: hot(rho))(hot.y0)).all()
+
+
 def test_the_map_goes_through_the_front_door_and_bad_input_is_named():
     problem = aluminium()
     mixer = mixers.MSBB(preconditioner=ksdft.LDOS(problem.system))

@@ -220,7 +220,9 @@ def test_a_step_is_the_same_in_the_local_potential_and_in_a_projector(tmp_path):
 def test_iron_with_such_a_step_has_the_energy_of_quantum_espresso():
     atoms, files = bulk("Fe", "bcc", 2.7), {"Fe": pseudo_file("norm-conserving/Fe.Rappe.PBE.UPF")}
     atoms.set_initial_magnetic_moments(None)
-    atoms.calc = KohnSham(pseudopotentials=files, orbital_cutoff=680, smearing=0.3, kpts=(1, 1, 1))
+    atoms.calc = KohnSham(
+        pseudopotentials=files, orbital_cutoff=680, smearing=0.3, kpts=(1, 1, 1), symmetry=True
+    )
     energy = atoms.get_potential_energy(force_consistent=True)
     assert energy == pytest.approx(-540.0499, abs=3e-4)
 

@@ -10,14 +10,16 @@ from ase.calculators.calculator import all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from ... import ksdft, mixers
-from ...core.checks import require_range
-from ...core.devices import line_of
+from ...core.checks import MemoryLimitError, require_range
+from ...core.devices import line_of, to_host
 from ...core.loop import keeping_programs
+from ...core.outcome import Solution
 from ...ksdft.basis import least_shape
 from ...ksdft.cutoffs import default_cutoff
 from ...ksdft.growth import with_bands_of
 from ...ksdft.kpoints import KMesh, as_mesh
 from ...ksdft.moments import atomic_moments
+from ...ksdft.open_shells import split_open_shells
 from ...ksdft.smearing import energy_at_zero_smearing
 from ...ksdft.warm_start import carried_over
 from ...mixers.fixed_point import as_mixer
@@ -32,6 +34,7 @@ from .sampling import Sampling
 from .structures import is_near, require_stated_charge
 
 _ENERGY_TOL = 5e-11  # Hartree, which is 1e-10 Rydberg
+_LOWER = 1e-6  # Hartree, by which a state with less symmetry must win
 _MIXERS = {name: getattr(mixers, name) for name in mixers.__all__}
 _REFUSED = {
     "PAW": ("paw", "setups"),
@@ -52,8 +55,7 @@ class KohnSham(DensityCalculator):
         pseudopotentials: For each element, a file or a name such as `"gth-pbe-q10"`; or one name or
             CP2K file for all. Default: PySCF's GTH table for `xc`.
         xc: `"PBE"`, `"LDA"`, or a function of a `Density`.
-        orbital_cutoff: In eV. By default it leaves out 27 meV of a free atom's kinetic energy for
-            each electron.
+        orbital_cutoff: In eV. By default it leaves each free atom's energy within 10 meV.
         kpts: Three sizes, for a mesh through Γ; or ASE's dictionary, density or points of a mesh.
             Default: 5 points per 1/Å through Γ, and one along an axis with vacuum or no `pbc`.
         smearing: The Fermi-Dirac width in eV.
@@ -63,7 +65,8 @@ class KohnSham(DensityCalculator):
         magnetisation: Up minus down electrons, held fixed. By default it is free.
         charge: Electrons taken out of the cell, which gets a uniform background in their place.
         num_bands: By default as many as are needed.
-        symmetry: Impose that of the atoms and their initial moments.
+        symmetry: Whether to impose that of the atoms and their initial moments. By default it is,
+            but a partly filled level at Γ alone may break it, where that lowers the energy.
         tol: The 2-norm of F(ρ) - ρ over the grid points to reach, in atomic units.
         energy_tol: Or the estimated error of the energy, in eV. With neither, it is 1.4e-9.
         max_steps: The limit on iterations in one solve.
@@ -92,7 +95,7 @@ class KohnSham(DensityCalculator):
         "magnetisation": None,
         "charge": None,
         "num_bands": None,
-        "symmetry": True,
+        "symmetry": None,
         "tol": None,
         "energy_tol": None,
         "max_steps": 100,
@@ -104,6 +107,7 @@ class KohnSham(DensityCalculator):
     problem: ksdft.Problem | None = None
     _cutoff = 0.0  # of the orbitals, in Hartree
     _sampling: Sampling | None = None
+    _levels: np.ndarray | None = None  # of every band in full, once they are asked for
 
     def reset(self) -> None:
         super().reset()
@@ -147,26 +151,42 @@ class KohnSham(DensityCalculator):
                 self.results["magmoms"] = atomic_moments(self.problem.system, self.solution.value)
 
     def _solve(self) -> None:
-        settings, old, last = self.settings, self.problem, self.solution
-        new, options = self._next_problem(), {}
+        old, last = self.problem, self.solution
+        new, density, orbitals, self._levels = self._next_problem(), None, None, None
         if old is not None and last is not None and last.converged and _is_alike(old, new):
-            new, options["y0"], options["orbitals"] = carried_over(old, last, new)
+            new, density, orbitals = carried_over(old, last, new)
+        problem, solution = self._solve_from(new, density, orbitals)
+        if self.settings["symmetry"] is None:
+            orbitals = solution.aux.orbitals
+            for lower, density in split_open_shells(problem, solution, self._cutoff):
+                lower, broken = self._solve_from(lower, density, orbitals)
+                if broken.energy < solution.energy - _LOWER:
+                    problem, solution = lower, broken
+        self.problem, self.solution = problem, solution
+        assert self.atoms is not None
+        require_weak_dipole(self.atoms, problem.system, solution.density)
+        self.results["free_energy"] = float(solution.energy) * HARTREE
+        self.results["energy"] = energy_at_zero_smearing(problem, solution.aux) * HARTREE
+        electrons = solution.aux.occupations.sum(2) @ problem.basis.weights
+        self.results["magmom"] = float(electrons[0] - electrons[-1])
+
+    def _solve_from(
+        self, problem: ksdft.Problem, density: Any, orbitals: Any
+    ) -> tuple[ksdft.Problem, Solution]:
+        """The problem comes back with any bands that were added."""
+        settings = self.settings
         mixer = as_mixer(settings["mixer"])
-        mixer = ksdft.equipped(mixer, new) if settings["precondition"] else mixer
-        options |= {name: settings[name] for name in ("tol", "max_steps", "progress")}
+        mixer = ksdft.equipped(mixer, problem) if settings["precondition"] else mixer
+        options = {name: settings[name] for name in ("tol", "max_steps", "progress")}
         if settings["energy_tol"] is not None:
             options["energy_tol"] = settings["energy_tol"] / HARTREE
         elif settings["tol"] is None:
             options["energy_tol"] = _ENERGY_TOL
-        self.problem = new
-        solution = self._keep(lambda: ksdft.solve(new, mixer, **options))
-        assert self.atoms is not None
-        require_weak_dipole(self.atoms, new.system, solution.density)
-        self.problem = with_bands_of(new, solution.aux.orbitals)
-        self.results["free_energy"] = float(solution.energy) * HARTREE
-        self.results["energy"] = energy_at_zero_smearing(new, solution.aux) * HARTREE
-        electrons = solution.aux.occupations.sum(2) @ new.basis.weights
-        self.results["magmom"] = float(electrons[0] - electrons[-1])
+        self.problem = problem
+        solution = self._keep(
+            lambda: ksdft.solve(problem, mixer, density, orbitals=orbitals, **options)
+        )
+        return with_bands_of(problem, solution.aux.orbitals), solution
 
     def _next_problem(self) -> ksdft.Problem:
         atoms, settings = self.atoms, self.settings
@@ -179,16 +199,21 @@ class KohnSham(DensityCalculator):
         require_isolated(atoms, settings["charge"])
         if self._sampling is None or not self._sampling.serves(atoms):
             self._sampling = Sampling.of(atoms, settings["kpts"])
-        system, cutoff = self._next_system(atoms)
-        return ksdft.Problem(
-            system,
-            cutoff=cutoff,
-            kpoints=self._sampling.mesh,
-            temperature=settings["smearing"] / HARTREE,
-            initial_magnetisation=moments if moments.any() else None,
-            **{name: settings[name] for name in ("xc", "num_bands", "symmetry", "memory_limit")},
-            devices=settings["devices"],
-        )
+        try:
+            system, cutoff = self._next_system(atoms)
+            return ksdft.Problem(
+                system,
+                cutoff=cutoff,
+                kpoints=self._sampling.mesh,
+                temperature=settings["smearing"] / HARTREE,
+                initial_magnetisation=moments if moments.any() else None,
+                symmetry=settings["symmetry"] is None or settings["symmetry"],
+                **{name: settings[name] for name in ("xc", "num_bands", "memory_limit", "devices")},
+            )
+        except MemoryLimitError as error:
+            if settings["orbital_cutoff"] is None:
+                error.args = (f"{error} A lower cutoff needs softer `pseudopotentials`.",)
+            raise
 
     def _next_system(self, atoms: Atoms) -> tuple[System, float]:
         """And the orbitals' cutoff."""
@@ -220,8 +245,15 @@ class KohnSham(DensityCalculator):
         return self._converged().aux
 
     def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> np.ndarray:
-        """In eV, at one irreducible k-point. Empty bands are less accurate than full ones."""
-        return np.asarray(self._bands().eigenvalues[spin, kpt]) * HARTREE
+        """In eV, at one irreducible k-point.
+
+        A solve leaves the empty bands rough, so the first call finds all of them in full.
+        """
+        if self._levels is None:
+            problem, solution = self._solved_problem(), self._converged()
+            with jax.enable_x64(True), keeping_programs():
+                self._levels = to_host(problem.evaluate(solution.value)[1].eigenvalues)
+        return self._levels[spin, kpt, : self.get_number_of_bands()] * HARTREE
 
     def get_occupation_numbers(self, kpt: int = 0, spin: int = 0) -> np.ndarray:
         """Electrons in each band, times the k-point's weight."""
