@@ -56,7 +56,7 @@ def _transforms(dtype: np.dtype) -> Float[np.ndarray, "l q r"]:
 
 
 @solver_jit
-def _tables(ion: Ion, cutoff: Scalar, sphere: Sphere, transforms: Array, xc: Any) -> Atom:
+def _tables(ion: Ion, cutoff: Scalar, sphere: Sphere, transforms: Any, xc: Any) -> Atom:
     atom = solve_atom(ion, cutoff, sphere, xc)
     near = fermi.broadened_delta(atom.levels, atom.fermi_level, _OPEN_WIDTH)
     density = sphere.to_q(atom.density)

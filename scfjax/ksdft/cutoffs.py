@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Mapping
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..core.scalars import Scalar
@@ -32,7 +33,7 @@ def _needed_cutoff(
 ) -> float:
     sphere = bessel_sphere(*_RESOLUTION)
     ion = sample_ion(potential, sphere)
-    atom = jax.device_get(solve_atom(ion, np.array(math.inf), sphere, radial_functional(xc)))
+    atom = jax.device_get(solve_atom(ion, jnp.asarray(math.inf), sphere, radial_functional(xc)))
 
     def error(cutoff: float) -> float:
         counts = np.sum(sphere.wavenumbers**2 / 2 <= cutoff, axis=1)

@@ -1,4 +1,4 @@
-"""More bands for a solve that took too few."""
+"""More bands for a solve that took too few, and for accurate levels."""
 
 import math
 from typing import TYPE_CHECKING
@@ -9,6 +9,9 @@ from jaxtyping import Array
 
 from ..core.algebra import tree
 from ..core.outcome import Solution
+from ..planewave.grid import Field
+from .eigensolver import SPARE_BANDS
+from .orbitals import Levels
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -29,6 +32,13 @@ def with_more_bands(problem: "Problem") -> "Problem | None":
         return None
     problem.require_room(bands, points, waves, problem.room, problem.basis.devices)
     return tree.replace(problem, num_bands=bands)
+
+
+def accurate_levels(problem: "Problem", density: Field) -> Levels:
+    """Of every band. The highest converge slowly, so spare ones are put above them."""
+    bands = min(problem.num_bands + SPARE_BANDS, problem.basis.fewest)
+    levels = tree.replace(problem, num_bands=bands).evaluate(density)[1].eigenvalues
+    return levels[..., : problem.num_bands]
 
 
 def in_sequence(first: Solution, then: Solution) -> Solution:

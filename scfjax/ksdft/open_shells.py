@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
@@ -51,9 +52,9 @@ def _refill(problem: Problem, bands: Bands) -> Float[np.ndarray, "spins nx ny nz
     # Any field with just the subgroup's symmetry sorts a level's orbitals by their representations.
     noise = np.random.default_rng(0).normal(size=(problem.num_spins, *problem.system.shape))
     change = np.zeros_like(noise)
-    for spin, field in enumerate(np.asarray(problem.symmetric(noise))):
+    for spin, field in enumerate(np.asarray(problem.symmetric(jnp.asarray(noise)))):
         for shell in _shells(bands, spin):
-            values = _values(problem, bands.orbitals[spin, 0, shell])
+            values = _values(problem, np.asarray(bands.orbitals[spin, 0, shell]))
             shifts, turn = np.linalg.eigh((values.conj() * field.ravel()) @ values.T)
             evenly = np.asarray(bands.occupations[spin, 0, shell])
             in_turn = np.clip(evenly.sum() - np.arange(len(shell)), 0, 1)

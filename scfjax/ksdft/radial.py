@@ -151,7 +151,7 @@ def solve_atom(ion: Ion, cutoff: Scalar, sphere: Sphere, xc: Any) -> RadialAtom:
         heat = _TEMPERATURE * jnp.sum(seats * fermi.entropy(levels, mu, _TEMPERATURE))
         counted_twice = sphere.inner(hartree, density) / 2 + jnp.sum(slopes * density) - exchange
         energy = jnp.sum(filled * levels) - heat - counted_twice
-        return RadialAtom(density, h, levels, orbitals, filled, mu, energy, False)
+        return RadialAtom(density, h, levels, orbitals, filled, mu, energy, jnp.array(False))
 
     # The unknown is rρ, whose plain norm is that of ρ over the volume.
     def output(scaled: Array, _: Any) -> Array:

@@ -59,7 +59,7 @@ def test_ases_own_tools_read_the_bands_and_the_settings(tmp_path, monkeypatch):
     levels = np.array([calc.get_eigenvalues(k) for k in points])
     assert calc.problem.basis.present.shape[1] > eigensolver._DENSE_UP_TO
     monkeypatch.setattr(eigensolver, "_DENSE_UP_TO", 1000)
-    dense = tree.replace(calc.problem, num_bands=11).evaluate(calc.solution.value)[1].eigenvalues
+    dense = tree.replace(calc.problem, num_bands=14).evaluate(calc.solution.value)[1].eigenvalues
     np.testing.assert_allclose(levels, dense[0, :, :10] * Hartree, atol=1e-5)
     assert levels[:, 3].max() < calc.get_fermi_level() < levels[:, 4].min()
     assert bandgap(calc)[0] == pytest.approx(levels[:, 4].min() - levels[:, 3].max())

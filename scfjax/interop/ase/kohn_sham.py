@@ -16,7 +16,7 @@ from ...core.loop import keeping_programs
 from ...core.outcome import Solution
 from ...ksdft.basis import least_shape
 from ...ksdft.cutoffs import default_cutoff
-from ...ksdft.growth import with_bands_of
+from ...ksdft.growth import accurate_levels, with_bands_of
 from ...ksdft.kpoints import KMesh, as_mesh
 from ...ksdft.moments import atomic_moments
 from ...ksdft.open_shells import split_open_shells
@@ -249,11 +249,11 @@ class KohnSham(DensityCalculator):
 
         A solve leaves the empty bands rough, so the first call finds all of them in full.
         """
+        problem, solution = self._solved_problem(), self._converged()
         if self._levels is None:
-            problem, solution = self._solved_problem(), self._converged()
             with jax.enable_x64(True), keeping_programs():
-                self._levels = to_host(problem.evaluate(solution.value)[1].eigenvalues)
-        return self._levels[spin, kpt, : self.get_number_of_bands()] * HARTREE
+                self._levels = to_host(accurate_levels(problem, solution.value))
+        return self._levels[spin, kpt] * HARTREE
 
     def get_occupation_numbers(self, kpt: int = 0, spin: int = 0) -> np.ndarray:
         """Electrons in each band, times the k-point's weight."""
