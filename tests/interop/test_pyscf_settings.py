@@ -22,6 +22,18 @@ def energy_of_the_guess(problem):
 
 
 @thorough
+def test_a_converged_state_is_kept():
+    mol = molecule("He 0 0 0; He 0 0 4", charge=1, spin=1)
+    for full in (0, 2):  # the first function of the atom that has both its electrons
+        start = np.zeros((2, 4, 4))
+        start[0, [0, 2], [0, 2]] = start[1, full, full] = 1
+        mf = scf.UHF(mol).run(start, conv_tol=1e-12)
+        for where in ({}, {"positions": mol.atom_coords()}):
+            sol = trust.minimise(scfjax_pyscf.problem(mf, **where))
+            np.testing.assert_allclose(sol.value, mf.make_rdm1(), atol=1e-5)
+
+
+@thorough
 def test_remove_linear_dep_chooses_the_basis():
     # PySCF's DIIS stalls here, since its error vector reaches beyond the functions that are kept.
     peer = without_dependence(scf.RHF(molecule()), 0.1).run(conv_tol=1e-11, diis=None, max_cycle=99)

@@ -49,7 +49,9 @@ def guess_at(movable: Movable, positions: Array) -> Array:
 
 
 def start_at(mf: Any, movable: Movable, positions: Array) -> Any:
-    """The start for moved nuclei."""
+    """The start for moved nuclei. Orbitals go along with their atoms, as in PySCF's scanners."""
+    if (dm0 := density_of_orbitals(mf)) is not None:
+        return checked_guess(mf, dm0)
     if str(mf.init_guess).lower() not in ("minao", "atom"):
         return guess_at(movable, positions)
     far_apart = np.outer(np.arange(mf.mol.natm), [0.0, 0.0, 100.0])

@@ -17,7 +17,7 @@ from ...trust.ground_state import NEEDS_FLOAT64
 from ...trust.mean_field import Functional
 from .copies import Movable, detached
 from .energies import INTEGRAL_MEMORY, assembled_energy, energy_of
-from .guesses import checked_guess, start_at
+from .guesses import checked_guess, density_of_orbitals, start_at
 from .kinds import (
     has_screened_grid,
     is_a,
@@ -46,7 +46,7 @@ def problem(
     """The problem that `mf` describes.
 
     JAX can trace it. `problem.energy.core`, the core Hamiltonian, is one of its leaves. It starts
-    from the guess that `mf.init_guess` names.
+    from the orbitals on `mf`, or without any from the guess that `mf.init_guess` names.
 
     Args:
         mf: A PySCF mean-field object. It is not changed, and later changes to it have no effect.
@@ -74,7 +74,7 @@ def problem(
 
         functional = checked_functional(mf, xc)
     if positions is None:
-        return posed(detached(mf), None, integral_memory, functional)
+        return posed(detached(mf), density_of_orbitals(mf), integral_memory, functional)
     _require_movable(mf)
     if not (is_traced(positions) or is_staged()):
         with jax.enable_x64(True):
