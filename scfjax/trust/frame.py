@@ -4,7 +4,6 @@ Orbitals are a stack of orthogonal matrices, one for each spin or one for both, 
 columns first.
 """
 
-import functools
 import itertools
 from typing import Any
 
@@ -16,6 +15,7 @@ from jaxtyping import Array, Float
 
 from ..core.algebra import divide, epsilon, matmul
 from ..core.algebra.tree import dot, norm
+from ..core.derivatives import with_derivative
 from ..core.scalars import Flag, Real, Scalar
 from .degeneracy import in_fixed_gauge
 from .energies import Matrices, transpose
@@ -233,7 +233,6 @@ class _FrameInField(Frame):
         self.shared, self.quadratic, self.irreps = frame.shared, frame.quadratic, irreps
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _as_eigenvectors(
     vectors: Orbitals, matrices: Orbitals, occupations: tuple[tuple[int, ...], ...]
 ) -> Orbitals:
@@ -241,13 +240,12 @@ def _as_eigenvectors(
 
     It leaves out rotations within a degenerate level of one shell, which D does not see.
     """
-    return vectors
+    filled = np.array(occupations)
 
+    def rule(vectors: Orbitals, matrices: Orbitals, change: Orbitals) -> Orbitals:
+        levels = jnp.diagonal(sandwich(vectors, matrices), axis1=1, axis2=2)
+        gaps = levels[:, None, :] - levels[:, :, None]
+        gaps *= (filled[:, None] != filled[:, :, None]) | (jnp.abs(gaps) > epsilon(gaps) ** (1 / 3))
+        return matmul(vectors, sandwich(vectors, change) * divide(1, gaps))
 
-@_as_eigenvectors.defjvp
-def _eigenvectors_jvp(occupations: Any, primals: Any, tangents: Any) -> tuple[Orbitals, Orbitals]:
-    vectors, filled = _as_eigenvectors(*primals, occupations), np.array(occupations)
-    levels = jnp.diagonal(sandwich(vectors, primals[1]), axis1=1, axis2=2)
-    gaps = levels[:, None, :] - levels[:, :, None]
-    gaps *= (filled[:, None, :] != filled[:, :, None]) | (jnp.abs(gaps) > epsilon(gaps) ** (1 / 3))
-    return vectors, matmul(vectors, sandwich(vectors, tangents[1]) * divide(1, gaps))
+    return with_derivative(vectors, matrices, rule)

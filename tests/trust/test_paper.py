@@ -20,7 +20,7 @@ from tests.systems import difference
 @functools.cache
 def water():
     mf = ordinary("H2O", "sto-3g").run(conv_tol=1e-12)
-    mf.init_guess = "1e"
+    mf.init_guess, mf.mo_coeff = "1e", None
     return scfjax_pyscf.problem(mf), mf.e_tot
 
 

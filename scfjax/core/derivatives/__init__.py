@@ -17,4 +17,5 @@ from .linear_maps import as_real_vector, operations_in, symmetric_call
 from .linear_solver import Conditioning, LinearSolver
 from .primitives import Operation
 from .refusal import refusing_derivative
+from .rules import with_derivative
 from .tuning import convergence_cost

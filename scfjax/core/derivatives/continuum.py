@@ -18,7 +18,6 @@ At an isolated root z = 0, and the identity stands in for P J.
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -33,6 +32,7 @@ from .diagnosis import Diagnosis, breaks_the_law, diagnose
 from .jacobian import Equation, Jacobian, noise
 from .linear_maps import as_real_vector, can_trace, linear_call, tangent_of, varying
 from .linear_solver import PATH_DEPENDENT, PATH_LOST, SINGULAR, SOLVED, Answer, LinearSolver
+from .rules import with_derivative
 
 Pair: TypeAlias = Float[Array, "2 unknowns"]
 
@@ -40,16 +40,10 @@ Pair: TypeAlias = Float[Array, "2 unknowns"]
 def returned_root(equation: Equation, root: Vector, params: Any, solver: LinearSolver) -> Vector:
     """Give `root` its derivative with respect to `params`."""
 
-    @eqx.filter_custom_jvp
-    def attach(root: Vector, params: Any, solver: LinearSolver) -> Vector:
-        return root
+    def rule(root: Vector, inputs: Any, change: Any) -> Vector:
+        return _change(equation, root, inputs[0], change[0], inputs[1])
 
-    @attach.def_jvp
-    def attach_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-        root, (_, params, solver) = attach(*primals), primals
-        return root, _change(equation, root, params, tangents[1], solver)
-
-    return attach(root, params, solver)
+    return with_derivative(root, (params, solver), rule)
 
 
 def _change(

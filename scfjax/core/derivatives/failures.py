@@ -16,6 +16,7 @@ from ..algebra import tree
 from ..scalars import Flag, Scalar
 from .linear_maps import linear_call, tangent_of, varying
 from .linear_solver import LinearSolver
+from .rules import with_derivative
 
 T = TypeVar("T")
 
@@ -33,37 +34,28 @@ def if_solved(
     and has no effect where it is not.
     """
 
-    @eqx.filter_custom_jvp
-    def attach(value: T, inputs: PyTree, found: PyTree, solver: LinearSolver) -> T:
-        return value
-
-    @attach.def_jvp
-    def attach_jvp(primals: Any, tangents: Any) -> tuple[T, T]:
-        _, inputs, found, solver = primals
-        moving, _, change = varying(inputs, tangents[1])
+    def rule(value: T, operands: Any, changes: Any) -> T:
+        inputs, found, solver = operands
+        moving, _, change = varying(inputs, changes[0])
 
         def through(change: Any) -> T:
             return tangent_of(lambda x: function(x, found, solver), inputs, change)
 
         if solver.throw:  # The failure raises.
-            return attach(*primals), through(change)
+            return through(change)
         masked = through(_zero_unless(solver.wanted, change))
-        return attach(*primals), _undefined_unless(solver.wanted, masked, moving, change)
+        return _undefined_unless(solver.wanted, value, masked, moving, change)
 
-    return attach(value, inputs, *tree.stop_gradient((found, solver)))
+    return with_derivative(value, (inputs, *tree.stop_gradient((found, solver))), rule)
 
 
 def without_derivative(x: Array, inputs: PyTree) -> Array:
     """`x`, whose derivative by `inputs` is not known, and so is NaN where it is used."""
 
-    @jax.custom_jvp
-    def one(inputs: PyTree) -> Scalar:
-        return jnp.ones((), x.dtype)
+    def rule(one: Scalar, inputs: Any, change: Any) -> Scalar:
+        return _undefined_unless(jnp.array(False), one, jnp.zeros_like(one), inputs, change)
 
-    one.defjvp(
-        lambda p, t: (one(*p), _undefined_unless(jnp.array(False), jnp.zeros((), x.dtype), p, t))
-    )
-    return x * one(inputs)
+    return x * with_derivative(jnp.ones((), x.dtype), inputs, rule)
 
 
 def _zero_unless(condition: Flag, change: T) -> T:
@@ -84,8 +76,8 @@ def spread_over(like: Array, amount: Scalar) -> Array:
     return (phase * weights * amount).astype(like.dtype)
 
 
-def _undefined_unless(condition: Flag, change: T, point: PyTree, source: PyTree) -> T:
-    """`change`, or NaN. In reverse mode the NaN reaches `source`, but only if `change` is used.
+def _undefined_unless(condition: Flag, value: T, change: T, point: PyTree, source: PyTree) -> T:
+    """`value`'s `change`, or NaN. In reverse mode the NaN reaches `source`, but only if it is used.
 
     `source` is a tangent at `point`. Higher derivatives, by `point`, are NaN too.
     """
@@ -94,9 +86,16 @@ def _undefined_unless(condition: Flag, change: T, point: PyTree, source: PyTree)
     one = jnp.exp(
         linear_call(jnp.zeros_like, lambda x: jnp.where(condition, 0, x), sum_of_entries(point))
     )
+    # In a higher derivative, a value that is squared and then masked out sends back zero times its
+    # own tangent, which is NaN. But what a NaN value sends back may be anything, and so must count.
+    is_number = jnp.array([~jnp.isnan(sum_of_entries(x)) for x in jax.tree.leaves(value)])
+
+    def is_unused(cotangent: Array) -> Array:
+        return (cotangent == 0) | jnp.isnan(cotangent) & is_number
+
     poison = linear_call(
         lambda x: jnp.where(condition, jnp.zeros_like(x), jnp.nan),
-        lambda x: jnp.where(condition | (x == 0), jnp.zeros_like(x), jnp.nan),
+        lambda x: jnp.where(condition | is_unused(x), jnp.zeros_like(x), jnp.nan),
         jnp.full(len(leaves), one * sum_of_entries(source)),
     )
 

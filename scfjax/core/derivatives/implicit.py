@@ -7,7 +7,6 @@ taken. The functions passed to them must not close over tracers.
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -15,6 +14,7 @@ from jaxtyping import PyTree
 
 from ..algebra import tree
 from .linear_maps import tangent_of
+from .rules import with_derivative
 
 T = TypeVar("T")
 Inverse = Callable[[Callable[[T], T], T], T]
@@ -33,20 +33,14 @@ def stationary_point(
     """
     slope = jax.grad(energy)
 
-    @eqx.filter_custom_jvp
-    def attach(point: T, params: PyTree) -> T:
-        return point
-
-    @attach.def_jvp
-    def attach_jvp(primals: Any, tangents: Any) -> tuple[T, T]:
-        point, params = attach(*primals), primals[1]
-        push = tangent_of(lambda p: slope(point, p), params, tangents[1])
+    def rule(point: T, params: Any, change: Any) -> T:
+        push = tangent_of(lambda p: slope(point, p), params, change)
         _, hessian = jax.linearize(lambda y: slope(y, params), point)
         solve = inverse(*tree.stop_gradient((point, params)))
-        change = lax.custom_linear_solve(hessian, push, solve, symmetric=True)
-        return point, jax.tree.map(jnp.negative, change)
+        step = lax.custom_linear_solve(hessian, push, solve, symmetric=True)
+        return jax.tree.map(jnp.negative, step)
 
-    return attach(point, params)
+    return with_derivative(point, params, rule)
 
 
 def known_value(
@@ -58,17 +52,9 @@ def known_value(
     out, and so needs no linear solve.
     """
 
-    @eqx.filter_custom_jvp
-    def attach(value: T, y: PyTree, params: PyTree) -> T:
-        return value
-
-    @attach.def_jvp
-    def attach_jvp(primals: Any, tangents: Any) -> tuple[T, T]:
-        _, y, params = primals
+    def rule(_: T, inputs: Any, change: Any) -> T:
         if stationary:
-            change = tangent_of(lambda p: function(y, p), params, tangents[2])
-        else:
-            change = tangent_of(lambda both: function(*both), (y, params), tuple(tangents[1:]))
-        return attach(*primals), change
+            return tangent_of(lambda p: function(inputs[0], p), inputs[1], change[1])
+        return tangent_of(lambda both: function(*both), inputs, change)
 
-    return attach(value, y, params)
+    return with_derivative(value, (y, params), rule)

@@ -14,24 +14,21 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from .failures import spread_over, sum_of_entries
+from .rules import with_derivative
 
 T = TypeVar("T")
 
 
 def refusing_derivative(value: T, inputs: PyTree, what: str) -> T:
     """`value`, which depends on `inputs` in a way that is not known. `what` is the error's text."""
-    arrays, rest = eqx.partition(value, eqx.is_inexact_array)
 
-    @eqx.filter_custom_jvp
-    def attach(arrays: Any, inputs: PyTree) -> Any:
-        return arrays
+    def rule(value: T, _: Any, change: Any) -> T:
+        unknown = _unknown.bind(sum_of_entries(change), what=what)
+        return jax.tree.map(
+            lambda x: spread_over(x, unknown), eqx.filter(value, eqx.is_inexact_array)
+        )
 
-    @attach.def_jvp
-    def attach_jvp(primals: Any, tangents: Any) -> Any:
-        unknown = _unknown.bind(sum_of_entries(tangents), what=what)
-        return attach(*primals), jax.tree.map(lambda x: spread_over(x, unknown), primals[0])
-
-    return eqx.combine(attach(arrays, eqx.filter(inputs, eqx.is_inexact_array)), rest)
+    return with_derivative(value, eqx.filter((value, inputs), eqx.is_inexact_array), rule)
 
 
 def _nan(change: Array, *, what: str) -> Array:
