@@ -52,16 +52,27 @@ PATH = r"\.history|\.state|\.properties\['residual_norm'\]"
 # The solve, its steps if unrolled, and the leaves that may refuse with either adjoint.
 FAMILIES = {
     "mixers": (mixing, 5, None),
-    "trust": (molecule, 5, None),
+    "trust": (molecule, 5, r"\.properties\['lowest_eigenvalue'\]"),
     "ofdft": (orbital_free, 4, None),
     "ksdft": (kohn_sham, 3, None),
 }
-QUICK = {("mixers", False), ("mixers", True), ("ofdft", False)}
+QUICK = {("mixers", False), ("mixers", True), ("ofdft", False), ("trust", False)}
 
 
 def named_leaves(solution):
     found = jax.tree.leaves_with_path(eqx.filter(solution, eqx.is_inexact_array))
     return {jax.tree_util.keystr(path): leaf for path, leaf in found}
+
+
+def with_signs_of(values, leaves):
+    """The sign of each of a molecule's orbitals is a gauge, and may flip between two solves."""
+
+    def aligned(name, leaf):
+        if not re.search(r"(orbitals('\])?|held)$", name):
+            return leaf
+        return leaf * np.where(np.sum(leaf * values[name], axis=-2, keepdims=True) < 0, -1, 1)
+
+    return {name: aligned(name, leaf) for name, leaf in leaves.items()}
 
 
 @pytest.mark.parametrize(
@@ -85,6 +96,8 @@ def test_every_leaf(family, unrolled):
     reverse = jax.jit(lambda cotangents: jax.vjp(leaves, 0.3)[1](cotangents)[0])
     (values, tangents), step = jax.device_get(forward(0.3)), 1e-4
     above, below = (jax.device_get(forward(0.3 + sign * step)[0]) for sign in (1, -1))
+    if family == "trust":
+        above, below = with_signs_of(values, above), with_signs_of(values, below)
     zeros, rng, faults = jax.tree.map(np.zeros_like, values), np.random.default_rng(0), []
     for name, value in values.items():
         known = np.isfinite(value)  # A history is NaN past its end.

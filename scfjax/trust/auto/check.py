@@ -15,8 +15,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.algebra import divide, epsilon, matmul, tree
+from ...core.derivatives import known_value
 from ...core.scalars import Count, Flag, Scalar
 from ..energies import Matrices
+from ..frame import sandwich
 from ..rotations import Angles, Rotations
 
 _SPACE = 60
@@ -54,7 +56,7 @@ class Subspace(eqx.Module):
         )
         matrix = matmul(vectors, images.T)
         out_of_the_way = jnp.diag(jnp.where(used, 0, 1 + tree.norm(matrix)))
-        ritz = jnp.linalg.eigh(matrix + out_of_the_way)[1].T * used[:, None]
+        ritz = _eigenvectors(matrix + out_of_the_way).T * used[:, None]
         return Subspace(matmul(ritz, vectors), matmul(ritz, images), self.count + 1)
 
     def with_room(self) -> "Subspace":
@@ -139,6 +141,22 @@ class Check(eqx.Module):
         davidson = new.residual / (gaps - jnp.minimum(new.eigenvalue, 0))
         candidate = jnp.where(new.negative | jnp.all(unsolved == 0), davidson, unsolved / gaps)
         return tree.replace(new, pending=new.subspace.new_part(candidate))
+
+
+def _eigenvectors(matrix: Float[Array, "space space"]) -> Float[Array, "space space"]:
+    """With a derivative that stays finite though the unused rows share an eigenvalue.
+
+    Rounding must not choose their signs, because reverse mode computes each step twice.
+    """
+
+    def perturbed(matrix: Array, found: tuple[Array, Array]) -> Array:
+        values, vectors = found
+        coupling = sandwich(vectors, matrix + matrix.T) / 2
+        return vectors + matmul(vectors, coupling * divide(1, values - values[:, None]))
+
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
+    vectors *= jnp.where(vectors.max(0) < -vectors.min(0), -1, 1)
+    return known_value(vectors, perturbed, matrix, (values, vectors), stationary=False)
 
 
 def _preconditioner(rotations: Rotations, fock: Matrices) -> Angles:

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from ...core.algebra import matmul
+from ...core.algebra import epsilon, matmul
 from ...core.scalars import Flag, Scalar
 from ..energies import Matrices
 from ..frame import Orbitals
@@ -33,5 +33,6 @@ class Escape(eqx.Module):
         return jnp.maximum(self.turn / 2, _LEAST_RADIUS)
 
     def orbitals(self, rotations: Rotations, fock: Matrices, direction: Angles) -> Orbitals:
-        uphill = matmul(rotations.gradient(fock), direction) > 0
+        # At a symmetric saddle point the slope is mere rounding, which must not choose the way.
+        uphill = matmul(rotations.gradient(fock), direction) > epsilon(fock) ** (2 / 3)
         return rotations.rotate(jnp.where(uphill, -self.turn, self.turn) * direction, 1.0)[0]

@@ -20,6 +20,7 @@ from .escape import Escape
 from .memory import CHECKING, DESCENDING, ESCAPING, REFILLING, Phases
 from .pairs import Explored, Pairs
 from .rivals import Paused, Rivals, differ
+from .starts import lowest_orbitals
 
 _NEARLY_IDEMPOTENT = 0.15  # the most that an occupation is off
 
@@ -129,7 +130,7 @@ def _aufbau_without_ties(frame: Frame, guess: Point, shift: Scalar) -> Orbitals:
     """
     ramp = jnp.linspace(0, epsilon(shift) ** 0.5, len(frame.basis), dtype=shift.dtype)
     focks = jnp.stack([guess.fock, guess.fock + frame.inward(jnp.diag(ramp))])
-    plain, split = jax.vmap(frame.aufbau, (None, 0, None))(guess.density, focks, shift)
+    plain, split = jax.vmap(lambda f: lowest_orbitals(frame, guess.density, f, shift))(focks)
     is_tied = tree.norm(frame.density(split) - frame.density(plain)) > epsilon(shift) ** 0.25
     return jnp.where(is_tied, split, plain)
 
@@ -190,7 +191,6 @@ def go_on_checking(plan: Plan, build: Build) -> Plan:
 
 def _ask(plan: Plan, rotations: Rotations, check: Check) -> Plan:
     """For the response to the check's pending vector, unless it has finished."""
-    check = tree.stop_gradient(check)  # it only decides, and points the way off a saddle
     point, probe = plan.point, rotations.density_change(check.pending)
     request = Request(point.orbitals, point.density, point.feasible, probe, jnp.array(True))
     result = first_result(

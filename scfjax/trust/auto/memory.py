@@ -10,7 +10,6 @@ from ...core.scalars import Count, Flag
 from ..frame import Frame, Point
 from ..problem import Problem
 from ..rotations import Rotations
-from ..sites import Sites
 from .check import Check
 from .constants import Constants
 from .descend import Descent
@@ -18,6 +17,7 @@ from .escape import Escape
 from .pairs import Pairs
 from .refill import Refill
 from .rivals import Rivals
+from .starts import sites_of
 
 # In the order of the branches of `Auto.decide`. A refill is a special trial within a descent.
 DESCENDING, CHECKING, ESCAPING, REFILLING = range(4)
@@ -53,7 +53,7 @@ class Memory(eqx.Module):
     rivals: Rivals
 
     def with_sites(self, frame: Frame, problem: Problem) -> "Memory":
-        rivals = tree.replace(self.rivals, sites=Sites.of(frame, problem.sites))
+        rivals = tree.replace(self.rivals, sites=sites_of(frame, problem.sites))
         return tree.replace(self, rivals=rivals)
 
     def restarted(self, frame: Frame, point: Point, constants: Constants, afresh: Flag) -> "Memory":

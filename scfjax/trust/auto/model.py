@@ -20,12 +20,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...core.algebra import epsilon, matmul, sqrt, tree
+from ...core.algebra import divide, epsilon, matmul, sqrt, tree
 from ...core.derivatives import known_value
 from ...core.scalars import Real, Scalar
 from ..energies import Matrices
 from ..rotations import Angles, Rotations
 from .pairs import Explored
+
+_NEWTON_STEPS = 30  # a few will do, unless the softest axis has next to no slope
 
 
 class Step(NamedTuple):
@@ -88,15 +90,11 @@ class Model(NamedTuple):
     def minimise(self, radius: Scalar) -> Step:
         """x = -(H + λ)⁻¹ g, with the least λ that makes H + λ positive and |x| ≤ `radius`."""
         fixed, reach = tree.stop_gradient((self, radius))
-        # The length falls as λ rises, so a fine scan finds the least that will do.
-        rungs = jnp.linspace(0, 1, 400, dtype=radius.dtype)
-        dampings = _damping(rungs, tree.norm(self.slopes), reach)
-        squares = jnp.sum((self.slopes / (self._lifted + dampings[:, None])) ** 2, axis=1)
-        rung = jnp.argmax((squares <= reach**2) | (rungs == 1))
-        x = -self.slopes / (self._lifted + dampings[rung])
+        damping = _damping(self.slopes, self._lifted, reach)
+        x = -self.slopes / (self._lifted + damping)
         angles = self._from_axes(x) / fixed.scaled.root
         terms = matmul(self.slopes, x), jnp.sum(self.curvatures * x * x) / 2
-        step, found = Step(angles, sqrt(jnp.sum(x * x)), *terms), (fixed, x, rungs[rung])
+        step, found = Step(angles, sqrt(jnp.sum(x * x)), *terms), (fixed, x, damping)
         return known_value(step, _corrected, (self.scaled, radius), found, stationary=False)
 
     @property
@@ -107,24 +105,42 @@ class Model(NamedTuple):
         return matmul(self.basis, matmul(self.axes, x))
 
 
-def _damping(rung: Array, slope: Scalar, radius: Scalar) -> Array:
-    """From next to nothing at rung 0, to what is sure to be enough at rung 1."""
-    tiny = 1e4 * epsilon(radius)
-    return tiny * (jnp.maximum(slope / radius, tiny) / tiny) ** rung
+def _least_damping(like: Array) -> float:
+    return 1e4 * epsilon(like)
+
+
+def _damping(slopes: Array, curvatures: Array, radius: Scalar) -> Scalar:
+    """Newton's method on 1/|x| = 1/radius, which rises to the root (Moré and Sorensen, 1983).
+
+    λ must be exact: one picked from a list would make the whole solve jump with its inputs.
+    """
+
+    def raised(_: int, damping: Scalar) -> Scalar:
+        squares = (slopes / (curvatures + damping)) ** 2
+        excess = jnp.maximum(sqrt(squares.sum()) / radius - 1, 0)
+        return damping + excess * divide(squares.sum(), jnp.sum(squares / (curvatures + damping)))
+
+    too_little = jnp.max(jnp.abs(slopes) / radius - curvatures, initial=_least_damping(radius))
+    return jax.lax.fori_loop(0, _NEWTON_STEPS, raised, too_little)
 
 
 def _corrected(moving: tuple[_Scaled, Scalar], found: tuple[Model, Array, Scalar]) -> Step:
-    """One Newton correction of the step, which has the step's first derivative."""
-    (scaled, radius), (model, x, rung) = moving, found
-    x, softest = model._from_axes(x), matmul(model.basis, model.axes[:, 0])
+    """One Newton correction of the step and of λ, which has the step's first derivative."""
+    (scaled, radius), (model, on_axes, damping) = moving, found
+    x, softest = model._from_axes(on_axes), matmul(model.basis, model.axes[:, 0])
     g, lowest = scaled.columns[0], matmul(softest, scaled.times(softest))
-    damping = _damping(rung, tree.norm(g), radius)
     total = damping - jnp.where(model.curvatures[0] < 0, lowest, 0)
     residual = scaled.times(x) + total * x + g
     residual -= jax.lax.stop_gradient(residual)
     within = matmul(matmul(residual, model.basis), model.axes)
-    x -= model._from_axes(within / (model._lifted + damping) - within / (1 + total))
-    x -= residual / (1 + total)
+    change = -model._from_axes(within / (model._lifted + damping) - within / (1 + total))
+    change -= residual / (1 + total)
+
+    # A step that ends on the boundary stays there, as λ moves it along (H + λ)⁻¹x.
+    along = model._from_axes(on_axes / (model._lifted + damping))
+    overshoot = matmul(x, change) - (radius**2 - jax.lax.stop_gradient(radius**2)) / 2
+    bounded = damping > _least_damping(damping)
+    x += change - along * divide(overshoot, matmul(x, along) * bounded)
     return Step(x / scaled.root, tree.norm(x), matmul(g, x), matmul(x, scaled.times(x)) / 2)
 
 

@@ -16,6 +16,7 @@ from ..frame import Frame, Orbitals, Point
 from ..magnets import Magnet
 from ..sites import Sites
 from .descend import Descent
+from .starts import lowest_orbitals
 
 _SETTLED = 1e-4  # Hartree; the gain of a step below which a descent has all but settled
 _LEAST_BUILDS, _MOST_BUILDS = 3, 16  # for a rival that is still behind
@@ -76,7 +77,7 @@ class Rivals(eqx.Module):
         due = self.held_is_due & differ(frame.density(orbitals), point.density)
         below = jnp.where(due, self.spins_due_below, point.energy - _NEWS)
         if len(point.orbitals) == 2:
-            opposed, broken = _opposed_spins(*tree.stop_gradient((frame, self.sites, point)))
+            opposed, broken = _opposed_spins(frame, self.sites, point)
             orbitals = jnp.where(due, orbitals, opposed)
             due |= broken & differ(frame.density(opposed), point.density)
         walker = tree.replace(point, feasible=jnp.array(False))  # so that the start is taken
@@ -88,9 +89,10 @@ class Rivals(eqx.Module):
 
 def _opposed_spins(frame: Frame, sites: Sites, point: Point) -> tuple[Orbitals, Flag]:
     """An antiferromagnet of high-spin atoms, and whether the point has broken pairs at all."""
-    magnet = Magnet(frame, sites, point)
-    matrices = magnet.polarised(magnet.antiferromagnet(), _FIELD)
-    return frame.lowest_of(matrices), frame.broken_pairs(point.density) > 0.5
+    signs = Magnet(*tree.stop_gradient((frame, sites, point))).antiferromagnet()  # each is ±1
+    matrices = Magnet(frame, sites, point).polarised(signs, _FIELD)
+    orbitals = lowest_orbitals(frame, jnp.zeros_like(matrices), matrices, 0.0)
+    return orbitals, frame.broken_pairs(point.density) > 0.5
 
 
 def differ(first: Matrices, second: Matrices) -> Flag:
