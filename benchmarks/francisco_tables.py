@@ -1,12 +1,16 @@
 """Tables 2 and 3 of Francisco, Martínez and Martínez (2006), beside the printed ones.
 
-The Rh complex is left out, because the paper does not give its geometry, and so is GAMESS. The
-paper states no stopping rule; this takes ‖FDS - SDF‖ < 1e-5 within 200 iterations. OD-DGTR is slow
-at that tolerance, so it gets 1500 builds. Most core guesses are degenerate, so the paths, and
-with them the counts and the end points, depend on rounding.
+python benchmarks/francisco_tables.py [molecule ...]
+
+GAMESS is left out. The Rh complex has the geometry of Thøgersen and others (2004), and takes most
+of the time. The paper states no stopping rule; this takes ‖FDS - SDF‖ < 1e-5 within 200 iterations.
+OD-DGTR is slow at that tolerance, so it gets 1500 builds. Most core guesses are degenerate, so the
+paths, and with them the counts and the end points, depend on rounding.
 
 Auto is added to Table 3, which is relative to the lowest energy that any method found.
 """
+
+import sys
 
 import numpy as np
 from common import table
@@ -23,16 +27,27 @@ PRINTED = {
     "Rh2": (("10", "-", "17 (18)"), ("0", "-", "0")),
     "RhF4-": (("38", "-", "37 (44)"), ("3.6e-06", "-", "0")),
     "Li9F9": (("88", "-", "39 (227)"), ("0", "-", "5.6e-06")),
+    "Rh-complex": (("22", "-", "38 (85)"), ("0", "-", "7.4e-08")),
     "Cr2-distorted": (("123", "143", "65 (83)"), ("3.0e-05", "1.2e-04", "7.2e-05")),
     "CrC-distorted": (("-", "150", "45 (88)"), ("-", "0", "4.6e-04")),
     "Rh2-distorted": (("-", "-", "51 (97)"), ("-", "-", "0")),
     "RhF4--distorted": (("108", "-", "76 (148)"), ("5.8e-06", "-", "0")),
     "Li9F9-distorted": (("-", "-", "92 (182)"), ("-", "-", "0")),
+    "Rh-complex-distorted": (("-", "-", "152 (249)"), ("-", "-", "3.3e-05")),
 }
+STRETCHES = {"Rh-complex": 1, "Rh-complex-distorted": 2}
+
+
+def mean_field(name):
+    if name in STRETCHES:
+        return molecules.rhodium_complex(STRETCHES[name])
+    return molecules.mean_field(name)
+
 
 counts, energies = [], []
-for name, (printed_counts, printed_energies) in PRINTED.items():
-    problem = scfjax_pyscf.problem(molecules.mean_field(name))
+for name in sys.argv[1:] or PRINTED:
+    printed_counts, printed_energies = PRINTED[name]
+    problem = scfjax_pyscf.problem(mean_field(name))
     found, cells = [], []
     for method, solver in SOLVERS.items():
         limit = 1500 if method == "OD-DGTR" else 201

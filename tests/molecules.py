@@ -10,9 +10,9 @@ from pyscf import dft, gto, scf
 
 from scfjax.trust.rotations import Rotations
 
+DATA = Path(__file__).parent / "data"
 CASES, HARD = (
-    json.loads((Path(__file__).parent / "data" / f"{name}.json").read_text())
-    for name in ("molecules", "hard_molecules")
+    json.loads((DATA / f"{name}.json").read_text()) for name in ("molecules", "hard_molecules")
 )
 PAPER = [name for name, case in CASES.items() if case["set"] == "paper"]
 EVERYDAY = [name for name, case in CASES.items() if case["set"] == "everyday"]
@@ -32,6 +32,20 @@ def mean_field(name):
         mf = getattr(scf, case["method"])(mol)
     mf.init_guess = case["init_guess"]
     return mf
+
+
+def rhodium_complex(stretch=1):
+    """Thøgersen and others' (2004) RhCl(CO)₂(C₇H₁₀N₂), from the core guess.
+
+    Francisco, Martínez and Martínez (2006) distort it by a `stretch` of 2. With 177 functions it
+    is too dear for the loops over `CASES`.
+    """
+    read = gto.mole.fromfile(str(DATA / "structures" / "rh-complex.xyz"))
+    atom = [
+        (element, stretch * np.array(place)) for element, place in gto.format_atom(read, unit=1)
+    ]
+    mol = molecule(atom, {"default": "Ahlrichs VDZ", "Rh": "sto-3g"})
+    return scf.RHF(mol).set(init_guess="1e")
 
 
 def ordinary(name, basis="6-31g"):

@@ -9,7 +9,17 @@ from pyscf import gto, scf
 import scfjax
 from scfjax import mixers, trust
 from scfjax.interop import pyscf as scfjax_pyscf
-from tests.molecules import CASES, EVERYDAY, HARD, ORDINARY, PAPER, mean_field, molecule, ordinary
+from tests.molecules import (
+    CASES,
+    EVERYDAY,
+    HARD,
+    ORDINARY,
+    PAPER,
+    mean_field,
+    molecule,
+    ordinary,
+    rhodium_complex,
+)
 from tests.published import hold
 
 
@@ -36,6 +46,13 @@ def test_all_ten_molecules_of_the_paper():
     builds, excess = np.transpose([solved(name) for name in PAPER])
     hold(builds.sum(), "Code", "trust.Auto()", "Builds")
     assert np.sum(excess < 1e-6) >= 9
+
+
+@pytest.mark.slow
+def test_the_rhodium_complex_from_the_core_guess():
+    """The energy is that of PySCF's DIIS, at a point that its stability analysis confirms."""
+    sol = scfjax_pyscf.solve(rhodium_complex(), tol=1e-5)
+    assert sol.stable and sol.energy == pytest.approx(-5703.52147022, abs=1e-6)
 
 
 @pytest.mark.thorough
