@@ -97,6 +97,24 @@ def test_a_rival_finds_the_configuration_that_the_plain_first_step_misses():
     assert np.nanmax(np.diff(sol.history["energy"])) < 1e-10
 
 
+@pytest.mark.parametrize(
+    ("atom", "basis", "spin", "peer"),
+    [
+        pytest.param(
+            "Fe 0 0 0; Fe 0 0 2.02", "6-31g", 6, -2524.314412, marks=pytest.mark.thorough, id="Fe2"
+        ),
+        pytest.param(
+            "Ni 0 0 0; O 0 0 1.63", "def2-svp", 2, -1581.357109, marks=pytest.mark.slow, id="NiO"
+        ),
+    ],
+)
+def test_a_rival_escapes_the_spins_that_the_exchange_splitting_holds(atom, basis, spin, peer):
+    """`peer` is the energy of PySCF's Newton solver, restarted along each instability."""
+    sol = scfjax_pyscf.solve(scf.UHF(molecule(atom, basis, spin=spin)))
+    assert sol.stable and sol.energy < peer + 2e-5
+    assert np.nanmax(np.diff(sol.history["energy"])) < 1e-10
+
+
 @pytest.mark.slow
 def test_no_more_builds_than_diis_on_ordinary_molecules():
     ours = theirs = 0

@@ -1,12 +1,15 @@
-"""Rivals: once a descent has all but settled, two other starts may each take a few steps.
+"""Rivals: once a descent has all but settled, other starts may each take a few steps.
 
 Minima often differ in a way that no local step finds. In a transition metal it is how many
 electrons are in the d shell: the plain first step and one that stays near the guess can disagree,
-and either may be right. In a broken bond it is which atoms' spins are opposed. A rival runs only if
-it fills other orbitals, so an ordinary molecule has none. It takes over as soon as it is lower.
+and either may be right. Where pairs are broken it is which spins are opposed, and the exchange
+splitting of F holds each pattern in place. So one rival replaces that splitting by an alternating
+field, and one drops it, which leaves the excess spin to polarise the rest anew. A rival runs only
+if it fills other orbitals, so an ordinary molecule has none. It takes over as soon as it is lower.
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from ...core.algebra import tree
@@ -38,7 +41,7 @@ class Rivals(eqx.Module):
     walker: Point  # the running rival's own point
     builds: Count  # that it has asked for; zero if none is running
     paused: Paused
-    held: Orbitals  # the first step that stays near the guess
+    held: Orbitals  # a start in waiting; at first, the step that stays near the guess
     held_is_due: Flag
     spins_due_below: Scalar  # an energy
     sites: Sites
@@ -73,26 +76,35 @@ class Rivals(eqx.Module):
 
     def next_start(self, frame: Frame, point: Point, paused: Paused) -> tuple["Rivals", Orbitals]:
         """The next rival of `point`. If there is none, the result is not `running`."""
-        orbitals = self.held
-        due = self.held_is_due & differ(frame.density(orbitals), point.density)
-        below = jnp.where(due, self.spins_due_below, point.energy - _NEWS)
+        due = self.held_is_due & differ(frame.density(self.held), point.density)
+        spins_are_due = ~due & (point.energy < self.spins_due_below)
+        below = jnp.where(spins_are_due, point.energy - _NEWS, self.spins_due_below)
+        orbitals, held, held_is_due = self.held, self.held, jnp.array(False)
         if len(point.orbitals) == 2:
-            opposed, broken = _opposed_spins(frame, self.sites, point)
-            orbitals = jnp.where(due, orbitals, opposed)
-            due |= broken & differ(frame.density(opposed), point.density)
+            starts, new = _other_spins(frame, self.sites, point)
+            new &= spins_are_due
+            orbitals = jnp.where(due, orbitals, starts[jnp.argmax(new)])
+            due, held, held_is_due = due | new.any(), starts[-1], new.sum() > 1
         walker = tree.replace(point, feasible=jnp.array(False))  # so that the start is taken
         builds = due.astype(jnp.int32)
-        return Rivals(
-            walker, builds, paused, self.held, jnp.array(False), below, self.sites
-        ), orbitals
+        return Rivals(walker, builds, paused, held, held_is_due, below, self.sites), orbitals
 
 
-def _opposed_spins(frame: Frame, sites: Sites, point: Point) -> tuple[Orbitals, Flag]:
-    """An antiferromagnet of high-spin atoms, and whether the point has broken pairs at all."""
+def _other_spins(frame: Frame, sites: Sites, point: Point) -> tuple[Orbitals, Flag]:
+    """The starts with other spins, stacked, and which of them are worth a try.
+
+    With no excess spin, a start without a field would stay a closed shell.
+    """
     signs = Magnet(*tree.stop_gradient((frame, sites, point))).antiferromagnet()  # each is ±1
-    matrices = Magnet(frame, sites, point).polarised(signs, _FIELD)
-    orbitals = lowest_orbitals(frame, jnp.zeros_like(matrices), matrices, 0.0)
-    return orbitals, frame.broken_pairs(point.density) > 0.5
+
+    def start(field: Scalar) -> tuple[Orbitals, Flag]:
+        matrices = Magnet(frame, sites, point).polarised(signs, field)
+        orbitals = lowest_orbitals(frame, jnp.zeros_like(matrices), matrices, 0.0)
+        is_new = differ(frame.density(orbitals), point.density)
+        return orbitals, is_new & (frame.broken_pairs(point.density) > 0.5)
+
+    fields = [_FIELD] if frame.occupied[0] == frame.occupied[1] else [_FIELD, 0]
+    return jax.vmap(start)(jnp.array(fields, point.energy.dtype))
 
 
 def differ(first: Matrices, second: Matrices) -> Flag:
