@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..core.algebra import epsilon, tree
+from ..core.algebra import epsilon, fermi, tree
 from ..core.devices import on_every
 from ..core.scalars import Scalar
 from ..planewave import Density, Ions
@@ -16,6 +16,7 @@ from ..planewave.grid import Field
 from .eigensolver import SPARE_BANDS
 from .filling import Conditions
 from .orbitals import Levels, joined, split
+from .perturbation import for_users
 from .projectors import Projectors
 from .response import fill
 from .sweep import spread
@@ -68,6 +69,11 @@ class Prepared(eqx.Module):
         return self._placed(Bands(zero, mu, levels, levels, ldos, orbitals, zero + change, zero))
 
     def __call__(self, density: Field, previous: Bands) -> tuple[Field, Bands]:
+        """With the derivatives of all the `Bands`, of which the methods below have only some."""
+        residual, bands = self.accurately(density, previous)
+        return residual, for_users(self, density, bands)
+
+    def accurately(self, density: Field, previous: Bands) -> tuple[Field, Bands]:
         """With every band accurate, as a derivative needs them."""
         tol = jnp.clip(1e-4 * previous.change, least_tolerance(density), 1e-4)
         slack = jnp.ones_like(previous.eigenvalues).at[..., -SPARE_BANDS:].set(tol**-0.5)
@@ -81,25 +87,30 @@ class Prepared(eqx.Module):
         expected = grid.shape if problem.num_spins == 1 else (2, *grid.shape)
         if density.shape != expected:
             raise ValueError(f"The density has shape {density.shape}; it must be {expected}.")
-        energy, gradient = jax.value_and_grad(self._interaction)(density.astype(grid.dtype))
+        energy, gradient = self._interaction_and_gradient(density)
         slack = on_every(problem.basis.devices, slack)  # or the levels behind it would be spread
         start = tree.stop_gradient((split(previous.orbitals), tol, slack))
-        given = self._conditions(gradient / grid.volume_element + self.ions.potential)
+        given = self._conditions(gradient)
         centre = None if problem.symmetry is None else problem.symmetry.centre
         ensemble, details = fill(given, problem.basis, centre, *start)
         output = problem.symmetric(ensemble.charges).reshape(expected) / grid.volume_element
         free_energy = ensemble.free_energy - tree.dot(gradient, density) + energy + self.ions.energy
+        mu = ensemble.fermi_levels[:, None, None]
         bands = Bands(
             jnp.where(self.ions.valid, free_energy, jnp.nan),
             ensemble.fermi_levels.reshape(previous.fermi_level.shape),
             ensemble.levels,
-            details.occupations,
-            problem.symmetric(details.states / jax.lax.stop_gradient(grid.volume_element)),
+            fermi.occupations(ensemble.levels, mu, given.temperature),
+            problem.symmetric(details.states / grid.volume_element),
             joined(details.orbitals),
-            jax.lax.stop_gradient(tree.norm(output - density)),
+            tree.norm(output - density),
             jnp.max(details.errors * details.occupations),
         )
         return output - density, self._placed(bands)
+
+    def conditions(self, density: Field) -> Conditions:
+        """Those of the bands that `density` gives."""
+        return self._conditions(self._interaction_and_gradient(density)[1])
 
     def _placed(self, bands: Bands) -> Bands:
         """Always alike on the devices, since each other placement compiles the steps anew."""
@@ -107,14 +118,18 @@ class Prepared(eqx.Module):
         rest = on_every(devices, tree.replace(bands, orbitals=None))
         return tree.replace(rest, orbitals=spread(devices, bands.orbitals))
 
+    def _interaction_and_gradient(self, density: Field) -> tuple[Scalar, Field]:
+        return jax.value_and_grad(self._interaction)(density.astype(self.problem.system.dtype))
+
     def _interaction(self, rho: Field) -> Scalar:
         grid = self.problem.system.grid
         total = Density(grid, rho)
         require_scalar_energy("`xc`", xc := self.problem.xc(total.with_core(self.ions.core)))
         return grid.quadratic_form({(0, 0): grid.coulomb}, total.rho) + xc
 
-    def _conditions(self, potential: Field) -> Conditions:
+    def _conditions(self, gradient: Field) -> Conditions:
         problem, system = self.problem, self.problem.system
+        potential = gradient / system.grid.volume_element + self.ions.potential
         electrons: Float[Array, " levels"] = jnp.asarray(system.num_electrons, system.dtype)[None]
         if system.magnetisation is not None:
             electrons = (electrons + jnp.array([1, -1]) * system.magnetisation) / 2

@@ -53,7 +53,7 @@ class Ensemble(eqx.Module):
 
 
 class Details(eqx.Module):
-    """By-products that have no derivative."""
+    """By-products, whose derivatives `perturbation.py` adds."""
 
     orbitals: Orbitals
     occupations: Levels
@@ -102,6 +102,13 @@ def by_fermi_level(values: Levels, given: Conditions) -> Array:
     return values.reshape(given.electrons.size, -1)
 
 
+def states_at_fermi_level(levels: Levels, mu: Array, temperature: Scalar) -> Levels:
+    """What each band adds to the LDOS, per Hartree. An empty one must be worth its FFT."""
+    near = fermi.broadened_delta(levels, mu, jnp.maximum(temperature, _LDOS_WIDTH))
+    empty = fermi.occupations(levels, mu, temperature) <= epsilon(levels)
+    return jnp.where(empty & (near <= _FEW_STATES), 0, near)
+
+
 def fill(
     given: Conditions,
     basis: Basis,
@@ -137,13 +144,13 @@ def fill(
     )
     mu = fermi_levels[:, None, None]
     occupations = fermi.occupations(levels, mu, temperature)
-    near = fermi.broadened_delta(levels, mu, jnp.maximum(temperature, _LDOS_WIDTH))
+    near = states_at_fermi_level(levels, mu, temperature)
     filled, entropy = (
         weights * occupations,
         jnp.sum(weights * fermi.entropy(levels, mu, temperature)),
     )
     # Written so that a NaN reaches the density.
-    needed = ~(occupations <= epsilon(levels)) | (near > _FEW_STATES)
+    needed = ~(occupations <= epsilon(levels)) | (near > 0)
     charges, states = _densities(basis, given, orbitals, (filled, weights * near), needed)
     populations = jnp.sum(scaled(filled, orbitals**2), axis=(0, 2, 3))
     projected = _projected(basis, given, orbitals, filled)

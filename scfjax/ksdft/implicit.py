@@ -11,6 +11,7 @@ from ..mixers.derivatives import differentiable
 from ..planewave.grid import Field
 from .basis import Basis
 from .evaluation import Bands, Prepared
+from .perturbation import for_users, refusing
 from .polarisable import Polarisable
 from .preconditioners import LDOS
 from .problem import Problem
@@ -27,17 +28,19 @@ def with_rules(problem: Problem, found: Any, solver: LinearSolver) -> tuple[Scal
     if isinstance(iteration.mixer.preconditioner, Polarisable):
         # That screens only symmetric waves, and a derivative may break the symmetry.
         precondition = LDOS(tree.stop_gradient(problem.system))
-    evaluate = problem.unfolded().prepare()
+    prepared = problem.unfolded().prepare()
+    evaluate = jax.tree_util.Partial(Prepared.accurately, prepared)
     iteration = tree.replace(iteration, evaluate=evaluate, precondition=precondition)
     # The Fermi level gives every input the same charge, so the fixed point is isolated.
     density, varying = differentiable(iteration, density, whole, solver, 0, isolated=True)
-    params = iteration.evaluate, whole
+    params = prepared, whole
     energy = known_value(bands.free_energy, _free_energy, density, params, stationary=True)
+    varying = refusing(for_users(prepared, density, varying), "change")
     return energy, density, _folded(unfolding, varying)
 
 
 def _free_energy(density: Field, params: tuple[Prepared, Bands]) -> Scalar:
-    return params[0](density, params[1])[1].free_energy
+    return params[0].accurately(density, params[1])[1].free_energy
 
 
 def _with_folded(

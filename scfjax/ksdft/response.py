@@ -33,6 +33,7 @@ def _fill_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     # The orbitals were held fixed there, so only the free energy has a second derivative.
     derivative = jax.tree.map(lambda x: without_derivative(x, given), derivative)
     derivative = tree.replace(derivative, free_energy=_work(given, ensemble, change))
+    # `perturbation.py` replaces these zeros wherever the details are handed on.
     return outputs, (derivative, jax.tree.map(jnp.zeros_like, details))
 
 
@@ -60,7 +61,7 @@ def _response(
 ) -> Ensemble:
     orbitals, levels, temperature = details.orbitals, ensemble.levels, given.temperature
     weights, mu = band_weights(basis, levels), ensemble.fermi_levels[:, None, None]
-    pushed = _pushed(given, basis, orbitals, change)
+    pushed = pushed_bands(given, basis, orbitals, change)
     couplings = jax.vmap(jax.vmap(overlaps))(orbitals, pushed)
     d_levels = jnp.diagonal(couplings, axis1=-2, axis2=-1).real
 
@@ -86,14 +87,16 @@ def _response(
     within *= weights[..., None]
     arrays = orbitals, levels, pushed, within, roots
     partners = over_hamiltonians(partners_at, basis, [given], *arrays)[0]
-    charges = _mixed_density(given, basis, orbitals, partners)
+    charges = mixed_density(given, basis, orbitals, partners)
     populations = jnp.sum(partners * orbitals, axis=(0, 2, 3))
     projected = _change_of_projected(given, basis, change, orbitals, partners, filled)
     zero = jnp.zeros_like(d_entropy)
     return Ensemble(zero, charges, populations, projected, d_fermi_levels, d_entropy, d_levels)
 
 
-def _pushed(given: Conditions, basis: Basis, orbitals: Orbitals, change: Conditions) -> Orbitals:
+def pushed_bands(
+    given: Conditions, basis: Basis, orbitals: Orbitals, change: Conditions
+) -> Orbitals:
     """δH ψ."""
 
     def at_point(h: Hamiltonian, d_h: Hamiltonian, psi: Orbitals) -> Any:
@@ -107,9 +110,7 @@ def _pushed(given: Conditions, basis: Basis, orbitals: Orbitals, change: Conditi
     return over_hamiltonians(at_point, basis, [given, change], orbitals)[0]
 
 
-def _mixed_density(
-    given: Conditions, basis: Basis, orbitals: Orbitals, partners: Orbitals
-) -> Array:
+def mixed_density(given: Conditions, basis: Basis, orbitals: Orbitals, partners: Orbitals) -> Array:
     """Re Σ ψ* χ: the density matrix changes by the Hermitian part of Σ |χ><ψ|."""
 
     @jax.checkpoint

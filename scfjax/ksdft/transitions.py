@@ -106,9 +106,9 @@ class Transitions(eqx.Module):
         self.states, self.density = (sums[:, i].reshape(-1, *grid.shape) for i in range(2))
 
     def __call__(self, u: Field) -> BySpin:
-        rough, size = u.ravel().astype(_ROUGH), self.slopes.shape[-1]
+        size = self.slopes.shape[-1]
 
-        def at_point(_: None, __: None, psi: Orbitals, first: Array, slopes: Array) -> Any:
+        def at_point(rough: Array, _: None, psi: Orbitals, first: Array, slopes: Array) -> Any:
             window = jax.lax.dynamic_slice_in_dim(psi, first, size)
             return None, jnp.sum(
                 window * combined(psi, slopes * overlaps(psi, rough * window)), (0, 1)
@@ -116,7 +116,9 @@ class Transitions(eqx.Module):
 
         blank = jnp.zeros((len(self.states), u.size), u.dtype)
         arrays = self.values, self.firsts, self.slopes
-        moved = self.sweep.over_spins_and_k(at_point, *arrays, zeros=blank)[1]
+        # An argument, since reverse mode fails on what the devices' loops close over.
+        rough = jnp.broadcast_to(u.ravel().astype(_ROUGH), blank.shape)
+        moved = self.sweep.over_spins_and_k(at_point, *arrays, by_spin=rough, zeros=blank)[1]
         axes = (1, 2, 3) if self.fixed else None
         work, count = (jnp.sum(self.states * x, axes, keepdims=True) for x in (u, 1))
         return moved.reshape(self.states.shape) - self.states * divide(work, count + 1e-12)

@@ -5,17 +5,44 @@ Electrons with a local density of states D(r) screen a potential u through
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax.sharding import Mesh
+from jaxtyping import Array
 
-from ..core.algebra import divide, epsilon
+from ..core.algebra import Closure, divide, epsilon, tree
 from ..core.derivatives import symmetric_call
 from ..core.devices import on_every
 from ..core.krylov import conjugate_gradient
 from ..core.scalars import Real, Scalar
 from .grid import Field, Grid, Kernel, Shape, Spectrum, fast_size, scale
+
+
+def symmetric_solve(solve: Callable[[Array], Array], source: Array) -> Array:
+    """`solve(source)`, for an iteration that roughly inverts a symmetric matrix.
+
+    An implicit derivative transposes its preconditioner, and this is taken for its own transpose.
+    An unrolled one needs the slope of the rough answer itself, so that follows the iteration.
+    """
+    return _symmetric_solve(Closure(solve, source), source)
+
+
+@eqx.filter_custom_jvp
+def _symmetric_solve(solve: Closure, source: Array) -> Array:
+    return symmetric_call(solve, source)
+
+
+@_symmetric_solve.def_jvp
+def _symmetric_solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    found, change = eqx.filter_jvp(Closure.__call__, primals, tangents)
+    if tangents[1] is None:
+        return found, change
+    # From a source of zero the iteration takes no step, and so would have no slope.
+    missed = jnp.where(jnp.any(primals[1] != 0), 0, tangents[1])
+    return found, change + symmetric_call(tree.stop_gradient(primals[0]), missed)
 
 
 def _long_wave_share(grid: Grid, band: list[int]) -> Kernel:
@@ -126,7 +153,6 @@ class Screening(eqx.Module):
         shifts so that the total charge stays exactly as it is. `states` is on the fine grid.
         """
         coarse = self.restrict(states)
-        # The equation is symmetric. Saying so lets a derivative transpose this preconditioner.
-        potential = symmetric_call(lambda source: self.solve(coarse, source)[0], charge)
+        potential = symmetric_solve(lambda source: self.solve(coarse, source)[0], charge)
         shift = divide(jnp.sum(states * potential), jnp.sum(states))
         return charge - states * (potential - shift)

@@ -45,7 +45,9 @@ def solid():
 
 def kohn_sham(a, **options):
     problem = solid().with_system(PAIR.scaled(0.97 + a / 10))
-    return ksdft.solve(problem, ksdft.equipped(mixers.Anderson(2 * a, 3), problem), **options)
+    sol = ksdft.solve(problem, ksdft.equipped(mixers.Anderson(2 * a, 3), problem), **options)
+    # Each band's phase is arbitrary, and cancels in this product.
+    return jax.tree.map(lambda c: c * c[..., :1].conj() if jnp.iscomplexobj(c) else c, sol)
 
 
 PATH = r"\.history|\.state|\.properties\['residual_norm'\]"
@@ -54,9 +56,9 @@ FAMILIES = {
     "mixers": (mixing, 5, None),
     "trust": (molecule, 5, r"\.properties\['lowest_eigenvalue'\]"),
     "ofdft": (orbital_free, 4, None),
-    "ksdft": (kohn_sham, 3, None),
+    "ksdft": (kohn_sham, 3, r".*\.(eigensolver_error|change)|\.state.*\.orbitals"),
 }
-QUICK = {("mixers", False), ("mixers", True), ("ofdft", False), ("trust", False)}
+QUICK = {("mixers", True), *((family, False) for family in FAMILIES)}
 
 
 def named_leaves(solution):
