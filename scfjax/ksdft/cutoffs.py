@@ -18,7 +18,8 @@ from .radial import NODES, SHELLS, bessel_sphere, radial_functional, sample_ion,
 
 _WANTED = 0.01 / HARTREE  # for an atom
 _RESOLUTION = 172, 1200, 0.1, 90.0  # It reaches 27 keV, well past the highest of the cutoffs.
-_CUTOFFS = np.arange(150, 18001, 10) / HARTREE
+# Bonds bend the orbitals too, which outweighs the core of a soft potential.
+_CUTOFFS = np.arange(400, 18001, 10) / HARTREE
 
 
 def default_cutoff(

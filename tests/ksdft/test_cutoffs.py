@@ -16,7 +16,8 @@ def test_a_hard_core_is_seen_and_one_that_is_too_hard_is_refused():
     hard, soft = (
         default_cutoff({"Mg": read_gth("Mg", f"gth-pbe-q{n}")}, pbe) * HARTREE for n in (10, 2)
     )
-    assert 10_000 < hard < 12_000 and soft < 250  # Quantum ESPRESSO has converged at 12000 eV.
+    assert 10_000 < hard < 12_000  # Quantum ESPRESSO has converged at 12000 eV.
+    assert soft == pytest.approx(400)  # the least
     with pytest.raises(ValueError, match=r"Be is too hard.*orbital_cutoff"):
         default_cutoff({"Be": GaussianLocal(4.0, 0.01, [0.0])}, pbe)
 
