@@ -27,8 +27,9 @@ from ..mixers.solve import mixing_loop
 from ..planewave.grid import Field
 from .evaluation import Bands, Prepared
 from .growth import in_sequence, with_bands_of, with_more_bands
-from .implicit import with_rules
+from .implicit import with_rules, with_unrolled_rules
 from .mixing import aimed_at, equipped
+from .perturbation import for_preconditioners
 from .problem import Problem, refusing_deformations
 from .start import first_density, first_orbitals, free_atoms, on_devices
 from .stopping import Stopping, has_too_few
@@ -131,7 +132,7 @@ class _SelfConsistency(AbstractSolve):
         mixer, y0, grid = self.mixer.for_map(), self.y0, prepared.problem.system.grid
         evaluate = Partial(
             _at_symmetric_part,
-            Thrifty(prepared) if options.implicit else prepared,
+            Thrifty(prepared) if options.implicit else Partial(for_preconditioners, prepared),
             prepared.problem,
         )
         stopping = tree.stop_gradient(Stopping(grid, self.energy_tol, self.may_add_bands))
@@ -155,6 +156,9 @@ def _ground_state(
     if options.implicit:
         found, linear = (iteration, density, bands), options.linear_solver(solution)
         outputs = if_solved(outputs, with_rules, problem, found, linear)
+    else:
+        solution = with_unrolled_rules(prepared, density, solution)
+        outputs = bands.free_energy, density, solution.aux
     energy, density, bands = outputs
     properties = solution.properties | {"energy": energy, "density": density, "aux": bands}
     return tree.replace(solution, value=density, properties=properties)

@@ -5,7 +5,8 @@ from typing import Any
 import jax
 
 from ..core.algebra import tree
-from ..core.derivatives import LinearSolver, known_value
+from ..core.derivatives import LinearSolver, flat_where_nonfinite, known_value
+from ..core.outcome import Solution
 from ..core.scalars import Scalar
 from ..mixers.derivatives import differentiable
 from ..planewave.grid import Field
@@ -37,6 +38,21 @@ def with_rules(problem: Problem, found: Any, solver: LinearSolver) -> tuple[Scal
     energy = known_value(bands.free_energy, _free_energy, density, params, stationary=True)
     varying = refusing(for_users(prepared, density, varying), "change")
     return energy, density, _folded(unfolding, varying)
+
+
+def with_unrolled_rules(prepared: Prepared, density: Field, solution: Solution) -> Solution:
+    """Within the steps, the bands have the derivative that only a preconditioner may use."""
+
+    def handed_out(norm: Scalar, *inputs: Any) -> tuple[Scalar, Bands]:
+        return norm, for_users(*inputs)
+
+    state, names = solution.state, ("orbitals", "eigensolver_error")
+    best = tree.replace(state.best, aux=refusing(state.best.aux, *names))
+    state = tree.replace(state, aux=refusing(state.aux, *names), best=best)
+    _, bands = flat_where_nonfinite(
+        handed_out, solution.residual_norm, prepared, density, solution.aux
+    )
+    return tree.replace(solution, state=state, properties=solution.properties | {"aux": bands})
 
 
 def _free_energy(density: Field, params: tuple[Prepared, Bands]) -> Scalar:

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from .evaluation import Bands, Prepared
 
 _DEGENERATE = 1e-5  # Hartree; nearer bands make one level
+_LIFT = 1e-6  # Hartree; a smaller splitting would be lost in `Polarisable`'s single precision
 _ALIKE = 1e-3  # a smaller relative difference between a level's bands is the grid's doing
 
 _NO_ORBITAL = (
@@ -58,6 +59,28 @@ class _Perturbed(NamedTuple):
     def change(self, gaps: Float[Array, "spins k bands bands"]) -> Orbitals:
         """δψ. Bands with a gap of zero do not mix."""
         return _each_combined(self.orbitals, self.couplings * divide(1, gaps)) + self.outside
+
+
+def lifted(levels: Levels) -> Levels:
+    """The levels, with degenerate ones set a little apart."""
+    lowered = jax.lax.stop_gradient(levels) - _LIFT * jnp.arange(levels.shape[-1]).astype(
+        levels.dtype
+    )
+    return levels + (jax.lax.cummax(lowered, levels.ndim - 1) - lowered)
+
+
+def for_preconditioners(prepared: "Prepared", density: Field, previous: "Bands") -> Any:
+    """The map, with a derivative of its bands that is always finite.
+
+    It is that of the nearby Hamiltonian whose levels are `lifted`. So it is right for any function
+    of those levels and the orbitals that is smooth in H, even if the change splits a level.
+    """
+    residual, bands = prepared.accurately(density, previous)
+
+    def rule(bands: _Perturbed, _: None) -> Orbitals:
+        return bands.change(_gaps(lifted(bands.levels)))
+
+    return residual, _with_perturbation(prepared, density, bands, rule, None)
 
 
 def for_users(prepared: "Prepared", density: Field, bands: "Bands") -> "Bands":

@@ -12,11 +12,10 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.algebra import sqrt, tree
+from ..core.algebra import sqrt
 from ..core.checks import require_instance, require_range
 from ..core.devices import on_every
 from ..core.krylov import conjugate_gradient
@@ -24,9 +23,11 @@ from ..core.scalars import Real, number
 from ..mixers import AbstractPreconditioner
 from ..planewave import Grid
 from ..planewave.grid import Field, Kernel, Spectrum, scale
+from ..planewave.screening import symmetric_solve
 from .filling import band_weights
 from .half_grid import HalfGrid
 from .orbitals import joined, split
+from .perturbation import lifted
 from .preconditioners import bands_of
 from .problem import Problem
 from .transitions import BySpin, Transitions, on_grid
@@ -95,7 +96,7 @@ def _potential(
     def operator(x: Array) -> Array:
         return x + split(scale(root * weight, chi(scale(root / weight, joined(x)))))
 
-    def solve(operator: Any, rhs: Array) -> Array:
+    def solve(rhs: Array) -> Array:
         return conjugate_gradient(
             operator,
             rhs,
@@ -104,8 +105,7 @@ def _potential(
             max_steps=_MAX_STEPS,
         ).value
 
-    source = split(scale(root * weight, charge))
-    found = jax.lax.custom_linear_solve(operator, source, solve, symmetric=True)
+    found = symmetric_solve(solve, split(scale(root * weight, charge)))
     return scale(root / weight, joined(found))
 
 
@@ -125,15 +125,14 @@ class Polarisable(AbstractPreconditioner):
         self.problem, self.response = problem, Response() if response is None else response
 
     def __call__(self, residual: Field, aux: Any) -> Field:
-        problem, bands = tree.stop_gradient((self.problem, bands_of(aux, "Polarisable")))
+        problem, bands = self.problem, bands_of(aux, "Polarisable")
         problem.require_own(bands.orbitals, "`Polarisable` needs the map's problem. The orbitals")
         half = HalfGrid(problem.system.grid, problem.symmetry and problem.symmetry.stars)
+        levels = lifted(bands.eigenvalues) - bands.fermi_level.reshape(-1, 1, 1)
         transitions = Transitions(
             half.coarse,
             on_grid(problem.basis, bands.orbitals, half.coarse),
-            on_every(
-                problem.basis.devices, bands.eigenvalues - bands.fermi_level.reshape(-1, 1, 1)
-            ),
+            on_every(problem.basis.devices, levels),
             band_weights(problem.basis, bands.eigenvalues),
             problem.temperature,
             fixed=bands.fermi_level.ndim > 0,

@@ -192,7 +192,7 @@ def test_a_solve_with_symmetry_and_spin_has_the_slopes_of_one_without(mode):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", ["forward", "reverse"])
-@pytest.mark.parametrize("name", ["LDOS"])
+@pytest.mark.parametrize("name", ["LDOS", "Polarisable"])
 def test_unrolled_slopes_follow_the_bands_in_the_preconditioner(name, mode):
     """By the mixer's step, and by a move that splits the crystal's degenerate levels."""
     problem = small(bulk("Si"), 4.0, kpoints=(2, 2, 1), num_bands=8)
@@ -235,7 +235,7 @@ def on_two_devices(unrolled):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("unrolled", [False])
+@pytest.mark.parametrize("unrolled", [False, True])
 def test_devices_share_the_derivative(unrolled):
     code = "import tests.conftest; from tests.ksdft.test_band_derivatives import on_two_devices"
     code += f"; on_two_devices({unrolled})"

@@ -126,7 +126,8 @@ def flat_where_nonfinite(function: Callable[..., tuple[T, Any]], *args: Any) -> 
         smooth, others = split(moving)
         finite = jnp.isfinite(tree.norm(smooth[0]))
         # Not `jax.linearize`: under `vmap`, a `cond` would divide by zero in the side not taken.
-        change = jax.jvp(lambda m: split(m)[0], (moving,), (_zero_unless(finite, tangent),))[1]
+        # The value must be the tangent's own, for rounding can turn an eigenvector's gauge.
+        smooth, change = jax.jvp(lambda m: split(m)[0], (moving,), (_zero_unless(finite, tangent),))
         return eqx.combine(smooth, others), _zero_unless(finite, change)
 
     return call((function, *args))
