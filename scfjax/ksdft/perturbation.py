@@ -9,13 +9,12 @@ only for the occupied ones. Here it is a rule of its own, which JAX drops unless
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..core.algebra import divide, tree
-from ..core.derivatives import refusing_derivative, without_derivative
+from ..core.derivatives import refusing_derivative, with_derivative, without_derivative
 from ..core.derivatives.linear_maps import linear_call, tangent_of
 from ..core.scalars import Scalar
 from ..planewave.grid import Field
@@ -124,12 +123,7 @@ def _with_perturbation(
         volume = prepared.problem.system.grid.volume_element
         return prepared.conditions(density), fermi_level.reshape(-1, 1, 1), volume, extra
 
-    @eqx.filter_custom_jvp
-    def attach(found: "Bands", source: Any) -> tuple[Field, Array]:
-        return found.ldos, found.orbitals
-
-    @attach.def_jvp
-    def attach_jvp(primals: Any, tangents: Any) -> Any:
+    def change_of(_: Any, primals: Any, tangents: Any) -> tuple[Field, Array]:
         found, source = tree.stop_gradient(primals)
         problem, (given, mu, volume, _) = source[0].problem, inputs(source)
         change, d_mu, d_volume, d_extra = tangent_of(inputs, source, tangents[1])
@@ -137,10 +131,11 @@ def _with_perturbation(
         d_states = _change_of_states(given, problem.basis, perturbed, mu, d_mu, change.temperature)
         d_ldos = (problem.symmetric(d_states) - found.ldos * d_volume) / volume
         changes = d_ldos, joined(rule(perturbed, d_extra))
-        return attach(*primals), tuple(without_derivative(x, primals[1][2]) for x in changes)
+        return tuple(without_derivative(x, primals[1][2]) for x in changes)
 
     source = prepared, density, bands.fermi_level, extra
-    ldos, orbitals = attach(tree.stop_gradient(bands), source)
+    fixed = tree.stop_gradient(bands)
+    ldos, orbitals = with_derivative((fixed.ldos, fixed.orbitals), (fixed, source), change_of)
     return tree.replace(bands, ldos=ldos, orbitals=orbitals)
 
 

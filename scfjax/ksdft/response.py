@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..core.algebra import divide, epsilon, fermi, tree
-from ..core.derivatives import without_derivative
+from ..core.derivatives import with_derivative, without_derivative
 from ..core.scalars import Scalar
 from . import filling
 from .basis import Basis
@@ -22,19 +22,22 @@ from .hamiltonian import Hamiltonian
 from .orbitals import Levels, Orbitals, combined, overlaps, scaled
 from .sternheimer import outside_the_bands
 
-fill = jax.custom_jvp(filling.fill)
+
+def fill(given: Conditions, basis: Basis, *start: Any) -> tuple[Ensemble, Details]:
+    """`filling.fill`, with its derivative by the conditions."""
+    found = filling.fill(*tree.stop_gradient((given, basis, *start)))
+    return with_derivative(found, (given, tree.stop_gradient(basis)), _change_of_ensemble)
 
 
-@fill.defjvp
-def _fill_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (given, basis, *_), change = primals, tangents[0]
-    ensemble, details = outputs = fill(*primals)
+def _change_of_ensemble(found: tuple[Ensemble, Details], inputs: Any, changes: Any) -> Any:
+    (ensemble, details), (given, basis) = found, inputs
+    change = jax.tree.map(lambda x, dx: jnp.zeros_like(x) if dx is None else dx, given, changes[0])
     derivative = _response(*tree.stop_gradient((given, basis, ensemble, details)), change)
     # The orbitals were held fixed there, so only the free energy has a second derivative.
     derivative = jax.tree.map(lambda x: without_derivative(x, given), derivative)
     derivative = tree.replace(derivative, free_energy=_work(given, ensemble, change))
     # `perturbation.py` replaces these zeros wherever the details are handed on.
-    return outputs, (derivative, jax.tree.map(jnp.zeros_like, details))
+    return derivative, jax.tree.map(jnp.zeros_like, details)
 
 
 def _work(given: Conditions, ensemble: Ensemble, change: Conditions) -> Scalar:

@@ -39,5 +39,5 @@ def test_the_hessian_of_an_energy(family):
         return OUTPUTS[family](a)[0]
 
     slope = jax.jit(jax.grad(energy))
-    expected = (slope(0.301) - slope(0.299)) / 0.002
+    expected = float(slope(0.301) - slope(0.299)) / 0.002
     assert jax.jit(jax.hessian(in_a_loop(energy)))(0.3) == pytest.approx(expected, rel=1e-3)
