@@ -73,7 +73,8 @@ class State(AbstractState):
         basis = np.asarray(self.frame.basis)
         density = basis @ np.asarray(self.best.density) @ basis.T
         largest, rounding = np.abs(density).max(), np.finfo(basis.dtype).eps * np.sum(density**2)
-        if not (largest > 100 and 100 * rounding > self.best.residual_norm):
+        # A step gains about the square of the residual, and is lost once E rounds by as much.
+        if not (largest > 100 and 100 * rounding > self.best.residual_norm**2):
             return ""
         return (
             f" The cause is a nearly dependent basis: D has elements up to {largest:.0e}, so "

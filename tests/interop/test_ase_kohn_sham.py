@@ -46,7 +46,8 @@ def test_a_strained_cell_has_the_energy_of_a_fresh_calculator():
     atoms.set_cell(atoms.cell * 0.99, scale_atoms=True)
     fresh = atoms.copy()
     fresh.calc = KohnSham(**SETTINGS, grid=atoms.calc.problem.system.shape)
-    assert atoms.get_potential_energy() == pytest.approx(fresh.get_potential_energy(), abs=1e-7)
+    warm, cold = (each.get_potential_energy(force_consistent=True) for each in (atoms, fresh))
+    assert warm == pytest.approx(cold, abs=1e-7)
 
 
 @pytest.mark.thorough
