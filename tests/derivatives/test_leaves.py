@@ -35,7 +35,8 @@ def molecule(a, **options):
 
 def orbital_free(a, **options):
     solver = ofdft.LBFGS(ofdft.preconditioners.Screened(), history=3)
-    return ofdft.minimise(PAIR.scaled(0.97 + a / 10), ofdft.WT(alpha=0.6 + a), solver, **options)
+    kinetic = ofdft.WT(alpha=0.6 + a, reference_density=a / 11)
+    return ofdft.minimise(PAIR.scaled(0.97 + a / 10), kinetic, solver, **options)
 
 
 @functools.cache
