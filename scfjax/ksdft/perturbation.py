@@ -123,7 +123,7 @@ def _with_perturbation(
         volume = prepared.problem.system.grid.volume_element
         return prepared.conditions(density), fermi_level.reshape(-1, 1, 1), volume, extra
 
-    def change_of(_: Any, primals: Any, tangents: Any) -> tuple[Field, Array]:
+    def change_of(_: Any, primals: Any, tangents: Any) -> Any:
         found, source = tree.stop_gradient(primals)
         problem, (given, mu, volume, _) = source[0].problem, inputs(source)
         change, d_mu, d_volume, d_extra = tangent_of(inputs, source, tangents[1])

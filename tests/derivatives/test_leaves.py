@@ -97,7 +97,9 @@ def test_every_leaf(family, unrolled):
 
     forward = jax.jit(lambda a: jax.jvp(leaves, (a,), (1.0,)))
     reverse = jax.jit(lambda cotangents: jax.vjp(leaves, 0.3)[1](cotangents)[0])
-    (values, tangents), step = jax.device_get(forward(0.3)), 1e-4
+    # The kernel's logarithmic kink moves with the cell, and needs a short step.
+    step = 1e-5 if family == "ofdft" else 1e-4
+    values, tangents = jax.device_get(forward(0.3))
     above, below = (jax.device_get(forward(0.3 + sign * step)[0]) for sign in (1, -1))
     if family == "trust":
         above, below = with_signs_of(values, above), with_signs_of(values, below)

@@ -57,7 +57,7 @@ def _recursive_doubling(
         u += earlier + matmul(earlier, growth.T)
         return (u, 2 * growth + matmul(growth, growth)), None
 
-    reaches = 2 ** np.arange((len(pushes) - 1).bit_length(), dtype=np.int32)
+    reaches = jnp.array([2**n for n in range((len(pushes) - 1).bit_length())], jnp.int32)
     return jax.lax.scan(double, (pushes, growth), reaches)[0][0]
 
 
