@@ -50,7 +50,7 @@ class KMesh(NamedTuple):
     def is_kept_by(self, rotations: Rotations) -> Bool[np.ndarray, " rotations"]:
         """One point and its three neighbours decide."""
         corner = (np.eye(4, 3) + self.shifts) / self.sizes
-        return self.contains(corner @ rotations).all(1)
+        return np.asarray(self.contains(corner @ rotations).all(1))
 
     def group(self, rotations: Rotations | None = None) -> Rotations:
         """Those among ±R that keep the mesh. The sign is that of time reversal."""
