@@ -18,7 +18,8 @@ def log(x: Array) -> Array:
     # x = 2^e m with √½ ≤ m < √2, and ln m = 2 artanh((m - 1)/(m + 1)).
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    # A product, which has the right slopes too where JAX drops the rule below, as in a loop.
+    mantissa = x * lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64)
     # The [3/3] Padé form of artanh(s)/s at s = u/v. Ending on the one division also keeps the
     # compiler from repeating all this in every use, which it does to what it takes for cheap.
     u, v = mantissa - 1, mantissa + 1
