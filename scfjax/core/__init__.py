@@ -6,6 +6,7 @@
 | `architecture` | What sets a CPU apart from an accelerator |
 | `scalars` | Scalars, and fields for tunable numbers |
 | `checks`, `devices` | Arguments, shapes, memory limits, optional packages; meshes |
+| `digest`, `user_code` | A digest of data and programs; users' functions whose variables change |
 | `algebra` | Pytrees, precision, the ring buffer, Fermi-Dirac occupations |
 | `control` | A while loop that can be differentiated |
 | `krylov` | Matrix-free linear solvers |

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..core.algebra import Closure
+from ..core.algebra import Closure, tree
 from ..core.checks import require_instance
 from ..core.devices import require_automatic_sharding
 from ..core.loop import (
@@ -22,8 +22,9 @@ from ..core.loop import (
 )
 from ..core.outcome import Solution, finish
 from ..core.scalars import is_traced
+from ..core.user_code import read_afresh
 from .auto import Auto
-from .base import AbstractMixer, as_inexact, matching
+from .base import AbstractMixer, AbstractPreconditioner, as_inexact, matching
 from .derivatives import with_derivatives
 from .iteration import Iteration
 from .solve import mixing_loop, solve_on_host
@@ -89,9 +90,9 @@ class _Residual(eqx.Module):
     of_map: bool = eqx.field(static=True)
 
     def __call__(self, y: PyTree, args: Any) -> tuple[PyTree, Any]:
-        return self.digest(y, self.function(y, args))
+        return self.from_output(y, self.function(y, args))
 
-    def digest(self, y: PyTree, output: Any) -> tuple[PyTree, Any]:
+    def from_output(self, y: PyTree, output: Any) -> tuple[PyTree, Any]:
         if self.has_aux and not (isinstance(output, tuple) and len(output) == 2):
             raise ValueError("With `has_aux=True` the function must return a pair: (output, aux).")
         output, aux = output if self.has_aux else (output, None)
@@ -119,16 +120,24 @@ def _front_door(
         def evaluate(y: PyTree, _: Any) -> tuple[PyTree, Any]:
             # Copies, because NumPy code often writes into its input or reuses its output.
             output = residual.function(jax.tree.map(np.array, y), args)
-            return residual.digest(y, jax.tree.map(_copy, output))
+            return residual.from_output(y, jax.tree.map(_copy, output))
 
         solution = solve_on_host(evaluate, mixer, y0, options, of_map=residual.of_map)
         return finish(solution, given["throw"])
     try:
-        solution = _FixedPoint(residual, mixer, y0, _numbers_as_arrays(args)).run(options)
+        args = _numbers_as_arrays(args)
+        residual = tree.replace(residual, function=read_afresh(residual.function, y0, args))
+        solution = _FixedPoint(residual, _with_operators_afresh(mixer, y0), y0, args).run(options)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         error.add_note("If JAX cannot trace the function, pass `jit=False` to call it with NumPy.")
         raise
     return finish(solution, given["throw"])
+
+
+def _with_operators_afresh(mixer: AbstractMixer, y: PyTree) -> AbstractMixer:
+    if not isinstance(mixer.preconditioner, AbstractPreconditioner):
+        mixer = tree.replace(mixer, preconditioner=read_afresh(mixer.preconditioner, y))
+    return tree.replace(mixer, weight=read_afresh(mixer.weight, y))
 
 
 def _copy(leaf: Any) -> Any:

@@ -1,5 +1,6 @@
 """Problems of one shape times traced settings, in chunks of one shape."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -17,6 +18,7 @@ from ..core import architecture
 from ..core.algebra import tree
 from ..core.checks import limit_for_each, num_bytes, require_memory
 from ..core.devices import AXIS, to_host
+from ..core.digest import digest
 from ..core.loop import Bookmarks, Mark, Pace, in_stretches, solver_jit
 from ..core.outcome import Solution, never_throw, result_code
 from ..core.scalars import Count, Flag
@@ -44,6 +46,7 @@ class _Split(NamedTuple):
 
 class _Chunk(NamedTuple):
     solve: Callable[..., Solution]
+    program: str  # a digest, since `solve` may read variables that have changed
     ensemble: Any
     settings: dict[str, Any]
     fixed: dict[str, Any]
@@ -52,7 +55,8 @@ class _Chunk(NamedTuple):
     steps: Any = None
 
 
-class Group(NamedTuple):
+@dataclasses.dataclass
+class Group:
     """Solves that share one compiled program: like problems, times all the traced settings.
 
     Attributes:
@@ -67,11 +71,12 @@ class Group(NamedTuple):
     settings: dict[str, np.ndarray]
     fixed: dict[str, Any]
 
+    @functools.cached_property
     def trace(self) -> tuple[Any, Solution, list[Mark]]:
         """The program of one solve, and the outlines of its `Solution` and of its marks."""
         first = {name: np.asarray(values[0]) for name, values in self.settings.items()}
-        inputs = self.solve, self.problems[0], first, self.fixed, None, np.array(0, np.int32)
-        program, arrays, rest = eqx.filter_make_jaxpr(_member)(*inputs)
+        inputs = self.problems[0], first, self.fixed, None, np.array(0, np.int32)
+        program, arrays, rest = eqx.filter_make_jaxpr(lambda *x: _member(self.solve, *x))(*inputs)
         return program, *eqx.combine(arrays, rest)[:2]
 
 
@@ -79,8 +84,8 @@ def run_in_chunks(
     group: Group, done: np.ndarray, mesh: Mesh | None, memory_limit: float | None
 ) -> Iterator[tuple[tuple[slice, ...], Found]]:
     """The ranges of problems and of settings in each chunk that is not `done`, and its results."""
-    solve, problems, settings, fixed = group
-    _, solution, marks = group.trace()
+    problems, (traced, solution, marks) = group.problems, group.trace
+    program = digest(traced)
     needed = _WORKSPACE * num_bytes((solution, problems[0]))
     devices = 1 if mesh is None else mesh.size
     limit = limit_for_each(memory_limit, devices)
@@ -99,8 +104,9 @@ def run_in_chunks(
             for part, count in zip(index, counts, strict=True)
         )
         ensemble = tree.stack([problems[i] for i in rows])
-        chosen = {name: values[columns] for name, values in settings.items()}
-        found = _solve_chunk(_Chunk(solve, ensemble, chosen, fixed, split, mesh), marks, pace)
+        chosen = {name: values[columns] for name, values in group.settings.items()}
+        chunk = _Chunk(group.solve, program, ensemble, chosen, group.fixed, split, mesh)
+        found = _solve_chunk(chunk, marks, pace)
         real = tuple(slice(count - i) for count, i in zip(counts, corner, strict=True))
         yield index, jax.tree.map(lambda x, real=real: _flat(to_host(x)[real]), found)
 
@@ -136,7 +142,6 @@ def _plan(counts: tuple[int, int], needed: int, limit: float, devices: int) -> _
     return _Split(sizes, axis, hardware.is_cpu and needed > _IN_TURNS_ABOVE)
 
 
-@eqx.filter_jit
 def _member(
     solve: Callable[..., Any], problem: Any, setting: Any, fixed: Any, marks: Any, steps: Any
 ) -> tuple[Solution, list[Mark], Flag]:
@@ -160,7 +165,7 @@ def _summary(solution: Solution) -> Found:
 
 @functools.partial(solver_jit, donate="all-except-first")
 def _stretch(chunk: _Chunk, marks: list[Mark]) -> tuple[Found, list[Mark], Flag]:
-    solve, ensemble, settings, fixed, split, mesh, steps = chunk
+    solve, _, ensemble, settings, fixed, split, mesh, steps = chunk
     arrays, rest = eqx.partition(ensemble, eqx.is_array)
     sizes = list(split.sizes)
     sizes[split.axis] //= 1 if mesh is None else mesh.size

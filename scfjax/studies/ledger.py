@@ -14,8 +14,8 @@ import jax
 import numpy as np
 
 from ..core import architecture
+from ..core.digest import digest
 from ..core.storage import CheckpointError, load, save
-from .fingerprint import fingerprint
 
 Piece = dict[str, Any]  # the places "at", and the "data" and "history" of the solves there
 _KIND = "scfjax study"
@@ -41,9 +41,9 @@ class Ledger:
         self.done = np.zeros(size, bool)
         self._pieces: dict[int, list[Piece]] = {}
         self._path, self._next_save, self._saved = path, 0.0, False
-        self._program = functools.cache(lambda group: fingerprint(program(group)))
+        self._program = functools.cache(lambda group: digest(program(group)))
         if path is not None:
-            self._inputs = {name: fingerprint(value) for name, value in inputs.items()}
+            self._inputs = {name: digest(value) for name, value in inputs.items()}
             if Path(path).exists():
                 self._resume(load(path))
             self.save()  # A path that cannot be written fails now, and not hours later.
@@ -74,8 +74,8 @@ class Ledger:
     def _resume(self, stored: Any) -> None:
         if not isinstance(stored, dict) or str(stored.get("kind")) != _KIND:
             raise self._refusal("It holds no study")
-        for name, digest in self._inputs.items():
-            if stored["inputs"][name] != digest:
+        for name, given in self._inputs.items():
+            if stored["inputs"][name] != given:
                 raise self._refusal(f"It is from a study with other {name}")
         comparable = stored["code"] == _code()
         if stored["groups"] and not comparable:
@@ -99,4 +99,4 @@ def _code() -> str:
     """All that a traced solve depends on, but for the user's own code."""
     sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
     versions = jax.__version__, eqx.__version__, architecture.current().platform
-    return fingerprint((versions, [hashlib.sha256(p.read_bytes()).hexdigest() for p in sources]))
+    return digest((versions, [hashlib.sha256(p.read_bytes()).hexdigest() for p in sources]))

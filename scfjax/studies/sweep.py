@@ -61,20 +61,17 @@ def study(
     members = list(map(tree.floats_as_arrays, values.pop("problem")))
     traced = {name: np.array(v) for name, v in values.items() if _is_real(v)}
     static = {name: v for name, v in values.items() if name not in traced}
-    first = Group(solve, members, traced, {name: v[0] for name, v in static.items()})
+    groups = list(_groups(solve, members, traced, static, list(coords), shape))
     # The histories are kept by chunk, and then once more in their places.
-    _require_room(shape, _LEAST_BYTES + 2 * num_bytes(first.trace()[1].history))
+    _require_room(shape, _LEAST_BYTES + 2 * num_bytes(groups[0][0].trace[1].history))
 
-    groups, mesh = (
-        list(_groups(solve, members, traced, static, list(coords), shape)),
-        line_of(devices),
-    )
+    mesh = line_of(devices)
     labels = {name: str(axis.tolist()) for name, axis in coords.items()}
     inputs = {
         "problems": (labels.pop("problem"), members),
         "settings": (list(labels.items()), values),
     }
-    ledger = Ledger(math.prod(shape), checkpoint, inputs, lambda i: groups[i][0].trace()[0])
+    ledger = Ledger(math.prod(shape), checkpoint, inputs, lambda i: groups[i][0].trace[0])
     try:
         for i, (group, places) in enumerate(groups):
             if (done := ledger.done[places]).all():

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from ..core.algebra import Closure, matmul
 from ..core.checks import require_shape
 from ..core.scalars import Flag, Real, Scalar, as_leaf
+from ..core.user_code import read_afresh
 
 Matrices: TypeAlias = Float[Array, "spins basis basis"]
 _SPIN_AXIS = "Like the density, it has a leading spin axis."
@@ -43,6 +44,10 @@ class AbstractEnergy(eqx.Module):
 
     def converted(self, like: Matrices) -> "AbstractEnergy":
         """The same, with the values that any functions in it close over as leaves."""
+        return self
+
+    def afresh(self, like: Matrices) -> "AbstractEnergy":
+        """The same, with any functions in it marked with what they compute now."""
         return self
 
     def loops_in_python(self, *inputs: Any) -> bool:
@@ -93,6 +98,10 @@ class FunctionEnergy(AbstractEnergy):
         if fock:
             require_shape("`fock`", fock.outline, example.shape)
         return FunctionEnergy(energy, fock)
+
+    def afresh(self, like: Matrices) -> "FunctionEnergy":
+        example = like[0] if like.shape[0] == 1 else like
+        return FunctionEnergy(read_afresh(self.energy, example), read_afresh(self.fock, example))
 
     def evaluate(self, density: Matrices) -> tuple[Scalar, Matrices]:
         given = density[0] if density.shape[0] == 1 else density

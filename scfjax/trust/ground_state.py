@@ -110,6 +110,7 @@ def watched_minimum(
     if y0 is not None:
         problem = tree.replace(problem, guess=problem.stacked(y0))
     problem = problem.with_checked_core()
+    problem = tree.replace(problem, energy=problem.energy.afresh(problem.guess))
     problem = tree.replace(problem, irreps=irreps_in_force(problem))
     if problem.smearing is not None:
         return _within_limits(smeared_minimum(problem, solver, given), given["adjoint"])

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from ..core.algebra import Closure, epsilon, tree
 from ..core.checks import require_shape
 from ..core.scalars import Real, Scalar, as_leaf
+from ..core.user_code import read_afresh
 from .energies import AbstractEnergy, Matrices, occupancy, transpose
 from .quadrature import AbstractQuadrature, Sample
 
@@ -80,9 +81,15 @@ class MeanField(AbstractEnergy):
         return self.functional is None and all(term.quadratic for term in self.terms)
 
     def converted(self, like: Matrices) -> "MeanField":
+        return self._wrap_functional(Closure, like)
+
+    def afresh(self, like: Matrices) -> "MeanField":
+        return self._wrap_functional(read_afresh, like)
+
+    def _wrap_functional(self, wrap: Callable[..., Any], like: Matrices) -> "MeanField":
         if self.functional is None or isinstance(self.functional, AbstractGridFunctional):
             return self
-        closed = Closure(self.functional, *example_point(like.dtype))
+        closed = wrap(self.functional, *example_point(like.dtype))
         share = getattr(self.functional, "exact_exchange", None)
         return tree.replace(self, functional=Hybrid(closed, share))
 

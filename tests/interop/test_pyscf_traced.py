@@ -14,7 +14,6 @@ import scfjax
 from scfjax import trust, xc
 from scfjax.interop import pyscf as scfjax_pyscf
 from scfjax.interop.pyscf.kinds import their_density
-from scfjax.studies.fingerprint import fingerprint
 from tests.molecules import coarse, molecule
 
 CATION = {"charge": 1, "spin": 1}
@@ -223,13 +222,11 @@ def test_a_study_takes_molecules_in_jax_and_on_the_host():
 
 @pytest.mark.parametrize("memory", [0, 2e9])
 def test_a_studys_checkpoint_can_tell_functionals_apart(memory):
-    def digest(name):
+    def of(name):
         problem = scfjax_pyscf.problem(closed(name), integral_memory=memory)
-        return fingerprint(
-            jax.make_jaxpr(lambda e, d: e.evaluate(d))(problem.energy, problem.guess)
-        )
+        return digest(jax.make_jaxpr(lambda e, d: e.evaluate(d))(problem.energy, problem.guess))
 
-    assert digest("pbe") == digest("pbe") != digest("blyp")
+    assert of("pbe") == of("pbe") != of("blyp")
 
 
 @slow

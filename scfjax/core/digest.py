@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import Literal
 
-from ..core.devices import to_host
+from .devices import to_host
 
 
-def fingerprint(value: Any) -> str:
+def digest(value: Any) -> str:
     """For a pytree of arrays, plain values and traced programs."""
     return _hash(*(_of_leaf(leaf) for leaf in jax.tree.leaves(value)))
 
@@ -23,8 +23,8 @@ def _hash(*parts: Any) -> str:
 
 
 def _of_leaf(leaf: Any) -> str:
-    if isinstance(leaf, ClosedJaxpr):
-        return _hash(_of_outputs(leaf, [str(i) for i in range(len(leaf.in_avals))]))
+    if hasattr(leaf, "eqns"):
+        return _hash(_of_program(leaf))
     if not hasattr(leaf, "dtype"):
         return re.sub(r"0x[0-9a-f]+", "", repr(leaf))
     if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
@@ -33,13 +33,18 @@ def _of_leaf(leaf: Any) -> str:
     return _hash(str(array.dtype), array.shape, hashlib.sha256(array.tobytes()).hexdigest())
 
 
+def _of_program(program: Any) -> list[str]:
+    return _of_outputs(program, [str(i) for i in range(len(_inputs(program)))])
+
+
 def _of_outputs(program: Any, inputs: list[str]) -> list[str]:
     """Each value's digest is that of the operation and the operands that made it.
 
     So the order of tracing, which can follow that of a set, does not count.
     """
     constants, program = getattr(program, "consts", ()), getattr(program, "jaxpr", program)
-    known = dict(zip(program.constvars, map(_of_leaf, constants), strict=False))
+    known = {variable: f"constant {i}" for i, variable in enumerate(program.constvars)}
+    known |= zip(program.constvars, map(_of_leaf, constants), strict=False)
     known |= zip(program.invars, inputs, strict=True)
 
     def read(variable: Any) -> str:
@@ -66,7 +71,7 @@ def _of_equation(equation: Any, operands: list[str]) -> list[str]:
     elif len(inner) == 1 and len(_inputs(inner[0])) == len(operands):
         made = _of_outputs(inner[0], operands)
     else:
-        made = operands, [_of_outputs(p, [str(i) for i in range(len(_inputs(p)))]) for p in inner]
+        made = operands, list(map(_of_program, inner))
     leaves = [getattr(x, "label", x) for x in leaves]  # that of a function on the host
     settings = [x for x in leaves if isinstance(x, int | float | str | enum.Enum | np.dtype)]
     whole = _hash(name, settings, made)
