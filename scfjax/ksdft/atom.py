@@ -1,9 +1,12 @@
-"""The free atom in reciprocal space, for a start of the density, the moments and the orbitals."""
+"""The free atom: in reciprocal space for a start, and converged for the defaults."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,12 +14,13 @@ from jaxtyping import Array, Float
 from ..core.algebra import fermi, matmul
 from ..core.loop import solver_jit
 from ..core.scalars import Scalar
-from ..planewave import NormConserving
+from ..planewave import AbstractPseudopotential, NormConserving
 from ..planewave.norm_conserving import Q_MAX, Q_SPACING
 from .radial import (
     SEATS,
     SHELLS,
     Ion,
+    RadialAtom,
     Sphere,
     bessel_sphere,
     radial_functional,
@@ -25,6 +29,7 @@ from .radial import (
 )
 
 _RESOLUTION = 56, 400, Q_SPACING, Q_MAX  # It reaches 108 Hartree, which is enough for a start.
+_FINE_RESOLUTION = 172, 1200, 0.1, 90.0  # 27 keV, well past the highest default cutoff
 _OPEN_WIDTH = 0.03  # Hartree about the Fermi level, for the shells that carry a moment
 
 
@@ -43,6 +48,17 @@ def solved_atom(potential: NormConserving, cutoff: Scalar, xc: Callable[..., Sca
     sphere = bessel_sphere(*_RESOLUTION, dtype)
     ion = sample_ion(potential, sphere)
     return _tables(ion, cutoff, sphere, _transforms(dtype), radial_functional(xc))
+
+
+def converged_atom(
+    potential: AbstractPseudopotential, xc: Callable[..., Scalar]
+) -> tuple[Sphere, RadialAtom]:
+    """In float64 and on the host, even while the caller is traced."""
+    sphere = bessel_sphere(*_FINE_RESOLUTION)
+    with jax.core.eval_context(), jax.enable_x64(True):
+        ion = sample_ion(potential, sphere)
+        atom = solve_atom(ion, jnp.asarray(math.inf), sphere, radial_functional(xc))
+    return sphere, jax.device_get(atom)
 
 
 @functools.cache

@@ -30,10 +30,10 @@ from .growth import in_sequence, with_bands_of, with_more_bands
 from .implicit import with_rules, with_unrolled_rules
 from .mixing import aimed_at, equipped
 from .perturbation import for_preconditioners
-from .problem import Problem, refusing_deformations
+from .problem import Problem, refusing_deformations, refusing_weights
 from .start import first_density, first_orbitals, free_atoms, on_devices
 from .stopping import Stopping, has_too_few
-from .thrift import Thrifty, is_inexact
+from .thrift import Thrifty, first_change, is_inexact
 
 Coefficients = Complex[Array, "spins k bands waves"]
 
@@ -71,6 +71,7 @@ def solve(
     require_instance("problem", problem, Problem, "ksdft.Problem(system)")
     require_range("energy_tol", energy_tol)
     checked = Options.checked(options, problem.system.dtype, (1e-6, 1e-3))
+    problem = refusing_weights(problem)
     seen = checked.adjoint.guard(problem)
     mixer = equipped(mixers.Auto(), seen) if mixer is None else aimed_at(as_mixer(mixer), seen)
     if orbitals is not None:
@@ -136,7 +137,7 @@ class _SelfConsistency(AbstractSolve):
             prepared.problem,
         )
         stopping = tree.stop_gradient(Stopping(grid, self.energy_tol, self.may_add_bands))
-        blank = prepared.blank(self.orbitals, change=1e4)  # so the first bands are rough
+        blank = prepared.blank(self.orbitals, first_change(prepared.problem.system, y0))
         iteration = Iteration(evaluate, mixer, y0, blank, options.tol, of_map=False, judge=stopping)
         complete = functools.partial(_ground_state, self.problem, prepared, iteration, options)
         return mixing_loop(iteration, options, complete)

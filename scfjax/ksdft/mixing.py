@@ -11,7 +11,7 @@ from ..planewave import Grid, System
 from ..planewave.grid import Field
 from ..planewave.norm_conserving import with_projectors
 from .polarisable import Polarisable
-from .preconditioners import LDOS
+from .preconditioners import LDOS, require_on
 from .problem import Problem
 from .stopping import SPIN_WEIGHT
 
@@ -29,6 +29,7 @@ class LongWaves(eqx.Module):
         self.grid = system.grid
 
     def __call__(self, vector: Field) -> Field:
+        require_on(self.grid, vector)
         kernel = _SHORT_WAVES + 4 * jnp.pi / (self.grid.q_squared + _LONGEST_WAVE)
         if vector.ndim == 3:
             return self.grid.convolve(kernel, vector)

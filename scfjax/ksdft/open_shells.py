@@ -15,61 +15,75 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from ..core.algebra import tree
+from ..core.checks import limit_for_each
 from ..core.outcome import Solution
 from .evaluation import Bands
-from .kpoints import Rotations
+from .kpoints import KMesh, Rotations
 from .problem import Problem
-from .symmetry import Operations, Stars
+from .symmetry import Operations
+
+Shell = Int[np.ndarray, " bands"]
 
 _ONE = np.eye(3, dtype=int)
 _DEGENERATE = 1e-4  # Hartree
+_NARROW = 0.04  # Hartree; in a wider band, hopping outweighs what filling one orbital gains
 _PARTLY = 0.01  # of a band's electrons
 
 
 def split_open_shells(
-    problem: Problem, solution: Solution, cutoff: float
+    problem: Problem, solution: Solution, mesh: KMesh, cutoff: float, memory_limit: float | None
 ) -> Iterator[tuple[Problem, Float[np.ndarray, "*spins nx ny nz"]]]:
     """The problem in each subgroup, with a density in which those levels are filled band by band.
 
-    There is none without such a level, or if a mesh of k-points spreads the levels into bands.
+    There is none without such a level, or if it spreads into wide bands over the k-points.
     """
-    if problem.symmetry is None or not problem.basis.at_gamma:
+    bands, devices = solution.aux, problem.basis.devices
+    shells = [_shells(problem, bands, spin) for spin in range(problem.num_spins)]
+    if problem.symmetry is None or not any(shells):
         return
-    if not any(_shells(solution.aux, spin) for spin in range(problem.num_spins)):
-        return
+    limit = limit_for_each(memory_limit, 1 if devices is None else devices.size)
     rotations = np.unique(problem.symmetry.operations.rotations, axis=0)
     for subgroup in (_twofold_subgroup(rotations), _trigonal_subgroup(rotations)):
         if len(subgroup) < len(rotations):
             operations = _restrict(problem.symmetry.operations, subgroup)
-            stars = Stars.of(operations, problem.system, cutoff, problem.num_spins)
-            symmetry = tree.replace(problem.symmetry, operations=operations, stars=stars)
+            basis, symmetry = problem.reduced_by(operations, mesh, cutoff, devices, limit)
             lower = tree.replace(problem, symmetry=symmetry)
-            yield lower, solution.value + _refill(lower, solution.aux).reshape(solution.value.shape)
+            density = solution.value + _refill(lower, bands, shells).reshape(solution.value.shape)
+            is_same = np.array_equal(basis.kpoints, problem.basis.kpoints)
+            yield lower if is_same else tree.replace(lower, basis=basis), density
 
 
-def _refill(problem: Problem, bands: Bands) -> Float[np.ndarray, "spins nx ny nz"]:
-    """The change of the density if each open shell is filled one orbital after another."""
+def _refill(
+    problem: Problem, bands: Bands, shells: list[list[Shell]]
+) -> Float[np.ndarray, "spins nx ny nz"]:
+    """The change of the density if each open shell is filled one orbital after another.
+
+    A narrow band has the same orbitals at every k-point, so those at the first stand for all.
+    """
     # Any field with just the subgroup's symmetry sorts a level's orbitals by their representations.
     noise = np.random.default_rng(0).normal(size=(problem.num_spins, *problem.system.shape))
     change = np.zeros_like(noise)
     for spin, field in enumerate(np.asarray(problem.symmetric(jnp.asarray(noise)))):
-        for shell in _shells(bands, spin):
+        for shell in shells[spin]:
             values = _values(problem, np.asarray(bands.orbitals[spin, 0, shell]))
             shifts, turn = np.linalg.eigh((values.conj() * field.ravel()) @ values.T)
-            evenly = np.asarray(bands.occupations[spin, 0, shell])
-            in_turn = np.clip(evenly.sum() - np.arange(len(shell)), 0, 1)
+            electrons = np.sum(problem.basis.weights @ bands.occupations[spin][:, shell])
+            evenly = electrons / len(shell)
+            in_turn = np.clip(electrons - np.arange(len(shell)), 0, 1)
             # From the end that does not cut through a pair which is still degenerate.
             in_turn = max(in_turn, in_turn[::-1], key=lambda f: abs((f - evenly) @ shifts))
             change[spin] += ((in_turn - evenly) @ abs(turn.T @ values) ** 2).reshape(field.shape)
     return change * 2 / problem.num_spins / abs(np.linalg.det(problem.system.cell))
 
 
-def _shells(bands: Bands, spin: int) -> list[Int[np.ndarray, " bands"]]:
-    """The bands of each degenerate level that is partly filled."""
-    levels, filled = (np.asarray(x[spin, 0]) for x in (bands.eigenvalues, bands.occupations))
+def _shells(problem: Problem, bands: Bands, spin: int) -> list[Shell]:
+    """The bands of each level that is partly filled, narrow, and degenerate within its width."""
+    levels, weights = np.asarray(bands.eigenvalues[spin]), np.asarray(problem.basis.weights)
+    filled = weights @ np.asarray(bands.occupations[spin])
     partly = np.flatnonzero((filled > _PARTLY) & (filled < 1 - _PARTLY))
-    groups = np.split(partly, 1 + np.flatnonzero(np.diff(levels[partly]) > _DEGENERATE))
-    return [group for group in groups if len(group) > 1]
+    gaps = levels[:, partly[1:]].min(0) - levels[:, partly[:-1]].max(0)
+    groups = np.split(partly, 1 + np.flatnonzero(gaps > _DEGENERATE))
+    return [group for group in groups if len(group) > 1 and np.ptp(levels[:, group]) < _NARROW]
 
 
 def _twofold_subgroup(rotations: Rotations) -> Rotations:

@@ -42,6 +42,7 @@ class Kerker(AbstractScreening):
         self.grid, self.wavevector = _grid_of(system), as_leaf(wavevector)
 
     def screen(self, charge: Field, aux: Any) -> Field:
+        require_on(self.grid, charge)
         q2 = self.grid.q_squared
         # Passing q = 0 lets a start with the wrong charge find the right one.
         return self.grid.convolve(jnp.where(q2 > 0, q2 / (q2 + self.wavevector**2), 1), charge)
@@ -64,6 +65,7 @@ class Dielectric(AbstractScreening):
         self.permittivity, self.wavevector = as_leaf(permittivity), as_leaf(wavevector)
 
     def screen(self, charge: Field, aux: Any) -> Field:
+        require_on(self.grid, charge)
         excess = self.permittivity - 1
         epsilon = 1 + divide(excess, 1 + excess * self.grid.q_squared / self.wavevector**2)
         return self.grid.convolve(1 / epsilon, charge)
@@ -81,6 +83,7 @@ class LDOS(AbstractScreening):
         self.screening = _screening_of(_grid_of(system))
 
     def screen(self, charge: Field, aux: Any) -> Field:
+        require_on(self.screening.fine, charge)
         return self.screening.screen(bands_of(aux, "LDOS").ldos, charge)
 
 
@@ -92,6 +95,14 @@ def _screening_of(grid: Grid) -> Screening:
 def _grid_of(system: System) -> Grid:
     require_instance("system", system, System, "problem.system")
     return system.grid
+
+
+def require_on(grid: Grid, field: Field) -> None:
+    if field.shape[-3:] != grid.shape:
+        raise ValueError(
+            f"The mixer's preconditioner or weight is for the grid {grid.shape}, and the density "
+            f"is on {field.shape[-3:]}. Build it from `problem.system`."
+        )
 
 
 def bands_of(aux: Any, name: str) -> Bands:

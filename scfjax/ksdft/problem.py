@@ -20,6 +20,7 @@ from ..core.checks import (
     require_memory,
     require_range,
 )
+from ..core.derivatives import refusing_derivative
 from ..core.devices import line_of
 from ..core.loop import is_transformed
 from ..core.outcome import RESULTS
@@ -28,10 +29,11 @@ from ..planewave import Density, System, ions
 from ..planewave.digest import program_digest
 from ..planewave.grid import Field, cutoff_of_shape
 from ..planewave.norm_conserving import with_projectors
-from ..planewave.provenance import warn_if_made_for_another
+from ..planewave.provenance import AUTO, common_functional, warn_if_made_for_another
 from ..planewave.xc import xc_functional
 from .basis import Basis
 from .batches import point_workspace
+from .cutoffs import with_grid_for_orbitals
 from .eigensolver import SPARE_BANDS
 from .evaluation import Bands, Prepared
 from .growth import with_more_bands
@@ -43,6 +45,11 @@ from .stopping import has_too_few
 from .sweep import arranged, layout
 from .symmetry import Operations, Stars
 from .unfolding import Unfolding
+
+_FIXED_WEIGHTS = (
+    "There is no derivative by `basis.weights`, which the k-mesh fixes. Differentiate by a part of "
+    "the problem, such as its `system`."
+)
 
 
 class Symmetry(eqx.Module):
@@ -56,16 +63,20 @@ class Problem(eqx.Module):
     """A solid as a map on densities. Call it: `problem(rho)`.
 
     A density has the grid's shape, with a leading 2 if there is spin. There is spin if the system
-    has a `magnetisation`, which then stays fixed, or if `initial_magnetisation` is given.
+    has a `magnetisation`, which then stays fixed, or if there are initial moments.
 
     Args:
         system: The atoms and the grid of the density.
         cutoff: The orbitals' cutoff in Hartree, at most a quarter of the grid's. Default: that.
+            If the system was given no cutoff or grid either, it is what the pseudopotentials need,
+            and `problem.system` has the grid for it.
         kpoints: Three sizes, for a mesh through Γ. Or one of ASE's spellings, such as
             `{"size": (4, 4, 4), "gamma": False}` or `{"density": 3.5}`, which is per 1/Å.
         temperature: The Fermi-Dirac width in Hartree.
-        xc: `"LDA"`, `"PBE"`, or a function of a `Density`.
+        xc: `"LDA"`, `"PBE"`, or a function of a `Density`. By default that which the
+            pseudopotentials were made for, or the LDA if they do not tell.
         initial_magnetisation: Up minus down electrons at the start, in the cell or on each atom.
+            Default: the system's `initial_moments`.
         num_bands: By default a few more than the electrons fill, and `solve` adds more if needed.
         symmetry: Impose that of the atoms and their moments, and keep only irreducible k-points.
         memory_limit: Refuse a problem estimated to need more bytes on a device. Default: its own.
@@ -89,7 +100,7 @@ class Problem(eqx.Module):
         cutoff: float | None = None,
         kpoints: KPoints | KMesh = (1, 1, 1),
         temperature: Real = 0.01,
-        xc: str | Callable[[Density], Scalar] = "LDA",
+        xc: str | Callable[[Density], Scalar] = AUTO,
         initial_magnetisation: Real | ArrayLike | Sequence[float] | None = None,
         num_bands: int | None = None,
         symmetry: bool = False,
@@ -108,6 +119,12 @@ class Problem(eqx.Module):
             raise ValueError(
                 "ksdft does not split a grid. Give `devices` to the Problem, and not to the system."
             )
+        if xc == AUTO:
+            xc = common_functional(system.pseudopotentials, "LDA")
+        if cutoff is None and system.has_default_grid:
+            system, cutoff = with_grid_for_orbitals(system, xc_functional(xc))
+        if initial_magnetisation is None:
+            initial_magnetisation = system.initial_moments
         self.system, self.temperature, self.xc = system, as_leaf(temperature), xc_functional(xc)
         if isinstance(xc, str):
             warn_if_made_for_another(system.pseudopotentials, xc)
@@ -121,27 +138,38 @@ class Problem(eqx.Module):
         cell = np.asarray(system.cell, float)
         mesh = as_mesh(kpoints, cell)
         cutoff = float(cutoff_of_shape(cell, system.shape) / 4 if cutoff is None else cutoff)
-        waves = abs(np.linalg.det(cell)) * (2 * cutoff) ** 1.5 / (6 * math.pi**2)
         operations = self._operations(mesh) if symmetry else None
         rotations = None if operations is None else operations.rotations_within_spin
         fewest = mesh.num_points / len(mesh.group(rotations))
+        waves = _num_waves(cell, cutoff)
         self.require_room(self.num_bands, max(fewest, 1) / count, waves, memory_limit)
         self.xc_digest = None if isinstance(xc, str) else self._digest_xc()
-        points, weights = mesh.irreducible(rotations)
-        sharing = arranged(line, self.num_spins, len(points))
+        self.basis, self.symmetry = self.reduced_by(operations, mesh, cutoff, line, memory_limit)
+
+    def reduced_by(
+        self,
+        operations: Operations | None,
+        mesh: KMesh,
+        cutoff: float,
+        devices: Mesh | None,
+        memory_limit: float,
+    ) -> tuple[Basis, Symmetry | None]:
+        """The plane waves at the k-points that these operations leave, and their `Symmetry`."""
+        system, cell = self.system, np.asarray(self.system.cell, float)
+        points, weights = mesh.irreducible(operations and operations.rotations_within_spin)
+        sharing, waves = arranged(devices, self.num_spins, len(points)), _num_waves(cell, cutoff)
         self.require_room(self.num_bands, len(points), waves, memory_limit, sharing)
         basis = Basis.below(cutoff, cell, system.shape, points, weights)
-        self.basis = tree.replace(basis, devices=sharing)
-        if (least := self.basis.fewest) < self.num_bands:
+        basis = tree.replace(basis, devices=sharing)
+        if (least := basis.fewest) < self.num_bands:
             raise ValueError(
                 f"{self.num_bands} bands need more than {least} plane waves. Raise the cutoff."
             )
-        self.symmetry = None
-        if operations is not None:
-            stars = Stars.of(operations, system, cutoff, self.num_spins)
-            self.symmetry = Symmetry(
-                operations, stars, Unfolding.of(operations, mesh), operations.centre()
-            )
+        if operations is None:
+            return basis, None
+        stars = Stars.of(operations, system, cutoff, self.num_spins)
+        unfolding = Unfolding.of(operations, mesh)
+        return basis, Symmetry(operations, stars, unfolding, operations.centre())
 
     def _digest_xc(self) -> Hashable:
         """So that jit takes no program from before a variable that `xc` reads had changed."""
@@ -218,6 +246,10 @@ class Problem(eqx.Module):
 
         If it breaks the symmetry, that is dropped. A traced one that does fails in the solve.
         """
+        if system.has_default_grid and system.shape != self.system.shape:
+            plan = self.system.with_geometry(system.cell, system.positions).pair_plan
+            grid = {"shape": self.system.shape, "pair_plan": plan, "has_default_grid": False}
+            system = tree.replace(system, **grid)
         if (system.shape, system.symbols) != (self.system.shape, self.system.symbols):
             raise ValueError("The new system must have the same grid and the same atoms.")
         problem = tree.replace(self, system=system)
@@ -264,7 +296,7 @@ class Problem(eqx.Module):
         Bands are added as in `solve`. If they are too few and none can be added, this raises, or
         under `jit`, `vmap` or `grad` gives NaN.
         """
-        output, bands = _evaluate(self, density)
+        output, bands = _evaluate(refusing_weights(self), density)
         if is_transformed() or not has_too_few(bands):
             return output, bands
         if self.room is None or (larger := with_more_bands(self)) is None:
@@ -283,6 +315,14 @@ def _evaluate(problem: Problem, density: Field) -> tuple[Field, Bands]:
     factor = jnp.where(prepared.ions.valid & ~has_too_few(bands), 1, jnp.nan)
     bands = tree.replace(bands, free_energy=factor * bands.free_energy)
     return factor * (density + residual), bands
+
+
+def refusing_weights(problem: Problem) -> Problem:
+    """The refusal goes with the temperature, which every output depends on."""
+    if not is_traced(weights := problem.basis.weights):
+        return problem
+    zero = refusing_derivative(jnp.zeros((), problem.system.dtype), weights, _FIXED_WEIGHTS)
+    return tree.replace(problem, temperature=problem.temperature + zero)
 
 
 def refusing_deformations(problem: Problem) -> Problem:
@@ -312,6 +352,10 @@ def _rigid_jvp(primals: Any, tangents: Any) -> Any:
             "`problem.unfolded()`."
         )
     return primals[0], tangents[0]
+
+
+def _num_waves(cell: np.ndarray, cutoff: float) -> float:
+    return abs(np.linalg.det(cell)) * (2 * cutoff) ** 1.5 / (6 * math.pi**2)
 
 
 def _checked_moments(system: System, moments: Any) -> Any:

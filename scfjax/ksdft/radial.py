@@ -139,7 +139,8 @@ def solve_atom(ion: Ion, cutoff: Scalar, sphere: Sphere, xc: Any) -> RadialAtom:
         hartree = sphere.from_q(4 * math.pi * sphere.to_q(density))
         weighted = volumes * (attraction + hartree) + slopes
         h = ion.matrices + matmul(functions * weighted, functions.mT)
-        top = 1e3 * jnp.eye(h.shape[-1], dtype=h.dtype)
+        # Unequal, or the eigenvectors would have no derivative.
+        top = jnp.diag(1e3 + jnp.arange(h.shape[-1], dtype=h.dtype))
         # One at a time: batched LAPACK calls that run side by side can deadlock XLA's threads.
         levels, vectors = jax.lax.map(
             jnp.linalg.eigh, jnp.where(kept[:, None] & kept[:, :, None], h, top)

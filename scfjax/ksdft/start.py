@@ -37,7 +37,8 @@ def free_atoms(problem: "Problem") -> FreeAtoms:
     kinds = {n: p for n, p in system.pseudopotentials.items() if isinstance(p, NormConserving)}
     if not kinds:
         return {}
-    kinds, cutoff = tree.stop_gradient((kinds, _cutoff(system, problem.basis)))
+    # It only selects among the atom's functions, so its slope is zero.
+    cutoff = _cutoff(*tree.stop_gradient((system, problem.basis)))
     return {name: solved_atom(potential, cutoff, problem.xc) for name, potential in kinds.items()}
 
 
@@ -74,7 +75,7 @@ def first_density(problem: "Problem", atoms: FreeAtoms) -> Field:
 @solver_jit
 def first_orbitals(problem: "Problem", atoms: FreeAtoms) -> Complex[Array, "spins k bands waves"]:
     """The lowest atomic orbitals, with smooth, seeded noise."""
-    problem = tree.stop_gradient(cast(problem, problem.system.dtype))
+    problem, atoms = tree.stop_gradient((cast(problem, problem.system.dtype), atoms))
     system, count = problem.system, problem.num_bands
     noise = jax.random.normal(
         jax.random.key(0), (2, count, problem.basis.present.shape[1]), system.dtype

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from ..core.algebra import divide, fermi, tree
-from ..core.scalars import Flag, Scalar
+from ..core.scalars import Flag, Real, Scalar
+from ..planewave import System
 from ..planewave.grid import Field
+from ..planewave.norm_conserving import channels_of
 from .eigensolver import SPARE_BANDS
 from .evaluation import Bands, Prepared, least_tolerance
 from .orbitals import Levels
@@ -19,6 +21,7 @@ _AIM = 0.02  # the tolerance over the last relative residual
 _AIM_WITHOUT_SPARES = 1e-4  # no gap then parts the occupied bands from those that are left out
 _TRUSTED = 0.3  # the largest error over the relative residual that it belongs to
 _FIRST_TOLERANCE = 0.01
+_FIRST_RESIDUAL_WITH_F = 0.01  # relative; it gives bands to 5 meV, well within a crystal field
 _MAX_ATTEMPTS = 6
 _LEAST_WIDTH = 0.005  # Hartree; a band this near the Fermi level may yet be occupied
 _MOST_SLACK, _SPARE_SLACK = 1e3, 10
@@ -58,6 +61,18 @@ class Thrifty(eqx.Module):
         return slack.at[..., -SPARE_BANDS:].multiply(
             1 + _SPARE_SLACK * (1 - weights[..., -SPARE_BANDS:])
         )
+
+
+def first_change(system: System, density: Field) -> Real:
+    """The residual's norm to assume before the first step, which sets its bands' accuracy.
+
+    They can be rough, except with f electrons. Those keep to the orbitals that they first enter, so
+    the crystal field must choose these, and not the eigensolver's error.
+    """
+    channels = (c for own in system.pseudopotentials.values() for c in channels_of(own))
+    if any(channel.angular_momentum >= 3 for channel in channels):
+        return _FIRST_RESIDUAL_WITH_F * tree.norm(jax.lax.stop_gradient(density))
+    return 1e4
 
 
 def is_inexact(density: Field, bands: Bands, harmless: Any) -> Flag:

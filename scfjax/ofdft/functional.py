@@ -16,7 +16,8 @@ from ..planewave.counting import with_fft_count
 from ..planewave.density import require_scalar_energy
 from ..planewave.digest import program_digest
 from ..planewave.grid import Field
-from ..planewave.system import require_local
+from ..planewave.provenance import AUTO, common_functional
+from ..planewave.system import require_local, require_stated_spin
 from ..planewave.xc import XC_FUNCTIONALS, xc_functional
 from .kinetic import WGC99, AbstractKinetic, Enhancement
 from .terms import AbstractTerm, FunctionTerm, Hartree, as_term
@@ -32,7 +33,7 @@ class _BuiltInXC(AbstractTerm):
         return XC_FUNCTIONALS[self.name](density)
 
     def workspace(self) -> float:
-        return 4 if self.name == "LDA" else 20
+        return 20 if self.name == "PBE" else 4
 
 
 class Functional(eqx.Module):
@@ -40,7 +41,8 @@ class Functional(eqx.Module):
 
     Args:
         kinetic: A kinetic functional. The default is `WGC99()`.
-        xc: `"LDA"` (Perdew-Zunger), `"PBE"`, a term of your own, or None.
+        xc: `"LDA"` (Perdew-Zunger), `"PBE"`, a term of your own, or None. By default that which
+            the pseudopotentials were made for, or the LDA if they do not tell.
         extra: More terms, by name. Each is an `AbstractTerm`, or a function from a `Density`
             to an energy in Hartree.
         temperature: The electrons' kT in Hartree. It adds the term `"thermal"`, which turns
@@ -53,7 +55,7 @@ class Functional(eqx.Module):
     def __init__(
         self,
         kinetic: Term | None = None,
-        xc: str | Term | None = "LDA",
+        xc: str | Term | None = AUTO,
         extra: Mapping[str, Term] | None = None,
         temperature: Real | None = None,
     ) -> None:
@@ -62,7 +64,7 @@ class Functional(eqx.Module):
             "hartree": Hartree(),
         }
         if isinstance(xc, str):
-            terms["xc"] = _BuiltInXC(xc_functional(xc).__name__.upper())
+            terms["xc"] = _BuiltInXC(xc if xc == AUTO else xc_functional(xc).__name__.upper())
         elif xc is not None:
             terms["xc"] = as_term("xc", xc)
         if temperature is not None:
@@ -81,6 +83,14 @@ class Functional(eqx.Module):
     def xc_name(self) -> str:
         """Empty unless it is a built-in one."""
         return xc.name if isinstance(xc := self.terms.get("xc"), _BuiltInXC) else ""
+
+
+def with_xc_for(system: System, functional: Functional) -> Functional:
+    """With the potentials' own exchange and correlation, unless the user chose one."""
+    if functional.xc_name != AUTO:
+        return functional
+    xc = _BuiltInXC(common_functional(system.pseudopotentials, "LDA"))
+    return tree.replace(functional, terms=functional.terms | {"xc": xc})
 
 
 def read_afresh(functional: Functional, system: System) -> Functional:
@@ -105,7 +115,7 @@ def _is_users(part: Any) -> bool:
 
 
 def as_functional(functional: Functional | AbstractKinetic | None) -> Functional:
-    """A kinetic functional alone stands for itself with the LDA."""
+    """A kinetic functional alone stands for itself with the default `xc`."""
     if functional is None or isinstance(functional, AbstractKinetic):
         return Functional(functional)
     require_instance("functional", functional, Functional, "ofdft.Functional(ofdft.WT(), 'LDA')")
@@ -173,7 +183,8 @@ def problem(system: System, functional: Functional | AbstractKinetic | None = No
 @eqx.filter_jit
 def prepare(system: System, functional: Functional) -> Problem:
     require_local(system.pseudopotentials, "Orbital-free DFT needs a local pseudopotential.")
-    system, terms = cast((system, functional.terms), system.dtype)
+    require_stated_spin(system.initial_moments, system.magnetisation)
+    system, terms = cast((system, with_xc_for(system, functional).terms), system.dtype)
     grid = system.grid
     for name, term in terms.items():
         terms[name] = term.converted(grid.dtype) if isinstance(term, Enhancement) else term

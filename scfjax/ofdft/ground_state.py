@@ -25,7 +25,7 @@ from ..planewave.provenance import warn_if_made_for_another
 from . import vacuum
 from .auto import Auto
 from .derivatives import Outputs, with_derivatives
-from .functional import Functional, Problem, as_functional, prepare, read_afresh
+from .functional import Functional, Problem, as_functional, prepare, read_afresh, with_xc_for
 from .kinetic import AbstractKinetic
 from .minimiser import AbstractMinimiser
 from .state import initial_state, is_state_of
@@ -47,7 +47,7 @@ def minimise(
 
     Args:
         system: The atoms and the grid.
-        functional: A `Functional`, or a kinetic functional to use with the LDA. Default: WGC99.
+        functional: A `Functional`, or just its kinetic functional. Default: WGC99.
         solver: The minimiser. Default: `Auto()`.
         y0: A starting φ = √ρ, such as an earlier solution's `value`. None, or all zeros,
             stands for the solver's own start.
@@ -68,6 +68,7 @@ def minimise(
     functional, solver = as_functional(functional), Auto() if solver is None else solver
     require_instance("solver", solver, AbstractMinimiser, "ofdft.Auto()")
     require_range("energy_tol", energy_tol, closed=True)
+    functional = with_xc_for(system, functional)
     check_memory(system, functional, solver, memory_limit)
     functional = read_afresh(functional, system)
     warn_if_made_for_another(system.pseudopotentials, functional.xc_name)

@@ -34,6 +34,7 @@ _ABINIT_CODES |= dict.fromkeys((16, 17, 26, 27), "HCTH") | {18: "BLYP", 19: "BP"
 _LIBXC_PAIRS = {(101, 130): "PBE", (116, 133): "PBEsol", (106, 131): "BLYP", (106, 132): "BP"}
 _LIBXC_PAIRS |= {(102, 130): "revPBE", (117, 130): "RPBE", (118, 130): "WC", (109, 134): "PW91"}
 _LAST_LIBXC_LDA = 31
+AUTO = "auto"  # for `xc`: that which the potentials were made for
 
 
 def _words(text: str) -> list[str]:
@@ -75,7 +76,21 @@ def functional_of_file(name: str, header: str | None) -> str | None:
     return named
 
 
+def common_functional(potentials: Mapping[str, AbstractPseudopotential], otherwise: str) -> str:
+    """That which the potentials were made for, or `otherwise` if none tells."""
+    told = {name: x for name, own in potentials.items() if (x := getattr(own, "made_for", None))}
+    fitting = {"PBE" if made_for == "GGA" else made_for for made_for in told.values()}
+    if len(fitting) > 1 or fitting - {"LDA", "PBE"}:
+        listed = ", ".join(f"{name} for {made_for}" for name, made_for in told.items())
+        raise ValueError(
+            f"The pseudopotentials were not all made for the LDA, nor all for PBE: {listed}. Take "
+            "other files, or choose `xc` yourself."
+        )
+    return fitting.pop() if fitting else otherwise
+
+
 def warn_if_made_for_another(potentials: Mapping[str, AbstractPseudopotential], xc: str) -> None:
+    """For an `xc` that the user chose."""
     if (used := functional_in_name(xc)) is None:
         return
     for name, potential in potentials.items():

@@ -47,11 +47,15 @@ class System(eqx.Module):
             default is 22.05 (600 eV), or more if a pseudopotential needs it.
         grid: Points along each lattice vector, in place of `cutoff`.
         magnetisation: Up minus down electrons in the cell. With None, there is no spin.
+        initial_moments: A guess of each atom's, which `ksdft.Problem` starts from by default.
         charge: Electrons taken out of the cell. A uniform background then keeps it neutral.
         particle_mesh: Find the structure factor in O(N log N), rather than exactly. By default,
             above 128 atoms.
         devices: Split the grid over these, such as `jax.devices()`. Their number must divide
             the grid's first two sizes, and a grid from a cutoff is chosen so.
+
+    Attributes:
+        has_default_grid: Whether neither a `cutoff` nor a `grid` was given.
     """
 
     cell: Float[Array, "3 3"]
@@ -60,7 +64,9 @@ class System(eqx.Module):
     magnetisation: Real | None
     charge: Real | None
     symbols: tuple[str, ...] = eqx.field(static=True)
+    initial_moments: tuple[float, ...] | None = eqx.field(static=True)
     shape: Shape = eqx.field(static=True)
+    has_default_grid: bool = eqx.field(static=True)
     pair_plan: PairPlan = eqx.field(static=True)
     particle_mesh: bool = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
@@ -75,6 +81,7 @@ class System(eqx.Module):
         cutoff: float | None = None,
         grid: Sequence[int] | None = None,
         magnetisation: Real | None = None,
+        initial_moments: Sequence[float] | None = None,
         charge: Real | None = None,
         particle_mesh: bool | None = None,
         devices: Sequence[Any] | None = None,
@@ -86,10 +93,12 @@ class System(eqx.Module):
         self.positions = _coordinates("positions", positions, len(self.symbols))
         self.pseudopotentials = resolved(pseudopotentials, sorted(set(self.symbols)))
         self.magnetisation, self.charge = as_leaf(magnetisation), as_leaf(charge)
+        self.initial_moments = _moments(initial_moments, len(self.symbols))
         if (known_cell := _known(self.cell)) is not None:
             geometry.check_cell(known_cell)
         self.mesh = line_of(devices)
-        if cutoff is None and grid is None:
+        self.has_default_grid = cutoff is None and grid is None
+        if self.has_default_grid:
             require_local(
                 self.pseudopotentials, "Only ksdft takes those, with a `cutoff` or a `grid`."
             )
@@ -207,6 +216,15 @@ def _coordinates(name: str, value: Any, rows: int) -> Any:
     return array
 
 
+def _moments(given: Any, count: int) -> tuple[float, ...] | None:
+    if given is None:
+        return None
+    moments = np.asarray(given, float)
+    if moments.shape != (count,) or not np.isfinite(moments).all():
+        raise ValueError(f"`initial_moments` must be one number for each atom, got {given!r}.")
+    return tuple(moments.tolist()) if moments.any() else None
+
+
 def _shape(
     cell: np.ndarray | None, cutoff: float | None, grid: Sequence[int] | None, slabs: int
 ) -> Shape:
@@ -260,6 +278,16 @@ def require_local(potentials: Mapping[str, AbstractPseudopotential], advice: str
     for name in with_projectors(potentials):
         source = getattr(potentials[name], "source", name)
         raise PseudopotentialError(f"{source}: it has nonlocal projectors. {advice}")
+
+
+def require_stated_spin(moments: Sequence[float] | None, magnetisation: Real | None) -> None:
+    """Initial moments are only a first guess, so it would be wrong to hold their sum fixed."""
+    if magnetisation is None and moments is not None:
+        raise ValueError(
+            "The atoms have initial magnetic moments, but orbital-free DFT has spin only at a "
+            f"fixed total. Pass magnetisation={sum(moments):g}, or for no spin call "
+            "`atoms.set_initial_magnetic_moments(None)`."
+        )
 
 
 def _can_check(potential: Tabulated | NormConserving) -> bool:

@@ -107,6 +107,19 @@ def test_symmetry_does_not_hold_an_oxygen_atom_spherical():
     assert atom.get_potential_energy() - free_energy == pytest.approx(0.1 * entropy / 2, abs=1e-4)
 
 
+@pytest.mark.thorough
+def test_nor_does_it_on_a_mesh():
+    atom = Atoms("O", cell=[6, 6, 6], magmoms=[2], pbc=True)
+    atom.calc = KohnSham(orbital_cutoff=400, kpts=(2, 2, 2))
+    lowest = atom.get_potential_energy(force_consistent=True)
+    points = range(len(atom.calc.get_ibz_k_points()))
+    filled = sum(atom.calc.get_occupation_numbers(k, spin=1)[:4] for k in points)
+    assert filled == pytest.approx([1, 1, 0, 0], abs=0.01)
+    atom.calc.set(symmetry=True)
+    gain = atom.get_potential_energy(force_consistent=True) - lowest
+    assert gain == pytest.approx(404.419 - 404.215, abs=0.01)  # as at Γ
+
+
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [

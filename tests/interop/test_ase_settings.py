@@ -84,7 +84,7 @@ def test_only_a_change_of_what_is_computed_makes_a_new_program():
 
 
 def test_so_does_a_change_of_a_kohn_sham_functional_and_the_parameters_show_it():
-    mine, crystal = types.SimpleNamespace(weight=1.0), system(bulk("Al"))
+    mine, crystal = types.SimpleNamespace(weight=1.0), system(bulk("Al"), cutoff=600)
 
     def xc(density):
         return mine.weight * lda(density)
@@ -114,8 +114,11 @@ def test_initial_charges_and_moments_need_their_setting():
     atoms.set_initial_magnetic_moments([1, 0.5])
     with pytest.raises(ValueError, match="magnetisation=1.5"):
         OFDFT(charge=0).get_potential_energy(atoms)
-    with pytest.warns(UserWarning, match="initial_magnetisation"):
-        system(atoms, charge=0)
+    solid = system(atoms, charge=0, cutoff=300)
+    with pytest.raises(ValueError, match="magnetisation=1.5"):
+        ofdft.minimise(solid)
+    np.testing.assert_allclose(ksdft.Problem(solid).moments, [1, 0.5])
+    assert ksdft.Problem(solid, initial_magnetisation=0.4).moment == 0.4
 
 
 @pytest.mark.parametrize(

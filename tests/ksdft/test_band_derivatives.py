@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -165,6 +166,33 @@ def test_reverse_mode_is_right_or_raises():
     for weights in np.eye(4):
         with pytest.raises(Exception, match="no derivative"):
             pulled(np.zeros(3), (zeros[0], weights))[1].block_until_ready()
+
+
+@pytest.mark.thorough
+def test_the_weights_of_the_k_points_have_no_derivative():
+    def energy(weights):
+        problem = eqx.tree_at(lambda p: p.basis.weights, aluminium(), weights)
+        return problem.evaluate(jnp.full((12, 12, 12), 0.027))[1].free_energy
+
+    with pytest.raises(Exception, match="basis.weights"):
+        jax.grad(energy)(jnp.ones(1)).block_until_ready()
+
+
+@pytest.mark.thorough
+def test_the_start_follows_a_nonlocal_potential():
+    """So an unrolled slope has the start's share."""
+    problem = small(bulk("Si"), 4.0, kpoints=(1, 1, 1), initial_magnetisation=1.0)
+    weights = np.random.default_rng(0).normal(size=(2, *problem.system.shape))
+
+    def strengths(problem):
+        return problem.system.pseudopotentials["Si"].channels[0].strengths
+
+    @jax.jit
+    @jax.value_and_grad
+    def start(factor):
+        return jnp.vdot(weights, eqx.tree_at(strengths, problem, factor * strengths(problem)).y0)
+
+    assert start(1.0)[1] == pytest.approx(central(lambda x: start(x)[0], 1.0, 0.02), rel=5e-3)
 
 
 @pytest.mark.slow

@@ -7,13 +7,20 @@ from ase.build import bulk, fcc111, graphene, molecule, nanotube
 from ase.calculators.calculator import kpts2ndarray
 from ase.dft.kpoints import monkhorst_pack
 
+from scfjax.interop.ase import KohnSham
 from scfjax.interop.ase.sampling import Sampling
 from scfjax.ksdft.kpoints import KMesh, as_mesh
+from scfjax.planewave import pbe, read_gth
 from tests.solids import small
 
 
 def as_set(points):
     return {tuple(point) for point in np.rint(np.asarray(points) * 1e4).astype(int) % 10**4}
+
+
+def sampling_of(atoms, kpts=None):
+    potentials = {name: read_gth(name, "gth-pbe") for name in set(atoms.symbols)}
+    return Sampling.of(atoms, kpts, potentials, pbe)
 
 
 def test_time_reversal_merges_k_points():
@@ -38,7 +45,7 @@ def test_time_reversal_merges_k_points():
     ],
 )
 def test_ases_spellings_give_ases_points(atoms, kpts):
-    assert as_set(Sampling.of(atoms, kpts).mesh.points()) == as_set(kpts2ndarray(kpts, atoms))
+    assert as_set(sampling_of(atoms, kpts).mesh.points()) == as_set(kpts2ndarray(kpts, atoms))
 
 
 def test_three_sizes_go_through_gamma_and_a_number_is_a_density():
@@ -98,6 +105,7 @@ def periodic(atoms):
     return atoms
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("atoms", "sizes"),
     [
@@ -107,26 +115,42 @@ def periodic(atoms):
         (bulk("Ar"), (11, 11, 11)),
         (periodic(graphene(vacuum=1.7)), (15, 15, 10)),
         (periodic(graphene(vacuum=4)), (15, 15, 1)),
-        (fcc111("Al", (1, 1, 3), vacuum=4), (13, 13, 1)),
+        (fcc111("Al", (1, 1, 3), vacuum=5), (13, 13, 1)),
+        (Atoms("Na", cell=[7, 9, 12], pbc=True), (5, 2, 1)),
         (periodic(nanotube(4, 0, vacuum=4)), (1, 1, 8)),
         (periodic(molecule("H2O", vacuum=3)), (1, 1, 1)),
         (Atoms("O2", [[0, 0, 0.6], [0, 0, 7.4]], cell=[8, 8, 8], pbc=True), (1, 1, 1)),
     ],
 )
 def test_the_default_mesh_follows_the_cell_and_its_vacuum(atoms, sizes):
-    assert Sampling.of(atoms, None).mesh == KMesh(sizes)
+    assert sampling_of(atoms).mesh == KMesh(sizes)
 
 
+@pytest.mark.thorough
+def test_an_atom_that_hops_to_its_images_gets_the_energy_of_a_dense_mesh():
+    atom = Atoms("H", cell=[4.5] * 3, magmoms=[1], pbc=True)
+    energy = KohnSham(orbital_cutoff=200).get_potential_energy(atom)
+    assert energy == pytest.approx(-13.0934, abs=0.01)  # on 7³ points
+
+
+@pytest.mark.thorough
+def test_hopping_where_nothing_repeats_is_refused_with_the_vacuum_that_ends_it():
+    with pytest.raises(ValueError, match="hop to the images.* by 0.5 Å"):
+        sampling_of(Atoms("H", cell=[4.5, 8, 8]))
+    assert sampling_of(Atoms("H", cell=[5, 8, 8])).mesh.sizes == (2, 1, 1)
+
+
+@pytest.mark.thorough
 def test_a_mesh_is_kept_through_a_relaxation_but_not_for_another_structure():
     atoms = bulk("Si")
-    sampling = Sampling.of(atoms, None)
+    sampling = sampling_of(atoms)
     atoms.set_cell(atoms.cell * 1.03, scale_atoms=True)
-    assert sampling.serves(atoms) and Sampling.of(atoms, None).mesh != sampling.mesh
+    assert sampling.serves(atoms) and sampling_of(atoms).mesh != sampling.mesh
     atoms.set_cell(atoms.cell * 1.1, scale_atoms=True)
     assert not sampling.serves(atoms) and not sampling.serves(bulk("Ge"))
     pair = Atoms("H2", [[0, 0, 0], [0, 0, 0.7]], cell=[5, 5, 5], pbc=True)
-    sampling = Sampling.of(pair, None)
+    sampling = sampling_of(pair)
     pair.positions[1, 2] = 1.0
-    assert sampling.serves(pair) and Sampling.of(pair, None).mesh != sampling.mesh
+    assert sampling.serves(pair) and sampling_of(pair).mesh != sampling.mesh
     pair.positions[1, 2] = 2.5
     assert not sampling.serves(pair)

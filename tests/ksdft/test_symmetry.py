@@ -77,12 +77,10 @@ def test_each_spin_of_an_altermagnet_has_the_levels_of_the_whole_mesh():
     """A quarter turn flips its spins, and no inversion or translation does."""
     places = [[1.8, 0, 0], [0, 1.8, 0], [0, 0, 0]]
     atoms = Atoms("N2He", places, cell=[3.6, 3.6, 3.0], magmoms=[3, -3, 0], pbc=True)
-    atoms.calc = calc = KohnSham(
-        xc="LDA", orbital_cutoff=150, kpts=(4, 4, 1), charge=0.5, magnetisation=0
-    )
-    # That of `symmetry=False`.
+    atoms.calc = calc = KohnSham(xc="LDA", orbital_cutoff=150, kpts=(4, 4, 1), charge=0.5)
+    # That of `symmetry=False`, and of `magnetisation=0`.
     assert atoms.get_potential_energy(force_consistent=True) == pytest.approx(-538.766458, abs=2e-5)
-    assert np.ptp(calc.solution.aux.fermi_level) < 1e-6  # so a free moment stays at zero too
+    assert atoms.get_magnetic_moment() == pytest.approx(0, abs=1e-6)
     up, down = calc.solution.aux.eigenvalues[:, calc.get_bz_to_ibz_map(), :8].reshape(2, 4, 4, -1)
     np.testing.assert_allclose(up, down.swapaxes(0, 1), atol=1e-6)
     assert abs(up - down).max() > 1e-3

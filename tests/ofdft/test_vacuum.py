@@ -102,7 +102,7 @@ def test_a_narrow_gap_gets_its_energy_from_the_advice():
 @pytest.mark.filterwarnings("ignore:.*(far too coarse|made for PBE)")
 def test_a_thin_density_between_large_atoms_is_no_vacuum():
     atoms, files = bulk("Cs", "bcc", 6.05), {"Cs": pseudo_file("cs_lps.pbe.recpot")}
-    atoms.calc = OFDFT(kinetic=ofdft.WT(), pseudopotentials=files, grid=(17,) * 3)
+    atoms.calc = OFDFT(kinetic=ofdft.WT(), xc="LDA", pseudopotentials=files, grid=(17,) * 3)
     assert atoms.get_potential_energy() == pytest.approx(-582.13722, abs=1e-4)  # DFTpy
 
 

@@ -1,15 +1,21 @@
 """The grid follows the pseudopotentials, and what a solve would ignore is named."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 import pytest
 from ase.build import bulk
 
 from scfjax import ksdft, ofdft
-from scfjax.interop.ase import OFDFT, system
-from scfjax.planewave import AppelbaumHamann, PseudopotentialError, Tabulated, read_pseudopotential
+from scfjax.interop.ase import OFDFT, KohnSham, system
+from scfjax.planewave import (
+    AppelbaumHamann,
+    PseudopotentialError,
+    Tabulated,
+    lda,
+    pbe,
+    read_pseudopotential,
+)
 from tests.reference import pseudo_file
 
 SOFT = {
@@ -35,7 +41,7 @@ def test_soft_potentials_keep_600_ev(element):
 def test_a_hard_potential_gets_the_grid_that_it_needs():
     atoms, files = bulk("Ag", "fcc", 4.09), {"Ag": pseudo_file("ag_lps.pbe.upf")}
     atoms.positions[0] = [0.06, 0, 0]
-    atoms.calc = OFDFT(kinetic=ofdft.TFvW(1, 0.2), pseudopotentials=files)
+    atoms.calc = OFDFT(kinetic=ofdft.TFvW(1, 0.2), xc="LDA", pseudopotentials=files)
     with pytest.warns(UserWarning, match="Ag was made for PBE, but is used with LDA"):
         assert atoms.get_potential_energy() == pytest.approx(-4054.392, abs=1e-3)
     assert np.abs(atoms.get_forces()).max() < 5e-3
@@ -75,12 +81,28 @@ def test_so_does_its_header(name, tmp_path):
     assert read_pseudopotential(tmp_path / "potential.1").made_for == "PBE"
 
 
-def test_only_the_other_functional_warns():
-    crystal = system(bulk("Al"), {"Al": pseudo_file("al.gga.recpot")})
-    with pytest.warns(UserWarning, match="xc='PBE'"):
-        ksdft.Problem(crystal)
-    with warnings.catch_warnings(action="error"):
-        ksdft.Problem(crystal, xc="PBE")
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("name", "xc"), [("al.gga.recpot", pbe), ("al.lda.recpot", lda)])
+def test_the_functional_is_that_of_the_file_unless_another_is_chosen(name, xc):
+    files, other = {"Al": pseudo_file(name)}, "LDA" if xc is pbe else "PBE"
+    crystal = system(bulk("Al"), files, grid=(12,) * 3)
+    assert ksdft.Problem(crystal).xc is xc
+    assert ofdft.problem(crystal, ofdft.TF()).terms["xc"].name == xc.__name__.upper()
+    calc = KohnSham(pseudopotentials=files, orbital_cutoff=150, kpts=(1, 1, 1))
+    calc.atoms = bulk("Al")
+    assert calc._next_problem().xc is xc
+    with pytest.warns(UserWarning, match=f"is used with {other}"):
+        ksdft.Problem(crystal, xc=other)
+
+
+def test_files_with_no_built_in_functional_in_common_need_one_chosen():
+    files = {"Al": pseudo_file("al.gga.psp"), "Si": pseudo_file("si.lda.recpot")}
+    alloy = bulk("AlSi", "zincblende", a=5.7)
+    for calc in (OFDFT(pseudopotentials=files), KohnSham(pseudopotentials=files)):
+        with pytest.raises(ValueError, match="Al for PBE, Si for LDA.*`xc`"):
+            calc.get_potential_energy(alloy)
+    with pytest.raises(ValueError, match="Si for BLYP"):
+        ksdft.Problem(system(bulk("Si"), {"Si": "gth-blyp"}, cutoff=600))
 
 
 def test_a_potential_that_no_default_resolves_needs_a_cutoff():

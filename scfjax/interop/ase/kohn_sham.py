@@ -25,13 +25,14 @@ from ...ksdft.warm_start import carried_over
 from ...mixers.fixed_point import as_mixer
 from ...planewave import BOHR, HARTREE, System, lda
 from ...planewave.geometry import check_cell
+from ...planewave.provenance import AUTO, common_functional
 from ...planewave.system import resolved
 from ...planewave.xc import xc_functional
 from .boundaries import require_isolated, require_weak_dipole
 from .calculator import DensityCalculator
 from .parameters import revived, revived_devices
-from .sampling import Sampling
-from .structures import is_near, require_stated_charge
+from .sampling import Potentials, Sampling
+from .structures import initial_moments, is_near, require_stated_charge
 
 _ENERGY_TOL = 5e-11  # Hartree, which is 1e-10 Rydberg
 _LOWER = 1e-6  # Hartree, by which a state with less symmetry must win
@@ -54,10 +55,11 @@ class KohnSham(DensityCalculator):
     Args:
         pseudopotentials: For each element, a file or a name such as `"gth-pbe-q10"`; or one name or
             CP2K file for all. Default: PySCF's GTH table for `xc`.
-        xc: `"PBE"`, `"LDA"`, or a function of a `Density`.
+        xc: `"PBE"`, `"LDA"`, or a function of a `Density`. By default that which the
+            pseudopotentials were made for, or PBE if they do not tell.
         orbital_cutoff: In eV. By default it leaves each free atom's energy within 10 meV.
         kpts: Three sizes, for a mesh through Γ; or ASE's dictionary, density or points of a mesh.
-            Default: 5 points per 1/Å through Γ, and one along an axis with vacuum or no `pbc`.
+            Default: 5 points per 1/Å through Γ, and across a vacuum as few as its width allows.
         smearing: The Fermi-Dirac width in eV.
         grid: Points along each lattice vector. Default: enough for four times `orbital_cutoff`.
         mixer: Default: `mixers.Auto()`.
@@ -66,7 +68,7 @@ class KohnSham(DensityCalculator):
         charge: Electrons taken out of the cell, which gets a uniform background in their place.
         num_bands: By default as many as are needed.
         symmetry: Whether to impose that of the atoms and their initial moments. By default it is,
-            but a partly filled level at Γ alone may break it, where that lowers the energy.
+            but a partly filled level or narrow band may break it, where that lowers the energy.
         tol: The 2-norm of F(ρ) - ρ over the grid points to reach, in atomic units.
         energy_tol: Or the estimated error of the energy, in eV. With neither, it is 1.4e-9.
         max_steps: The limit on iterations in one solve.
@@ -85,7 +87,7 @@ class KohnSham(DensityCalculator):
     ]
     default_parameters: ClassVar[dict[str, Any]] = {  # pyright: ignore[reportIncompatibleVariableOverride]
         "pseudopotentials": None,
-        "xc": "PBE",
+        "xc": AUTO,
         "orbital_cutoff": None,
         "kpts": None,
         "smearing": 0.1,
@@ -122,7 +124,8 @@ class KohnSham(DensityCalculator):
     def _adopt(self, settings: dict[str, Any]) -> dict[str, Any]:
         for name in ("orbital_cutoff", "smearing", "tol", "energy_tol"):
             require_range(name, settings[name])
-        xc_functional(settings["xc"])
+        if settings["xc"] != AUTO:
+            xc_functional(settings["xc"])
         if settings["kpts"] is not None:
             as_mesh(settings["kpts"], np.eye(3), name="kpts")
         as_mixer(mixer := revived("mixer", settings["mixer"], _MIXERS, "mixers.Auto()"))
@@ -157,9 +160,11 @@ class KohnSham(DensityCalculator):
             new, density, orbitals = carried_over(old, last, new)
         problem, solution = self._solve_from(new, density, orbitals)
         if self.settings["symmetry"] is None:
-            orbitals = solution.aux.orbitals
-            for lower, density in split_open_shells(problem, solution, self._cutoff):
-                lower, broken = self._solve_from(lower, density, orbitals)
+            basis, orbitals = problem.basis, solution.aux.orbitals
+            settings = self._mesh(), self._cutoff, self.settings["memory_limit"]
+            for lower, density in split_open_shells(problem, solution, *settings):
+                start = orbitals if np.array_equal(lower.basis.kpoints, basis.kpoints) else None
+                lower, broken = self._solve_from(lower, density, start)
                 if broken.energy < solution.energy - _LOWER:
                     problem, solution = lower, broken
         self.problem, self.solution = problem, solution
@@ -191,24 +196,23 @@ class KohnSham(DensityCalculator):
     def _next_problem(self) -> ksdft.Problem:
         atoms, settings = self.atoms, self.settings
         assert atoms is not None
-        moments = atoms.get_initial_magnetic_moments()
-        if moments.ndim > 1:
-            raise NotImplementedError("Noncollinear moments and spin-orbit are not supported.")
+        moments = initial_moments(atoms)
         require_stated_charge(atoms, settings["charge"])
         check_cell(atoms.cell.array / BOHR)
         require_isolated(atoms, settings["charge"])
-        if self._sampling is None or not self._sampling.serves(atoms):
-            self._sampling = Sampling.of(atoms, settings["kpts"])
         try:
             system, cutoff = self._next_system(atoms)
+            if self._sampling is None or not self._sampling.serves(atoms):
+                self._sampling = self._sampling_of(atoms, system.pseudopotentials)
             return ksdft.Problem(
                 system,
                 cutoff=cutoff,
                 kpoints=self._sampling.mesh,
                 temperature=settings["smearing"] / HARTREE,
-                initial_magnetisation=moments if moments.any() else None,
+                xc=self._xc(system.pseudopotentials),
+                initial_magnetisation=moments,
                 symmetry=settings["symmetry"] is None or settings["symmetry"],
-                **{name: settings[name] for name in ("xc", "num_bands", "memory_limit", "devices")},
+                **{name: settings[name] for name in ("num_bands", "memory_limit", "devices")},
             )
         except MemoryLimitError as error:
             if settings["orbital_cutoff"] is None:
@@ -218,28 +222,37 @@ class KohnSham(DensityCalculator):
     def _next_system(self, atoms: Atoms) -> tuple[System, float]:
         """And the orbitals' cutoff."""
         settings, symbols = self.settings, tuple(atoms.get_chemical_symbols())
-        geometry, xc = (
-            (atoms.cell.array / BOHR, atoms.positions / BOHR),
-            xc_functional(settings["xc"]),
-        )
+        geometry = atoms.cell.array / BOHR, atoms.positions / BOHR
         if self.problem is not None and self._fits_the_grid(atoms):
             old = self.problem.system
             if old.symbols == symbols and np.all(
                 least_shape(self._cutoff, geometry[0]) <= old.shape
             ):
                 return old.with_geometry(*geometry), self._cutoff
-        files = settings["pseudopotentials"] or ("gth-lda" if xc is lda else "gth-pbe")
-        potentials = resolved(
-            files if isinstance(files, Mapping) else dict.fromkeys(symbols, files),
-            sorted(set(symbols)),
-        )
-        given = settings["orbital_cutoff"]
+        potentials, given = self._potentials(atoms), settings["orbital_cutoff"]
+        xc = xc_functional(self._xc(potentials))
         cutoff = default_cutoff(potentials, xc) if given is None else given / HARTREE
         options = {name: settings[name] for name in ("grid", "magnetisation", "charge")}
         options["cutoff"] = 4 * cutoff if settings["grid"] is None else None
         system = System(*geometry, symbols, potentials, **options)
         self._gridded, self._cutoff = atoms.cell.array.copy(), cutoff
         return system, cutoff
+
+    def _potentials(self, atoms: Atoms) -> Potentials:
+        files, xc = self.settings["pseudopotentials"], self.settings["xc"]
+        files = files or ("gth-lda" if xc != AUTO and xc_functional(xc) is lda else "gth-pbe")
+        species = sorted(set(atoms.get_chemical_symbols()))
+        return resolved(
+            files if isinstance(files, Mapping) else dict.fromkeys(species, files), species
+        )
+
+    def _xc(self, potentials: Potentials) -> Any:
+        xc = self.settings["xc"]
+        return common_functional(potentials, "PBE") if xc == AUTO else xc
+
+    def _sampling_of(self, atoms: Atoms, potentials: Potentials) -> Sampling:
+        xc = xc_functional(self._xc(potentials))
+        return Sampling.of(atoms, self.settings["kpts"], potentials, xc)
 
     def _bands(self) -> ksdft.Bands:
         return self._converged().aux
@@ -299,7 +312,8 @@ class KohnSham(DensityCalculator):
             return self._sampling.mesh
         if self.atoms is None:
             raise RuntimeError("The k-mesh depends on the atoms. Ask for the energy first.")
-        return Sampling.of(self.atoms, self.settings["kpts"]).mesh
+        with jax.enable_x64(True):
+            return self._sampling_of(self.atoms, self._potentials(self.atoms)).mesh
 
     def _solved_problem(self) -> ksdft.Problem:
         self._converged()

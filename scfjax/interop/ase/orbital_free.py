@@ -14,10 +14,12 @@ from ...core.checks import require_range
 from ...core.loop import keeping_programs
 from ...ofdft.functional import read_afresh
 from ...planewave import BOHR, HARTREE, System
+from ...planewave.provenance import AUTO
+from ...planewave.system import require_stated_spin
 from .boundaries import CLEARANCE, require_isolated, require_weak_dipole
 from .calculator import DensityCalculator
 from .parameters import revived
-from .structures import is_near, require_stated_charge, require_stated_spin, system
+from .structures import initial_moments, is_near, require_stated_charge, system
 
 _KERNEL_CLEARANCE = 5.0  # Å; a kernel for the bulk's density reaches through a vacuum
 
@@ -30,7 +32,7 @@ class OFDFT(DensityCalculator):
 
     Args:
         kinetic: The kinetic functional. Default: `ofdft.WGC99()`.
-        xc: `"LDA"` or `"PBE"`.
+        xc: `"LDA"` or `"PBE"`. Default: that of the pseudopotentials, or else the LDA.
         extra: More energy terms, as for `ofdft.Functional`.
         pseudopotentials: A file for each element. Default: the built-in Al and Si.
         cutoff: The grid's plane-wave cutoff in eV. Default: 600, or more for hard potentials.
@@ -54,7 +56,7 @@ class OFDFT(DensityCalculator):
     implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "stress"]  # pyright: ignore[reportIncompatibleVariableOverride]
     default_parameters: ClassVar[dict[str, Any]] = {  # pyright: ignore[reportIncompatibleVariableOverride]
         "kinetic": None,
-        "xc": "LDA",
+        "xc": AUTO,
         "extra": None,
         "pseudopotentials": None,
         "cutoff": None,
@@ -106,7 +108,7 @@ class OFDFT(DensityCalculator):
     def _solve(self) -> float:
         atoms, settings, old = self.atoms, self.settings, self._system
         assert atoms is not None
-        require_stated_spin(atoms, settings["magnetisation"])
+        require_stated_spin(initial_moments(atoms), settings["magnetisation"])
         require_stated_charge(atoms, settings["charge"])
         new = self._next_system(atoms)
         has_kernel = hasattr(self._functional.kinetic, "reference_density")

@@ -1,6 +1,5 @@
 """From ASE's atoms to a `System`."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,13 +26,6 @@ def system(
     """The `System` for `atoms`, with `cutoff` in eV. The cell is periodic, whatever `pbc` says."""
     require_range("cutoff", cutoff)
     require_stated_charge(atoms, charge)
-    if magnetisation is None and atoms.get_initial_magnetic_moments().any():
-        warnings.warn(
-            "A System does not hold the atoms' initial magnetic moments. Give them to "
-            "`ksdft.Problem` as `initial_magnetisation`, or hold their sum fixed with "
-            f"magnetisation={atoms.get_initial_magnetic_moments().sum():g}.",
-            stacklevel=2,
-        )
     return System(
         atoms.cell.array / BOHR,
         atoms.positions / BOHR,
@@ -42,22 +34,18 @@ def system(
         cutoff=None if cutoff is None else cutoff / HARTREE,
         grid=grid,
         magnetisation=magnetisation,
+        initial_moments=initial_moments(atoms),
         charge=charge,
         devices=devices,
     )
 
 
-def require_stated_spin(atoms: Atoms, magnetisation: float | None) -> None:
-    """Initial moments are only a first guess, so it would be wrong to hold their sum fixed."""
+def initial_moments(atoms: Atoms) -> list[float] | None:
+    """None if all are zero."""
     moments = atoms.get_initial_magnetic_moments()
     if moments.ndim > 1 and moments.any():
-        raise NotImplementedError("Noncollinear moments are not supported.")
-    if magnetisation is None and moments.any():
-        raise ValueError(
-            "The atoms have initial magnetic moments, but orbital-free DFT has spin only at a "
-            f"fixed total. Pass magnetisation={moments.sum():g}, or for no spin call "
-            "`atoms.set_initial_magnetic_moments(None)`."
-        )
+        raise NotImplementedError("Noncollinear moments and spin-orbit are not supported.")
+    return moments.tolist() if moments.any() else None
 
 
 def require_stated_charge(atoms: Atoms, charge: float | None) -> None:
