@@ -79,7 +79,7 @@ def test_set_returns_what_is_new_and_the_parameters_make_the_calculator_again(tm
     given = {"kinetic": ofdft.WT(alpha=0.9), "grid": np.array([9, 9, 9]), "solver": ofdft.Auto()}
     calc = OFDFT(**given, pseudopotentials={"Al": GoodwinNeedsHeine(radius=1.2)})
     energy = calc.get_potential_energy(bulk("Al"))
-    assert calc.set(**given, xc="LDA") == {} and calc.results["energy"] == energy
+    assert calc.set(**given, xc="auto") == {} and calc.results["energy"] == energy
     assert OFDFT(**json.loads(json.dumps(calc.todict()))).get_potential_energy(bulk("Al")) == energy
     calc.parameters.write(tmp_path / "saved")
     assert OFDFT(parameters=tmp_path / "saved").parameters == calc.parameters
