@@ -7,7 +7,7 @@ of the time. The paper states no stopping rule; this takes ‖FDS - SDF‖ < 1e-
 OD-DGTR is slow at that tolerance, so it gets 1500 builds. Most core guesses are degenerate, so the
 paths, and with them the counts and the end points, depend on rounding.
 
-Auto is added to Table 3, which is relative to the lowest energy that any method found.
+Auto is added to both. Table 3 is relative to the lowest energy that any method found.
 """
 
 import sys
@@ -56,14 +56,15 @@ for name in sys.argv[1:] or PRINTED:
         count = f"{iterations} ({builds})" if method == "OD-DGTR" else f"{iterations}"
         found.append(sol.energy if sol.converged else np.nan)
         cells.append(count if sol.converged else "-")
-    found.append(trust.minimise(problem, tol=1e-5).energy)
+    auto = trust.minimise(problem, tol=1e-5)
+    found.append(auto.energy)
     excess = 1 - np.array(found) / np.nanmin(found)
     shown = ["-" if np.isnan(x) else "0" if x < 1e-9 else f"{x:.1e}" for x in excess]
-    counts.append([name, *np.ravel([cells, printed_counts], "F")])
+    counts.append([name, *np.ravel([cells, printed_counts], "F"), auto.stats["num_evals"]])
     energies.append([name, *np.ravel([shown[:3], printed_energies], "F"), shown[3]])
 
-header = ["Molecule", *(title for method in SOLVERS for title in (method, "Printed"))]
+header = ["Molecule", *(title for method in SOLVERS for title in (method, f"Printed {method}"))]
 print("Table 2: iterations (Fock builds); a dash is no convergence\n")
-table(header, counts)
+table([*header, "Auto's builds"], counts)
 print("Table 3: relative energy\n")
 table([*header, "Auto"], energies)

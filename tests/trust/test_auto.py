@@ -51,8 +51,23 @@ def test_all_ten_molecules_of_the_paper():
 @pytest.mark.slow
 def test_the_rhodium_complex_from_the_core_guess():
     """The energy is that of PySCF's DIIS, at a point that its stability analysis confirms."""
-    sol = scfjax_pyscf.solve(rhodium_complex(), tol=1e-5)
-    assert sol.stable and sol.energy == pytest.approx(-5703.52147022, abs=1e-6)
+    problem = scfjax_pyscf.problem(rhodium_complex())
+    solvers = {"DIIS": trust.DIIS(), "OD-DGTR": trust.ODDGTR(), "Auto's builds": trust.Auto()}
+    for heading, solver in solvers.items():
+        sol = trust.minimise(problem, solver, tol=1e-5)
+        assert sol.energy == pytest.approx(-5703.52147022, abs=1e-6)
+        count = sol.stats["num_evals" if sol.stable else "num_iterations"]
+        hold(count, "Molecule", "Rh-complex", heading)
+    assert sol.stable
+
+
+@pytest.mark.slow
+def test_the_distorted_rhodium_complex_where_the_papers_methods_fail():
+    """It has many minima, and rounding chooses the path, so neither energy nor count is held."""
+    mf = rhodium_complex(2)
+    sol = scfjax_pyscf.solve(mf, tol=1e-5)
+    assert sol.stable and np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ)) < 1e-4
+    assert mf.energy_tot() < -5698.8694  # where OD-DGTR stands after 1500 builds
 
 
 @pytest.mark.thorough
@@ -113,6 +128,35 @@ def test_a_rival_escapes_the_spins_that_the_exchange_splitting_holds(atom, basis
     sol = scfjax_pyscf.solve(scf.UHF(molecule(atom, basis, spin=spin)))
     assert sol.stable and sol.energy < peer + 2e-5
     assert np.nanmax(np.diff(sol.history["energy"])) < 1e-10
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("length", [1.85, 2.0, 2.1])
+def test_a_rival_opens_one_pair_within_an_atom_and_keeps_the_bond(length):
+    """PySCF starts from σ² with one π electron of each spin. Opposed quartets lie higher."""
+    atom = f"B 0 0 0; N 0 0 {length}"
+    state = {"A1": (5, 5), "B1": (1, 0), "B2": (0, 1)}
+    start = scf.UHF(molecule(atom, "cc-pvdz", symmetry="C2v")).run(irrep_nelec=state).make_rdm1()
+    peer = scf.UHF(molecule(atom, "cc-pvdz")).newton()
+    peer.kernel(dm0=start)
+    peer.kernel(peer.stability()[0], peer.mo_occ)
+    sol = scfjax_pyscf.solve(scf.UHF(peer.mol))
+    assert sol.stable and sol.energy < peer.e_tot + 2e-5
+    assert np.nanmax(np.diff(sol.history["energy"])) < 1e-10
+
+
+@pytest.mark.thorough
+def test_each_point_of_stretched_oxygen_has_its_open_shells_on_one_atom():
+    """PySCF follows that branch inwards from a triplet atom and a closed-shell one."""
+    triplet, singlet = (scf.RHF(molecule("O", "cc-pvdz", spin=s, symmetry="D2h")) for s in (2, 0))
+    triplet.run(irrep_nelec={"B1u": (1, 1), "B2u": (1, 0), "B3u": (1, 0)})
+    singlet.run(irrep_nelec={"B1u": 0, "B2u": 2, "B3u": 2})
+    density = [scipy.linalg.block_diag(d, singlet.make_rdm1() / 2) for d in triplet.make_rdm1()]
+    for length in np.linspace(2.6, 1.8, 9):
+        mol = molecule(f"O 0 0 0; O 0 0 {length}", "cc-pvdz", spin=2)
+        peer = scf.ROHF(mol).run(np.array(density))
+        density = peer.make_rdm1()
+        assert scfjax_pyscf.solve(scf.ROHF(mol)).energy == pytest.approx(peer.e_tot, abs=1e-6)
 
 
 @pytest.mark.slow

@@ -2,10 +2,11 @@
 
 Minima often differ in a way that no local step finds. In a transition metal it is how many
 electrons are in the d shell: the plain first step and one that stays near the guess can disagree,
-and either may be right. Where pairs are broken it is which spins are opposed, and the exchange
-splitting of F holds each pattern in place. So one rival replaces that splitting by an alternating
-field, and one drops it, which leaves the excess spin to polarise the rest anew. A rival runs only
-if it fills other orbitals, so an ordinary molecule has none. It takes over as soon as it is lower.
+and either may be right. Where electrons are unpaired it is which atoms hold their spins, and the
+exchange splitting of F keeps each pattern in place. So the other rivals are made without that
+splitting: opposed high-spin atoms, or paired bonds with the open shells side by side on one atom. A
+rival runs only if it fills other orbitals, so an ordinary molecule has none. It takes over as soon
+as it is lower.
 """
 
 import equinox as eqx
@@ -80,8 +81,9 @@ class Rivals(eqx.Module):
         spins_are_due = ~due & (point.energy < self.spins_due_below)
         below = jnp.where(spins_are_due, point.energy - _NEWS, self.spins_due_below)
         orbitals, held, held_is_due = self.held, self.held, jnp.array(False)
-        if len(point.orbitals) == 2:
-            starts, new = _other_spins(frame, self.sites, point)
+        if len(point.orbitals) == 2 or len(set(frame.occupied)) == 2:
+            others = _other_open_shells if frame.shared else _other_spins
+            starts, new = others(frame, self.sites, point)
             new &= spins_are_due
             orbitals = jnp.where(due, orbitals, starts[jnp.argmax(new)])
             due, held, held_is_due = due | new.any(), starts[-1], new.sum() > 1
@@ -91,20 +93,34 @@ class Rivals(eqx.Module):
 
 
 def _other_spins(frame: Frame, sites: Sites, point: Point) -> tuple[Orbitals, Flag]:
-    """The starts with other spins, stacked, and which of them are worth a try.
+    """Two unrestricted starts, stacked, and which of them are worth a try."""
+    fixed = Magnet(*tree.stop_gradient((frame, sites, point)))
+    signs = fixed.antiferromagnet()  # each is ±1
 
-    With no excess spin, a start without a field would stay a closed shell.
-    """
-    signs = Magnet(*tree.stop_gradient((frame, sites, point))).antiferromagnet()  # each is ±1
-
-    def start(field: Scalar) -> tuple[Orbitals, Flag]:
+    def start(field: Scalar) -> Orbitals:
         matrices = Magnet(frame, sites, point).polarised(signs, field)
-        orbitals = lowest_orbitals(frame, jnp.zeros_like(matrices), matrices, 0.0)
-        is_new = differ(frame.density(orbitals), point.density)
-        return orbitals, is_new & (frame.broken_pairs(point.density) > 0.5)
+        return lowest_orbitals(frame, jnp.zeros_like(matrices), matrices, 0.0)
 
-    fields = [_FIELD] if frame.occupied[0] == frame.occupied[1] else [_FIELD, 0]
-    return jax.vmap(start)(jnp.array(fields, point.energy.dtype))
+    starts = jax.vmap(start)(jnp.array([_FIELD, 0], point.energy.dtype))
+    if frame.occupied[0] == frame.occupied[1]:  # without a field it would stay a closed shell
+        starts = starts.at[1, 1].set(starts[1, 1][:, fixed.order_with_open_pair(starts[1, 1])])
+    return starts, _are_new(frame, starts, point) & (frame.broken_pairs(point.density) > 0.5)
+
+
+def _other_open_shells(frame: Frame, sites: Sites, point: Point) -> tuple[Orbitals, Flag]:
+    """The same for shared orbitals: their open shells gathered on either of the two main sites."""
+    main = Magnet(*tree.stop_gradient((frame, sites, point))).largest_moments(2)
+
+    def start(site: Count) -> Orbitals:
+        matrices = Magnet(frame, sites, point).gathered_on(site)
+        return lowest_orbitals(frame, jnp.zeros_like(matrices), matrices, 0.0)
+
+    starts = jax.vmap(start)(main)
+    return starts, _are_new(frame, starts, point) & (sites.owners.max() > 0)
+
+
+def _are_new(frame: Frame, starts: Orbitals, point: Point) -> Flag:
+    return jax.vmap(lambda start: differ(frame.density(start), point.density))(starts)
 
 
 def differ(first: Matrices, second: Matrices) -> Flag:

@@ -119,7 +119,10 @@ class Auto(AbstractMinimiser):
             )
         else:
             plan = descend(state, build, plan)
-        memory = Memory(build.pairs, plan.phases, plan.rivals)
+        pairs = build.pairs
+        if state.frame.shared:  # they span the way to this point, and would lead a rival back to it
+            pairs = pairs.forget(plan.rivals.builds == 1)
+        memory = Memory(pairs, plan.phases, plan.rivals)
         only_a_rival = state.memory.rivals.running & (plan.point.energy == state.point.energy)
         moved = build.accepted & ~only_a_rival
         return Move(plan.point, plan.request, memory, plan.result, _metrics(phases, moved))
