@@ -89,13 +89,12 @@ def posed(mf: Any, dm0: Any, integral_memory: float, functional: Any = None) -> 
     guess = checked_guess(mf, dm0)
     if hasattr(mf, "xc") and not is_periodic(mf):  # as its own first build would
         mf.initialize_grids(mf.mol, guess.sum(0) if is_open(mf) else 2 * guess)
+    basis = span_and_irreps(mf, overlap)  # before the energy leaves its integrals on `mf`
     if functional is None:
         energy = energy_of(mf, integral_memory)
     else:
         energy = assembled_energy(mf, None, functional, integral_memory)
-    return trust.Problem(
-        overlap, electrons, energy, guess=guess, **_kind(mf), **span_and_irreps(mf, overlap)
-    )
+    return trust.Problem(overlap, electrons, energy, guess=guess, **_kind(mf), **basis)
 
 
 def _require_bytes(integral_memory: Any) -> None:

@@ -111,7 +111,7 @@ def _require_symmetric(mf: Any, problem: trust.Problem) -> None:
     with jax.enable_x64(True):
         irreps = irreps_in_force(problem)
     if irreps is not None and not irreps.hold:
-        refuse(mf, "a core Hamiltonian that breaks `mol.symmetry` (turn that off)")
+        refuse(mf, "a core Hamiltonian or a get_veff that breaks `mol.symmetry` (turn that off)")
 
 
 def _default_tolerance(mf: Any) -> float:

@@ -1,11 +1,15 @@
 """The independent part of the basis, by PySCF's own choice, so that the energies are its own."""
 
+import itertools
 from typing import Any
 
 import numpy as np
-from pyscf import scf
+from pyscf import dft, scf
 
-from .kinds import is_standard, own_methods, real
+from .kinds import is_open, is_standard, our_density, own_methods, real, their_density
+
+_POTENTIALS = {"get_veff", "get_jk", "get_j", "get_k"}
+_ROUNDING = 1e-10  # of a potential, relative to its largest element
 
 
 def span_and_irreps(mf: Any, overlap: np.ndarray) -> dict[str, Any]:
@@ -26,12 +30,30 @@ def span_and_irreps(mf: Any, overlap: np.ndarray) -> dict[str, Any]:
     irreps = [names[number] for number in ids]
     # An own `get_hcore`, or point charges, may add a field.
     core = mf.get_hcore() if is_standard(mf, "get_hcore", "pyscf.x2c") else scf.hf.get_hcore(mol)
+    core = real(mf, "a core Hamiltonian (get_hcore)", core)
+    if own_methods(mf) & _POTENTIALS or mf._eri is not None:
+        core = core - _own_field(mf)  # so that it counts as an addition to the core
     return {
         "span": np.asarray(span),
         "irreps": irreps,
         "irrep_electrons": mf.irrep_nelec,
-        "symmetric_core": real(mf, "a core Hamiltonian (get_hcore)", core),
+        "symmetric_core": core,
     }
+
+
+def _own_field(mf: Any) -> np.ndarray:
+    """What a user's methods or integrals add at a symmetric density, if that couples irreps."""
+    plain = scf.uhf.UHF(mf.mol) if is_open(mf) else scf.hf.RHF(mf.mol)
+    if hasattr(mf, "xc"):  # the same grids, since they are only roughly symmetric
+        plain = (dft.uks.UKS if is_open(mf) else dft.rks.RKS)(mf.mol)
+        plain.set(**{name: getattr(mf, name) for name in ("xc", "nlc", "grids", "nlcgrids")})
+        plain._numint = mf._numint
+    plain.max_memory = 0  # so that it stores no second copy of the integrals
+    density = their_density(mf, our_density(mf, scf.hf.init_guess_by_minao(mf.mol)))
+    own = real(mf, "a potential (get_veff)", mf.get_veff(mf.mol, density))
+    added = own - np.asarray(plain.get_veff(mf.mol, density))
+    between = (a.T @ added @ b for a, b in itertools.combinations(mf.mol.symm_orb, 2))
+    return added * any(np.abs(block).max() > _ROUNDING * np.abs(own).max() for block in between)
 
 
 def span_for_every_geometry(mf: Any) -> np.ndarray:
