@@ -23,7 +23,7 @@ from ..core.loop import (
     solver_jit,
     with_solve_options,
 )
-from ..core.outcome import RESULTS, Solution, finish
+from ..core.outcome import Solution, finish
 from ..core.scalars import is_traced
 from .auto import Auto
 from .canonical import with_fixed_signs
@@ -34,6 +34,7 @@ from .orders import up_to_order
 from .problem import Problem
 from .rotations import Rotations
 from .search import Search
+from .short_paths import refusing_short_path
 from .smeared import smeared_minimum
 from .symmetry import irreps_in_force
 
@@ -52,10 +53,6 @@ NEEDS_FLOAT64 = (
 _SYMMETRIC = (
     "Steps that keep a symmetry cannot follow a field that breaks it, so Unrolled gives no "
     "derivative by the Hamiltonian. Use Implicit, or turn the symmetry off."
-)
-_NO_STEPS = (
-    "The solve started at its solution, so Unrolled has no steps to take a derivative through. Use "
-    "Implicit, or another start."
 )
 _ONLY_FINDINGS = (
     "`lowest_eigenvalue` is an estimate, and `minima` a record of the search, so neither has a "
@@ -183,11 +180,13 @@ def _solution(
     frame, point = run.state.frame.under(irreps), run.state.best
     canonical = with_fixed_signs(frame.canonical(*tree.stop_gradient((point.orbitals, point.fock))))
     energy, outputs = point.energy, describe(frame, canonical, point.density, point.fock)
-    if options is not None and not options.implicit:
-        outputs = _unless_unmoved(run.state, describe_unrolled(frame, canonical, point), problem)
     rounding = 10 * epsilon(energy) * tree.norm(point.fock)
     limited = (run.state.tol < rounding) & (point.residual_norm < 1e3 * rounding)
     solution = run.solution(None, limited, residual_norm=point.residual_norm)
+    if options is not None and not options.implicit:
+        outputs = describe_unrolled(frame, canonical, point)
+        if Rotations(frame, point.orbitals).count > 0:
+            outputs = refusing_short_path(outputs, solution, run.state.tol, problem)
     if options is not None and options.implicit:
         linear = options.linear_solver(solution)
         energy, outputs = with_derivatives(
@@ -198,13 +197,3 @@ def _solution(
     findings = refusing_derivative(solver.findings(run.state), (problem, solver), _ONLY_FINDINGS)
     found |= {"energy": energy, "aufbau": aufbau} | findings
     return tree.replace(solution, value=density, properties=solution.properties | found)
-
-
-def _unless_unmoved(state: State, outputs: dict[str, Any], problem: Problem | None) -> Any:
-    """A solve that starts at its solution has no steps for an unrolled derivative to follow."""
-    if Rotations(state.frame, state.best.orbitals).count == 0:
-        return outputs
-    status = state.status
-    unmoved = (status.result == RESULTS.converged) & (status.counts["num_iterations"] == 0)
-    refused = refusing_derivative(tree.stop_gradient(outputs), problem, _NO_STEPS)
-    return tree.where(unmoved, refused, outputs)

@@ -2,18 +2,26 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..core.algebra import tree
 from ..core.checks import require_instance
-from ..core.derivatives import LinearSolver, if_solved, known_value
+from ..core.derivatives import LinearSolver, if_solved, known_value, refusing_derivative
 from ..core.loop import Options, solver_jit
 from ..core.outcome import Solution
-from ..core.scalars import Scalar
+from ..core.scalars import Scalar, is_traced
 from .energies import Matrices
 from .frame import sandwich
 from .problem import Problem
+from .short_paths import refusing_short_path
+from .symmetry import ROUGH
 from .thermal import ThermalMap
+
+_HELD_BY_SYMMETRY = (
+    "This state fills a shell unequally, and is stationary only within the imposed symmetry. A "
+    "change that breaks that makes it jump, so it has no derivative. Turn the symmetry off."
+)
 
 
 def smeared_minimum(problem: Problem, mixer: Any, options: Any) -> Solution:
@@ -27,6 +35,11 @@ def smeared_minimum(problem: Problem, mixer: Any, options: Any) -> Solution:
     checked = Options.checked(options | {"resume": None}, problem.dtype, (0.0, 0.0))
     start = _start(checked.adjoint.guard(thermal))
     solution = fixed_point(thermal, as_mixer(mixer), start, **options)
+    if not checked.implicit:
+        value = refusing_short_path(solution.value, solution, solution.state.tol, thermal)
+        solution = tree.replace(solution, value=value)
+    if problem.irreps is not None and is_traced(solution):
+        solution = tree.replace(solution, value=_refusing_held_shell(thermal, solution.value))
     linear = checked.linear_solver(tree.stop_gradient(solution)) if checked.implicit else None
     properties = _described(thermal, solution.value, linear) | {"stable": None}
     return tree.replace(solution, properties=solution.properties | properties)
@@ -35,6 +48,15 @@ def smeared_minimum(problem: Problem, mixer: Any, options: Any) -> Solution:
 @solver_jit
 def _start(thermal: ThermalMap) -> Array:
     return thermal.y0
+
+
+def _refusing_held_shell(thermal: ThermalMap, value: Array) -> Array:
+    """D, with no derivative if its own F couples the irreps, so that only they hold it in place."""
+    problem, fixed = tree.stop_gradient((thermal.problem.traceable(), value))
+    frame = problem.frame().under(problem.irreps)
+    fock = problem.energy.evaluate(fixed.reshape(problem.guess.shape))[1]
+    held = jnp.max(jnp.abs(sandwich(frame.basis, fock) - frame.inward(fock))) > ROUGH
+    return jnp.where(held, refusing_derivative(value, thermal, _HELD_BY_SYMMETRY), value)
 
 
 @solver_jit

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from pyscf import qmmm, scf
+from pyscf import dft, qmmm, scf
 from scipy.spatial.transform import Rotation
 
 import scfjax
@@ -102,6 +102,68 @@ def test_an_object_whose_labels_would_be_false_is_refused():
     for mf in (with_own_field(scf.RHF(WATER), ACROSS, 1e-4), charged):
         with pytest.raises(NotImplementedError, match="breaks `mol.symmetry`"):
             scfjax_pyscf.solve(mf)
+
+
+def with_own_potential(mf, operator, field):
+    plain = mf.get_veff
+
+    def get_veff(*args, **kwargs):
+        potential = plain(*args, **kwargs)
+        potential += field * operator
+        return potential
+
+    mf.get_veff = get_veff
+    return mf
+
+
+@pytest.mark.parametrize(
+    "make", [scf.RHF, scf.UHF, lambda mol: dft.RKS(mol, xc="lda").density_fit()]
+)
+def test_an_own_potential_counts_as_a_field(make):
+    def hold(*field):
+        mf = with_own_potential(make(WATER), *field)
+        return bool(irreps_in_force(scfjax_pyscf.problem(mf)).hold)
+
+    assert [hold(ACROSS, 0.0), hold(ALONG, 0.01), hold(ACROSS, 1e-6)] == [True, True, False]
+    with pytest.raises(NotImplementedError, match="get_veff that breaks `mol.symmetry`"):
+        scfjax_pyscf.solve(with_own_potential(make(WATER), ACROSS, 1e-4))
+
+
+@thorough
+def test_an_own_potential_across_a_mirror_plane_polarises():
+    problem = scfjax_pyscf.problem(with_own_potential(scf.RHF(WATER), ACROSS, 1e-3))
+    sol = trust.minimise(problem, trust.DIIS(), tol=1e-9)
+    expected = their_moment(scf.RHF(molecule()), ACROSS, 1e-3)
+    assert 2 * np.sum(sol.value * ACROSS) == pytest.approx(expected, rel=1e-4)
+
+
+@thorough
+def test_smeared_pi_levels_respond_to_a_field_that_splits_them_unless_they_are_unequally_filled():
+    def hydroxyl(temperature=0.2, **options):
+        mol = molecule("O 0 0 0; H 0 0 0.97", "6-31g*", spin=1, **options)
+        return scf.addons.smearing(scf.UHF(mol), temperature, fix_spin=True)
+
+    @jax.jit
+    def response(problem, operator):
+        def moment(field):
+            posed = in_field(problem, operator, field)
+            sol = trust.minimise(posed, scfjax.mixers.Anderson(), tol=1e-10)
+            return jnp.sum(sol.value * operator), sol.free_energy
+
+        return jax.jvp(moment, (0.0,), (1.0,))
+
+    problem, mol = scfjax_pyscf.problem(hydroxyl(symmetry=True)), hydroxyl().mol
+    squares = mol.intor("int1e_rr")
+    for operator in (mol.intor("int1e_r")[0], squares[1], squares[0] - squares[4]):
+        behind, ahead = (their_moment(hydroxyl(), operator, step) for step in (-1e-4, 1e-4))
+        assert response(problem, operator)[1][0] == pytest.approx((ahead - behind) / 2e-4, rel=1e-4)
+
+    one_hole = scf.UHF(hydroxyl(symmetry="C2v").mol).run().make_rdm1()
+    cold = eqx.tree_at(
+        lambda p: (p.guess, p.smearing.temperature), problem, (np.array(one_hole), np.array(0.05))
+    )
+    (moment, _), (slope, free_slope) = response(cold, squares[0] - squares[4])
+    assert abs(moment) > 0.5 and np.isnan(slope) and free_slope == pytest.approx(float(moment))
 
 
 @thorough

@@ -105,16 +105,26 @@ def test_the_findings_of_a_search_refuse_a_derivative():
 
 
 @thorough
-def test_an_unrolled_solve_that_starts_at_its_solution_refuses_a_derivative():
-    solver = trust.FixedPoint()
-    start = trust.minimise(ring(0.0), solver, tol=1e-10).value
+@pytest.mark.parametrize("smeared", [False, True])
+def test_an_unrolled_solve_that_starts_at_or_near_its_solution_refuses_a_derivative(smeared):
+    solver = scfjax.mixers.Linear(0.7) if smeared else trust.FixedPoint()
+    options = {"smearing": trust.Smearing(0.3)} if smeared else {}
 
-    def moment(t):
-        sol = trust.minimise(ring(t), solver, start, adjoint=scfjax.Unrolled(), max_steps=4)
-        return jnp.vdot(sol.value, PROBE)
+    def solve(t, start, **how):
+        return trust.minimise(ring(t, **options), solver, start, max_steps=60, **how).value
 
-    with pytest.raises(Exception, match="started at its solution"):
-        jax.jit(jax.grad(moment))(0.0).item()
+    exact = jax.jit(lambda t: solve(t, None, tol=1e-12))
+
+    @jax.jit
+    @jax.grad
+    def response(t, start):
+        return jnp.vdot(solve(t, start, tol=1e-7, adjoint=scfjax.Unrolled()), PROBE)
+
+    for distance in (0.0, 1e-6):
+        with pytest.raises(Exception, match="started at its solution"):
+            response(0.0, exact(distance)).item()
+    expected = jnp.vdot(exact(1e-4) - exact(-1e-4), PROBE) / 2e-4
+    assert response(0.0, exact(1e-3)) == pytest.approx(float(expected), rel=0.01)
 
 
 def test_a_derivative_above_the_highest_is_refused():
