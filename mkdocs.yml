@@ -3,6 +3,8 @@ site_description: Pure-functional JAX solvers that make electronic-structure cal
 use_directory_urls: false
 theme: readthedocs
 extra_css: [tables.css]
+hooks: [mkdocs_hooks.py]
+markdown_extensions: [attr_list]
 
 nav:
   - Choosing a solver: index.md
@@ -21,6 +23,9 @@ nav:
   - Several devices: devices.md
   - Long runs: checkpoints.md
   - Writing your own: extending.md
+  - Methods:
+      - The default mixer: methods/mixer.md
+      - The derivative at a singular fixed point: methods/singular.md
   - Benchmarks: benchmarks.md
   - API reference: api.md
   - Changelog: changelog.md

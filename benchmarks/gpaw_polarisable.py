@@ -13,7 +13,7 @@ import numpy as np
 
 from scfjax import ksdft, mixers
 from scfjax.core.algebra import tree
-from scfjax.interop import gpaw
+from scfjax.interop.gpaw import mixer as gpaw
 from scfjax.ksdft.half_grid import HalfGrid
 from scfjax.ksdft.symmetry import Operations, Stars
 from scfjax.ksdft.transitions import Transitions

@@ -17,6 +17,7 @@ from scfjax.problems import Bratu, Chandrasekhar
 jax.config.update("jax_enable_x64", True)
 describe_machine()
 bratu, radiation = Bratu(), Chandrasekhar()
+weights = jnp.asarray(np.random.default_rng(0).normal(0, 0.025, (1000, 1000)))
 water = pyscf.problem(scf.RHF(gto.M(atom="O 0 0 0; H 0 .76 .59; H 0 -.76 .59", basis="cc-pvdz")))
 aluminium = system(bulk("Al", a=4.03, cubic=True))
 silicon = ksdft.Problem(system(bulk("Si"), {"Si": "gth-lda"}, cutoff=800), kpoints=(2, 2, 2))
@@ -35,6 +36,13 @@ def magnet(x, mixer=None):
     return scfjax.fixed_point(lambda m, _: jnp.tanh(2 * x * m), mixer, 0.5, throw=False)
 
 
+def network(x):
+    def layer(y, weights):
+        return jnp.tanh(weights @ y + x)
+
+    return scfjax.fixed_point(layer, mixers.Linear(1.0), jnp.zeros(1000), weights, throw=False)
+
+
 def molecule(x):
     energy = tree.replace(water.energy, core=(1 + 0.02 * x) * water.energy.core)
     return trust.minimise(tree.replace(water, energy=energy))
@@ -45,6 +53,7 @@ CASES = {
     "`Auto`, H-equation": (h_equation, 64),
     "`Auto`, one unknown": (magnet, 1024),
     "`Linear`, one unknown, some fail": (lambda x: magnet(x, mixers.Linear()), 1024),
+    "`Linear`, a shared matrix of 1000²": (network, 32),
     "`trust`, water": (molecule, 16),
     "`ofdft`, four atoms": (lambda x: ofdft.minimise(aluminium.scaled(1 + x / 20), ofdft.WT()), 32),
     "`ksdft`, silicon": (

@@ -57,7 +57,7 @@ def convergence(
     return axes
 
 
-def _arranged(study: Study, value: str, *names: str) -> np.ndarray:
+def _values_by_axes(study: Study, value: str, *names: str) -> np.ndarray:
     """`value`, NaN where a solve failed, with the named axes first and all others as one."""
     for name in names:
         require_choice("axis", name, study.coords)
@@ -72,7 +72,7 @@ def heat_map(
     study: Study, x: str, y: str, value: str = "num_evals", *, axes: Axes | None = None
 ) -> Axes:
     """The mean of `value` against two axes of a study. A cross marks where any solve failed."""
-    means, axes = _arranged(study, value, y, x).mean(axis=-1), _axes(axes)
+    means, axes = _values_by_axes(study, value, y, x).mean(axis=-1), _axes(axes)
     image = axes.imshow(means, origin="lower", aspect="auto", cmap="viridis_r")
     axes.plot(*np.nonzero(np.isnan(means))[::-1], "x", color="grey")
     axes.figure.colorbar(image, ax=axes, label=_title(value))
@@ -91,7 +91,7 @@ def performance_profile(
 
     The cases are the points of all other axes (Dolan and Moré, 2002).
     """
-    costs, axes = _arranged(study, value, compare), _axes(axes)
+    costs, axes = _values_by_axes(study, value, compare), _axes(axes)
     ratios = costs / np.fmin.reduce(costs, axis=0)
     end = 1.1 * np.nanmax(ratios, initial=1.5)
     for label, row in zip(study.coords[compare], ratios, strict=True):

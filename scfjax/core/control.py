@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .algebra import tree
+from .algebra import Closure, tree
 from .scalars import Flag
 
 T = TypeVar("T")
@@ -39,11 +39,11 @@ def checkpointed_loop(
 
     def level(function: Callable[[Any], Any], length: int) -> Callable[[Any], Any]:
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-        def guarded(pair: Any, _: None) -> tuple[Any, None]:
+        def step_if_active(pair: Any, _: None) -> tuple[Any, None]:
             active = (pair[0] < max_steps) & keep_going(pair[1])
             return lax.cond(active, function, lambda same: same, pair), None
 
-        return lambda pair: lax.scan(guarded, pair, length=length)[0]
+        return lambda pair: lax.scan(step_if_active, pair, length=length)[0]
 
     block = level(lambda pair: (pair[0] + 1, body(pair[1])), inner)
     return level(block, -(-max_steps // inner))((jnp.int32(0), carry))[1]
@@ -54,7 +54,7 @@ def while_loop(
 ) -> T:
     """`lax.while_loop` with a step limit. Only a derivative pays for the checkpointed form."""
     carry = jax.tree.map(jnp.asarray, carry)
-    functions = tuple(eqx.filter_closure_convert(f, carry) for f in (keep_going, body))
+    functions = tuple(Closure(f, carry) for f in (keep_going, body))
     return _while_loop((functions, carry), max_steps=max_steps)
 
 
@@ -70,8 +70,8 @@ def _while_loop(inputs: Any, *, max_steps: int) -> Any:
 
 @_while_loop.def_jvp
 def _while_loop_jvp(primals: Any, tangents: Any, *, max_steps: int) -> Any:
-    def unrolled(inputs: Any) -> Any:
+    def run_checkpointed(inputs: Any) -> Any:
         (keep_going, body), carry = inputs
         return checkpointed_loop(keep_going, body, carry, max_steps)
 
-    return eqx.filter_jvp(unrolled, primals, tangents)
+    return eqx.filter_jvp(run_checkpointed, primals, tangents)

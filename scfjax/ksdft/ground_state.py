@@ -70,7 +70,7 @@ def solve(
     """
     require_instance("problem", problem, Problem, "ksdft.Problem(system)")
     require_range("energy_tol", energy_tol)
-    checked = Options.checked(options, problem.system.dtype, (1e-6, 1e-3))
+    checked = Options.of(options, problem.system.dtype, (1e-6, 1e-3))
     problem = refusing_weights(problem)
     seen = checked.adjoint.guard(problem)
     mixer = equipped(mixers.Auto(), seen) if mixer is None else aimed_at(as_mixer(mixer), seen)

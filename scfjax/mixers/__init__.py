@@ -5,6 +5,7 @@ from .base import AbstractMixer, AbstractPreconditioner, Linear, MixerState
 from .least_squares import RankRevealingQR, Tikhonov, TruncatedSVD
 from .marks_luke import MSBB, MSGB
 from .multisecant import Anderson, Broyden1, Broyden2, EirolaNevanlinna, Multisecant, PeriodicPulay
+from .solve import Solution
 from .squarem import SQUAREM
 from .weighted import Johnson, VanderbiltLouie
 
@@ -25,6 +26,7 @@ __all__ = [
     "Multisecant",
     "PeriodicPulay",
     "RankRevealingQR",
+    "Solution",
     "Tikhonov",
     "TruncatedSVD",
     "VanderbiltLouie",

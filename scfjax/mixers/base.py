@@ -113,9 +113,11 @@ def _step(
     mixer: AbstractMixer, y: PyTree, residual: PyTree, state: MixerState, aux: Any
 ) -> tuple[PyTree, MixerState]:
     require_like("y", y, "the y given to init", _outline(state.layout))
-    residual = matching("The residual", residual, y)
+    residual = cast_like("The residual", residual, y)
     mixer, name = cast(mixer, real_dtype(y)), type(mixer).__name__
-    proposal = mixer.propose(y, residual, state.memory, lambda v: preconditioned(mixer, v, aux))
+    proposal = mixer.propose(
+        y, residual, state.memory, lambda v: apply_preconditioner(mixer, v, aux)
+    )
     if not isinstance(proposal, tuple | list) or len(proposal) != 3:
         raise TypeError(
             f"`{name}.propose` must return three things: y, the memory and the metrics."
@@ -124,11 +126,11 @@ def _step(
     return proposal[0], MixerState(proposal[1], proposal[2], state.layout, state.method)
 
 
-def preconditioned(mixer: AbstractMixer, vector: PyTree, aux: Any) -> PyTree:
+def apply_preconditioner(mixer: AbstractMixer, vector: PyTree, aux: Any) -> PyTree:
     if mixer.preconditioner is None:
         return vector
     extra = (aux,) if isinstance(mixer.preconditioner, AbstractPreconditioner) else ()
-    return matching("The preconditioner's output", mixer.preconditioner(vector, *extra), vector)
+    return cast_like("The preconditioner's output", mixer.preconditioner(vector, *extra), vector)
 
 
 class Linear(AbstractMixer):
@@ -175,7 +177,7 @@ def _outline(layout: Any) -> PyTree:
     return structure.unflatten(jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes)
 
 
-def matching(what: str, value: PyTree, y: PyTree) -> PyTree:
+def cast_like(what: str, value: PyTree, y: PyTree) -> PyTree:
     """`value` in the types of `y`, if it has the same layout."""
     require_like(what, value, "y", y)
 

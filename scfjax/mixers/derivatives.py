@@ -17,9 +17,9 @@ from ..core.derivatives import (
 )
 from ..core.krylov import Vector
 from ..core.loop import Options
-from ..core.outcome import Solution
 from ..core.scalars import Flag
 from .iteration import Iteration, State
+from .solve import Solution
 
 
 def with_derivatives(solution: Solution, iteration: Iteration, options: Options) -> Solution:
@@ -31,7 +31,7 @@ def with_derivatives(solution: Solution, iteration: Iteration, options: Options)
 
     found = solution.value, solution.aux
     y, aux = if_solved(found, function, iteration, found, options.linear_solver(solution))
-    return tree.replace(solution, value=y, properties=solution.properties | {"aux": aux})
+    return Solution.of(solution, value=y, aux=aux)
 
 
 def differentiable(

@@ -20,14 +20,14 @@ from ..core.loop import (
     is_staged,
     with_solve_options,
 )
-from ..core.outcome import Solution, finish
+from ..core.outcome import finish
 from ..core.scalars import is_traced
 from ..core.user_code import read_afresh
 from .auto import Auto
-from .base import AbstractMixer, AbstractPreconditioner, as_inexact, matching
+from .base import AbstractMixer, AbstractPreconditioner, as_inexact, cast_like
 from .derivatives import with_derivatives
 from .iteration import Iteration
-from .solve import mixing_loop, solve_on_host
+from .solve import Solution, mixing_loop, solve_on_host
 from .space import add
 
 _DEFAULT = Auto()
@@ -60,7 +60,7 @@ def fixed_point(
     Returns:
         A `Solution` with the `value`, and the `aux` and `residual_norm` that go with it.
     """
-    return _front_door(_Residual(fn, has_aux, of_map=True), mixer, y0, args, jit, options)
+    return _solve(_Residual(fn, has_aux, of_map=True), mixer, y0, args, jit, options)
 
 
 @with_solve_options(max_steps=500)
@@ -79,7 +79,7 @@ def root_find(
     The sign is such that y + beta * residual is simple mixing. `mixers.Auto()` takes either
     sign, and any root.
     """
-    return _front_door(_Residual(residual, has_aux, of_map=False), mixer, y0, args, jit, options)
+    return _solve(_Residual(residual, has_aux, of_map=False), mixer, y0, args, jit, options)
 
 
 class _Residual(eqx.Module):
@@ -96,7 +96,7 @@ class _Residual(eqx.Module):
         if self.has_aux and not (isinstance(output, tuple) and len(output) == 2):
             raise ValueError("With `has_aux=True` the function must return a pair: (output, aux).")
         output, aux = output if self.has_aux else (output, None)
-        output = matching("The function's output", output, y)
+        output = cast_like("The function's output", output, y)
         return add(output, -1, y) if self.of_map else output, aux
 
 
@@ -106,13 +106,13 @@ def as_mixer(mixer: AbstractMixer | None) -> AbstractMixer:
     return mixer
 
 
-def _front_door(
+def _solve(
     residual: _Residual, mixer: AbstractMixer | None, y0: PyTree, args: Any, jit: bool, given: Any
 ) -> Solution:
     mixer, y0 = as_mixer(mixer), as_inexact(y0)
     mixer = mixer.for_map() if residual.of_map else mixer
     require_automatic_sharding("y0", y0)
-    options = Options.checked(given, y0, (1e-8, 1e-4))
+    options = Options.of(given, y0, (1e-8, 1e-4))
     if not jit:
         if is_traced((mixer, y0, args, options.tol)) or is_staged():
             raise ValueError("A solve with `jit=False` cannot run under jit, vmap or grad.")
@@ -149,7 +149,7 @@ def _numbers_as_arrays(args: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float | complex) else x, args)
 
 
-class _FixedPoint(AbstractSolve):
+class _FixedPoint(AbstractSolve[Solution]):
     residual: _Residual
     mixer: AbstractMixer
     y0: PyTree

@@ -53,10 +53,10 @@ class InverseJacobian(NamedTuple):
         """The test vectors at `slots` of the ring `tests.names[part]`."""
         ring = self.secants.ring
         columns = jnp.arange(len(self.tests.names) * ring.size)
-        chosen = (part * ring.size + slots[:, None] == columns) & ring.used[slots, None]
+        chosen = (part * ring.size + slots[:, None] == columns) & ring.in_use[slots, None]
         return chosen.astype(self.coefficients.dtype)
 
-    def tested_from_left(self, slots: Slots) -> Float[Array, "group tests"]:
+    def left_product(self, slots: Slots) -> Float[Array, "group tests"]:
         """ΔX_iᵀ G, or the same with whichever test vectors come last."""
         last = len(self.tests.names) - 1
         steps, changes = (self.secants.gram(self.tests.names[last] + x)[slots] for x in "xf")
@@ -64,7 +64,9 @@ class InverseJacobian(NamedTuple):
             last, slots
         )
 
-    def updated(self, slots: Slots, duals: Float[Array, "group tests"]) -> Coefficients:
+    def updated_coefficients(
+        self, slots: Slots, duals: Float[Array, "group tests"]
+    ) -> Coefficients:
         """C after Eq. 31 with the pairs at `slots`, given V_iᵀ = `duals` Zᵀ."""
         own = jnp.arange(self.coefficients.shape[0])[:, None] == slots
         missed = own - matmul(self.coefficients, self.tested_changes(slots))

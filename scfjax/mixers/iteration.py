@@ -14,7 +14,7 @@ from ..core.derivatives import (
 )
 from ..core.outcome import RESULTS, AbstractState, Status, first_result
 from ..core.scalars import Count, Real, Scalar
-from .base import AbstractMixer, AbstractPreconditioner, MixerState, preconditioned
+from .base import AbstractMixer, AbstractPreconditioner, MixerState, apply_preconditioner
 from .space import Space
 
 Evaluate: TypeAlias = Callable[[PyTree, Any], tuple[PyTree, Any]]
@@ -117,7 +117,8 @@ def next_state(
     )
 
 
-_preconditioned = eqx.filter_jit(preconditioned)  # so that all stages of a solve share one trace
+# So that all stages of a solve share one trace.
+_apply_preconditioner = eqx.filter_jit(apply_preconditioner)
 
 
 class Iteration(eqx.Module):
@@ -147,7 +148,7 @@ class Iteration(eqx.Module):
         self.evaluate, self.mixer, self.y0, self.aux0 = evaluate, mixer, y0, aux0
         self.tol, self.judge, self.of_map = tol, judge, of_map
         typed = cast(mixer, real_dtype(y0))
-        self.precondition = Closure(lambda v, aux: _preconditioned(typed, v, aux), y0, aux0)
+        self.precondition = Closure(lambda v, aux: _apply_preconditioner(typed, v, aux), y0, aux0)
         self.weight = Closure(lambda v: Space(typed.weight).dual(v), y0)
 
     def start(self) -> State:

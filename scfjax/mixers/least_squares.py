@@ -169,7 +169,7 @@ def _with_rows_below(matrix: Matrix, rows: Matrix) -> _Factors:
     return _Factors(_adjoint(q[: matrix.shape[0]]), r)
 
 
-def _cut(rtol: Real | None, matrix: Matrix) -> Real:
+def _cutoff(rtol: Real | None, matrix: Matrix) -> Real:
     return 100 * epsilon(matrix) if rtol is None else jnp.asarray(rtol, real_dtype(matrix))
 
 
@@ -194,7 +194,7 @@ class RankRevealingQR(AbstractLeastSquares):
             return _Factors(divide(1, matrix))
         fixed = jax.lax.stop_gradient(matrix)
         pivots = jax.lax.platform_dependent(fixed, cpu=_lapack_pivots, default=_portable_pivots)
-        keep = pivots > _cut(self.rtol, matrix) * jnp.max(pivots)
+        keep = pivots > _cutoff(self.rtol, matrix) * jnp.max(pivots)
         # With the dropped coefficients pinned to zero the system has full rank, and so an
         # exact, finite derivative.
         return _with_rows_below(jnp.where(keep, matrix, 0), jnp.diag(~keep).astype(matrix.dtype))
@@ -236,7 +236,7 @@ class TruncatedSVD(AbstractLeastSquares):
     def _factorise(self, matrix: Matrix) -> _Factors:
         if matrix.shape == (1, 1):
             return _Factors(divide(1, matrix))
-        return _Factors(_pseudo_inverse(matrix, _cut(self.rtol, matrix)))
+        return _Factors(_pseudo_inverse(matrix, _cutoff(self.rtol, matrix)))
 
 
 # JAX cannot differentiate `pinv` with a traced cut.

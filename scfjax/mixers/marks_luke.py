@@ -24,7 +24,7 @@ from .anchor import Anchor
 from .base import AbstractMixer
 from .least_squares import solve_regular
 from .secants import Secants
-from .space import Space, add, spread
+from .space import Space, add, broadcast_prefix
 
 Blocks = Float[Array, " blocks"]
 
@@ -86,7 +86,7 @@ class AbstractMarksLuke(AbstractMixer):
             return Space(self.weight)
         labels, structure = self.blocks
         indices = structure.unflatten([labels.index(label) for label in labels])
-        by_leaf = jax.tree.leaves(spread("blocks", indices, y))
+        by_leaf = jax.tree.leaves(broadcast_prefix("blocks", indices, y))
         return Space(self.weight, tuple(sorted(set(by_leaf)).index(i) for i in by_leaf))
 
     def start(self, y: PyTree) -> tuple[_Memory, dict[str, Array]]:
@@ -116,16 +116,19 @@ class AbstractMarksLuke(AbstractMixer):
         shares = memory.shares + sqrt(divide(squares, new.square))
         weights = divide(jnp.max(shares), shares, 1.0)  # Ω²
 
-        centring = secants.centring(shares.dtype)
-        scales = inverse_lengths(secants.centred("ff", weights))  # Ψ
+        centring = secants.centring_matrix(shares.dtype)
+        scales = inverse_lengths(secants.centred_gram("ff", weights))  # Ψ
         ridge = self.regularisation * (1 if self.tests == "f" else -1)
-        matrix = scales[:, None] * secants.centred(self.tests + "f", weights) * scales
+        matrix = scales[:, None] * secants.centred_gram(self.tests + "f", weights) * scales
         matrix += ridge * jnp.eye(self.history, dtype=matrix.dtype)
         tested = scales * matmul(
-            jnp.where(secants.ring.used, matmul(weights, products), 0), centring
+            jnp.where(secants.ring.in_use, matmul(weights, products), 0), centring
         )
         gamma = matmul(centring, scales * solve_regular(matrix, tested))
-        predicted, unexplained = secants.predicted(y, gamma), secants.unexplained(residual, gamma)
+        predicted, unexplained = (
+            secants.predicted_step(y, gamma),
+            secants.unexplained_residual(residual, gamma),
+        )
 
         def length(by_block: Blocks) -> Scalar:
             return sqrt(jnp.sum(weights * by_block))

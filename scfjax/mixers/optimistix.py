@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from ..core.algebra import tree
 from ..core.scalars import Flag, Scalar
-from .base import AbstractMixer, MixerState, matching
+from .base import AbstractMixer, MixerState, cast_like
 from .fixed_point import as_mixer
 
 
@@ -24,12 +24,15 @@ class _State(eqx.Module):
 class Mixing(optx.AbstractRootFinder):
     """A mixer for `optx.fixed_point` and `optx.root_find`.
 
+    `Auto()` seeks the attracting point here, as in `scfjax.fixed_point`. Optimistix does not tell
+    a solver which of the two calls it serves, so for any root take `Auto(attracting=False)`.
+
     It stops when `norm(residual / (atol + rtol |y|))` is at most 1. Optimistix's default
     derivative forms the dense Jacobian; for a large problem give its `ImplicitAdjoint` an
     iterative solver, or use `scfjax.fixed_point`.
     """
 
-    mixer: AbstractMixer = eqx.field(converter=as_mixer)
+    mixer: AbstractMixer = eqx.field(converter=lambda mixer: as_mixer(mixer).for_map())
     rtol: float = 1e-8
     atol: float = 1e-8
     norm: Callable[[PyTree], Scalar] = optx.max_norm
@@ -43,7 +46,7 @@ class Mixing(optx.AbstractRootFinder):
         self, fn: Any, y: PyTree, args: Any, options: Any, state: _State, tags: Any
     ) -> tuple[PyTree, _State, Any]:
         residual, aux = fn(y, args)
-        residual = matching("The residual", residual, y)
+        residual = cast_like("The residual", residual, y)
         scaled = jax.tree.map(lambda r, x: r / (self.atol + self.rtol * jnp.abs(x)), residual, y)
         converged = self.norm(scaled) <= 1
         proposed, memory = self.mixer.step(y, residual, state.mixer, aux)

@@ -50,9 +50,9 @@ class Secants(eqx.Module):
         for a, b in self.grams:
             column = space.products(ring.rows[a], duals[b])
             borders[a + b] = column, column if a == b else space.products(ring.rows[b], duals[a])
-        return self.bordered(ring, borders, take)
+        return self.add_border(ring, borders, take)
 
-    def bordered(
+    def add_border(
         self, ring: Ring, borders: dict[str, tuple[Array, Array]], take: Flag
     ) -> "Secants":
         """With a ring that has a new pair if `take`, and each matrix's column and row for it."""
@@ -69,30 +69,34 @@ class Secants(eqx.Module):
         """One matrix of inner products, summed over blocks, and zero for unused slots."""
         blocks = self.grams[name]
         summed = blocks.sum(0) if weights is None else jnp.sum(weights[:, None, None] * blocks, 0)
-        return jnp.where(self.ring.used[:, None] & self.ring.used, summed, 0)
+        return jnp.where(self.ring.in_use[:, None] & self.ring.in_use, summed, 0)
 
     def against(self, space: Space, name: str, dual: PyTree) -> Float[Array, " size"]:
         """The inner products of one ring with a vector, likewise."""
-        return jnp.where(self.ring.used, space.products(self.ring.rows[name], dual).sum(0), 0)
+        return jnp.where(self.ring.in_use, space.products(self.ring.rows[name], dual).sum(0), 0)
 
-    def centring(self, dtype: Any) -> Float[Array, "size size"]:
+    def centring_matrix(self, dtype: Any) -> Float[Array, "size size"]:
         """Column j sums the pairs since point j, which gives the current point minus that one."""
-        return ((self.ring.ages[:, None] <= self.ring.ages) & self.ring.used).astype(dtype)
+        return ((self.ring.ages[:, None] <= self.ring.ages) & self.ring.in_use).astype(dtype)
 
-    def centred(self, name: str, weights: Float[Array, " blocks"] | None = None) -> Array:
+    def centred_gram(self, name: str, weights: Float[Array, " blocks"] | None = None) -> Array:
         """`gram` for the differences between the current point and each earlier one."""
         gram = self.gram(name, weights)
-        centring = self.centring(gram.dtype)
+        centring = self.centring_matrix(gram.dtype)
         return matmul(centring.T, matmul(gram, centring))
 
-    def predicted(self, y: PyTree, gamma: Float[Array, " size"]) -> PyTree:
+    def predicted_step(self, y: PyTree, gamma: Float[Array, " size"]) -> PyTree:
         """-ΔX γ: the step that the history accounts for."""
         return combine(-gamma, self.ring.rows["x"], y)
 
-    def unexplained(self, residual: PyTree, gamma: Float[Array, " size"]) -> PyTree:
+    def unexplained_residual(self, residual: PyTree, gamma: Float[Array, " size"]) -> PyTree:
         """f - ΔF γ: the residual that the history expects after that step."""
         return add(residual, -1, combine(gamma, self.ring.rows["f"], residual))
 
     def mix(self, y: PyTree, residual: PyTree, gamma: Float[Array, " size"], beta: Real) -> PyTree:
         """y - ΔX γ + β (f - ΔF γ)."""
-        return add(add(y, 1, self.predicted(y, gamma)), beta, self.unexplained(residual, gamma))
+        return add(
+            add(y, 1, self.predicted_step(y, gamma)),
+            beta,
+            self.unexplained_residual(residual, gamma),
+        )

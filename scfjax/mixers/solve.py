@@ -1,7 +1,7 @@
 """Run a mixer's iteration in the shared loop, compiled or in Python."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -9,17 +9,29 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
+from ..core import outcome
 from ..core.algebra import epsilon, tree
 from ..core.loop import Loop, Options, Run, iterate_on_host
-from ..core.outcome import RESULTS, Solution
+from ..core.outcome import RESULTS
 from .base import AbstractMixer
 from .iteration import Evaluate, Iteration, State, initial_state, next_state
 
 _QUIET = 30  # the least number of evaluations without progress that counts as a stall
 
 
+class Solution(outcome.Solution):
+    """A `scfjax.Solution` of `fixed_point` or `root_find`.
+
+    Attributes:
+        aux: With `has_aux`, the function's second output at `value`.
+    """
+
+    if TYPE_CHECKING:
+        aux: Any
+
+
 def mixing_loop(
-    iteration: Iteration, options: Options, complete: Callable[[Solution], Solution]
+    iteration: Iteration, options: Options, complete: Callable[[Solution], outcome.Solution]
 ) -> Loop:
     """`complete` adds what the caller knows, such as implicit derivatives, to the solution."""
     seen = options.adjoint.guard(iteration)
@@ -66,4 +78,4 @@ def _solution(run: Run, y: PyTree, aux: Any) -> Solution:
     rounding = epsilon(norm) * jnp.maximum(tree.norm(state.best.y), start)
     limited = (norm < 1e4 * rounding) & (stalled | (state.tol < rounding)) & (norm < 0.01 * start)
     ended = eqx.tree_at(lambda r: r.state.status.result, run, result)
-    return tree.replace(ended.solution(y, limited, aux=aux, residual_norm=norm), state=state)
+    return Solution.of(ended.solution(y, limited, aux=aux, residual_norm=norm), state=state)

@@ -47,14 +47,14 @@ class _Diagonal(eqx.Module):
     name: str = eqx.field(static=True)
 
     def __call__(self, vector: PyTree) -> PyTree:
-        factors = spread(self.name, self.factors, vector)
+        factors = broadcast_prefix(self.name, self.factors, vector)
         return jax.tree.map(lambda a, x: jnp.asarray(a, real_dtype(x)) * x, factors, vector)
 
 
-def spread(name: str, prefix: PyTree, like: PyTree) -> PyTree:
+def broadcast_prefix(name: str, prefix: PyTree, like: PyTree) -> PyTree:
     """Give every leaf of `like` the entry of `prefix` that stands above it."""
     try:
-        return jax.tree.map(lambda entry, sub: jax.tree.map(lambda _: entry, sub), prefix, like)
+        return jax.tree.broadcast(prefix, like)
     except ValueError:
         raise ValueError(
             f"`{name}` has the tree structure {jax.tree.structure(prefix)}, which does not fit "

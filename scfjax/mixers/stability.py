@@ -13,7 +13,7 @@ from ..core.algebra import epsilon
 from ..core.derivatives import as_real_vector
 from ..core.loop import is_transformed
 from ..core.outcome import ConvergenceError
-from .base import as_inexact, matching
+from .base import as_inexact, cast_like
 
 _DENSE_UP_TO = 40  # unknowns. Arnoldi's method would take as many products.
 _BASES = (40, 160)  # Arnoldi vectors; a crowded edge of the spectrum needs the second
@@ -66,7 +66,7 @@ def rightmost_eigenvalue(
         given = unflatten(x) if jit else jax.tree.map(np.array, unflatten(x))
         output = fn(given, args)
         return as_real_vector(
-            matching("The function's output", output[0] if has_aux else output, y)
+            cast_like("The function's output", output[0] if has_aux else output, y)
         )[0]
 
     # Differences are taken in units of each entry, which leaves the eigenvalues as they are.

@@ -73,13 +73,13 @@ class AbstractWeighted(AbstractMixer):
         slots, changes = jnp.arange(self.history), tests.of_changes(secants)
         inverse = InverseJacobian(secants, tests, coefficients, self.beta)
         # Woodbury's identity turns the update of the Jacobian into one of its inverse.
-        rows = inverse.pick(0, slots) if self.tests == "f" else inverse.tested_from_left(slots)
+        rows = inverse.pick(0, slots) if self.tests == "f" else inverse.left_product(slots)
         weights = jnp.broadcast_to(self.secant_weights, self.history)[secants.ring.ages]
         scales = (weights * inverse_lengths(secants.gram(2 * self.tests)))[:, None]
         ridge = self.prior_weight**2 * jnp.eye(self.history, dtype=scales.dtype)
         matrix = scales * matmul(rows, changes) * scales.T + ridge
         duals = scales * solve_regular(matrix, scales * rows)
-        coefficients = inverse.updated(slots, duals)
+        coefficients = inverse.updated_coefficients(slots, duals)
         gamma = matmul(coefficients, tests.of_vector(secants, space, space.dual(residual)))
         return secants.mix(y, residual, gamma, self.beta), _Memory(secants, new, coefficients), {}
 

@@ -83,4 +83,6 @@ def _hessian_inverse(u: Field, params: _Params) -> Inverse[Field]:
         tangent = sphere.project(problem, u, vector)
         return sphere.project(problem, u, inverse(tangent)[0]) + (vector - tangent)
 
-    return lambda matvec, rhs: solver.checked(solver.definite(matvec, precondition, rhs))
+    return lambda matvec, rhs: solver.value_or_failure(
+        solver.solve_definite(matvec, precondition, rhs)
+    )

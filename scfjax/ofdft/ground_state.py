@@ -72,7 +72,7 @@ def minimise(
     check_memory(system, functional, solver, memory_limit)
     functional = read_afresh(functional, system)
     warn_if_made_for_another(system.pseudopotentials, functional.xc_name)
-    checked = Options.checked(options, system.dtype, (1e-6, 1e-4) if energy_tol is None else (0, 0))
+    checked = Options.of(options, system.dtype, (1e-6, 1e-4) if energy_tol is None else (0, 0))
     least_change = as_leaf(0.0 if energy_tol is None else energy_tol)
     solution = _Minimisation(system, functional, solver, y0, least_change).run(checked)
     return finish(

@@ -25,9 +25,8 @@ class State(AbstractState):
 
     point: Point
     arc: Arc
-    # `Auto` keeps these two in float32, and scfjax 0.1 stored them in float64.
-    memory: Any = eqx.field(metadata={"may_round": True})
-    preconditioner: Any = eqx.field(metadata={"may_round": True})
+    memory: Any
+    preconditioner: Any
     stopping: Stopping
     method: Method = eqx.field(static=True)
 

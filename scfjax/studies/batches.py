@@ -40,7 +40,7 @@ class _Split(NamedTuple):
     in_turns: bool
 
     @property
-    def spread(self) -> PartitionSpec:
+    def partition(self) -> PartitionSpec:
         return PartitionSpec(*(AXIS if i == self.axis else None for i in (0, 1)))
 
 
@@ -117,7 +117,7 @@ def _solve_chunk(chunk: _Chunk, outline: list[Mark], pace: Pace) -> Found:
         return carry, unfinished
 
     def blank(leaf: Any) -> Array:
-        place = chunk.mesh and NamedSharding(chunk.mesh, chunk.split.spread)
+        place = chunk.mesh and NamedSharding(chunk.mesh, chunk.split.partition)
         return jnp.zeros(chunk.split.sizes + leaf.shape, leaf.dtype, device=place)
 
     return in_stretches(stretch, (None, jax.tree.map(blank, outline)), pace)[0]
@@ -146,7 +146,7 @@ def _member(
     solve: Callable[..., Any], problem: Any, setting: Any, fixed: Any, marks: Any, steps: Any
 ) -> tuple[Solution, list[Mark], Flag]:
     """One stretch of one member: its solution so far, where it stands, and whether it goes on."""
-    with never_throw(True), Bookmarks(marks, steps).kept() as bookmarks:
+    with never_throw(True), Bookmarks(marks, steps).activate() as bookmarks:
         solution = solve(problem, **setting, **fixed)
     if not isinstance(solution, Solution):
         raise TypeError(f"`solve` must return a Solution, not {type(solution).__name__}.")
@@ -178,22 +178,24 @@ def _stretch(chunk: _Chunk, marks: list[Mark]) -> tuple[Found, list[Mark], Flag]
             return _summary(solution), *state
 
         def row(arrays: Any, marks: Any) -> Any:
-            return _mapped(lambda x: one(arrays, *x), (settings, marks), sizes[1], split.in_turns)
+            return _map_members(
+                lambda x: one(arrays, *x), (settings, marks), sizes[1], split.in_turns
+            )
 
-        return _mapped(lambda x: row(*x), (arrays, marks), sizes[0], split.in_turns)
+        return _map_members(lambda x: row(*x), (arrays, marks), sizes[0], split.in_turns)
 
     if mesh is not None:
         # Each device runs its own loop, so none waits for another between steps.
-        rows, columns = (PartitionSpec(name) for name in split.spread)
-        given = rows, columns, split.spread, PartitionSpec()
+        rows, columns = (PartitionSpec(name) for name in split.partition)
+        given = rows, columns, split.partition, PartitionSpec()
         block = jax.shard_map(
-            block, mesh=mesh, in_specs=given, out_specs=split.spread, check_vma=False
+            block, mesh=mesh, in_specs=given, out_specs=split.partition, check_vma=False
         )
     found, marks, unfinished = block(arrays, settings, marks, steps)
     return found, marks, unfinished.any()
 
 
-def _mapped(function: Callable[[Any], Any], members: Any, size: int, in_turns: bool) -> Any:
+def _map_members(function: Callable[[Any], Any], members: Any, size: int, in_turns: bool) -> Any:
     """A batch of one is not vmapped, which keeps its branches."""
     if size > 1 and not in_turns:
         return jax.vmap(function, axis_size=size)(members)

@@ -90,7 +90,7 @@ class AbstractSubspace(AbstractAccelerator):
 
 def _least_commutator(past: Ring) -> Weights:
     gram = _gram(past.rows["errors"], past.rows["errors"])
-    scales = jnp.where(past.used, inverse_lengths(gram), 0)
+    scales = jnp.where(past.in_use, inverse_lengths(gram), 0)
     ridge = jnp.eye(gram.shape[0], dtype=gram.dtype) * 100 * epsilon(gram)
     weights = scales * jnp.linalg.solve(scales[:, None] * gram * scales + ridge, scales)
     latest = (past.ages == 0).astype(gram.dtype)
@@ -122,7 +122,7 @@ class ADIIS(AbstractSubspace):
         def exchange(_: Array, weights: Weights) -> Weights:
             """Move weight from the worst point that has any to the best."""
             slopes = linear + matmul(quadratic, weights)
-            best = jnp.argmin(jnp.where(past.used, slopes, jnp.inf))
+            best = jnp.argmin(jnp.where(past.in_use, slopes, jnp.inf))
             worst = jnp.argmax(jnp.where(weights > 0, slopes, -jnp.inf))
             move = jnp.zeros_like(weights).at[best].add(1).at[worst].add(-1)
             curvature = matmul(move, matmul(quadratic, move))

@@ -171,7 +171,9 @@ def _hessian_inverse(x: Angles, params: _Params) -> Inverse[Angles]:
 
     def solve(matvec: Any, rhs: Angles) -> Angles:
         known = Conditioning(flat, flat * jnp.maximum(10 * tree.norm(rhs), 1))
-        return solver.checked(solver.general(matvec, lambda vector: vector, rhs, known))
+        return solver.value_or_failure(
+            solver.solve_general(matvec, lambda vector: vector, rhs, known)
+        )
 
     def solve_within_symmetry(matvec: Any, rhs: Angles) -> Angles:
         assert chart.refused is not None

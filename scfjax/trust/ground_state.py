@@ -117,7 +117,7 @@ def watched_minimum(
         raise ValueError("trust.Search has no numbers to tune, and is not unrolled. Use Implicit.")
     if given["max_steps"] is MAX_STEPS:
         given = given | {"max_steps": solver.most_steps(MAX_STEPS)}
-    checked = Options.checked(given, problem.dtype, (1e-6, 1e-3))
+    checked = Options.of(given, problem.dtype, (1e-6, 1e-3))
     if not problem.energy.loops_in_python(problem, solver, checked) and watch is None:
         solution = _within_limits(_Minimisation(problem, solver).run(checked), checked.adjoint)
         return finish(_without_padding(solution), given["throw"])

@@ -32,7 +32,7 @@ def smeared_minimum(problem: Problem, mixer: Any, options: Any) -> Solution:
     if mixer is not None:
         require_instance("With smearing, `solver`", mixer, AbstractMixer, "scfjax.mixers.Auto()")
     thermal = ThermalMap.of(problem)
-    checked = Options.checked(options | {"resume": None}, problem.dtype, (0.0, 0.0))
+    checked = Options.of(options | {"resume": None}, problem.dtype, (0.0, 0.0))
     start = _start(checked.adjoint.guard(thermal))
     solution = fixed_point(thermal, as_mixer(mixer), start, **options)
     if not checked.implicit:

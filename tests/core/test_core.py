@@ -68,7 +68,7 @@ def test_a_ring_holds_what_a_list_would(operations, size):
             ring = ring.push(entry) if operation == "push" else ring.write(entry).advance()
             kept = [number, *kept][:size]
         assert [ring.at(ring.slot(age))["a"][1] for age in range(ring.count)] == kept
-        assert sorted(ring.rows["a"][ring.used, 0].tolist()) == sorted(kept)
+        assert sorted(ring.rows["a"][ring.in_use, 0].tolist()) == sorted(kept)
 
 
 def test_a_pointwise_function_has_the_derivatives_of_its_formula():

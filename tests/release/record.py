@@ -1,6 +1,6 @@
 """Record what a release promises. Run it with that release's package first on the path:
 
-git archive COMMIT scfjax | tar -x -C OLD
+git archive COMMIT | tar -x -C OLD --exclude tests
 PYTHONPATH=OLD:. python -P tests/release/record.py COMMIT
 """
 
@@ -14,15 +14,23 @@ import numpy as np
 jax.config.update("jax_enable_x64", True)
 
 
-def record(folder):
+def record_surface():
+    """It takes the place of the last release's."""
     import scfjax
-    from tests.release import states, surface
+    from tests.release import surface
 
     print("Recording", scfjax.__file__)
-    folder.mkdir(exist_ok=True)
-    names = sorted(set(surface.public_names()))
-    lines = [f"{json.dumps(n)}: {json.dumps(surface.describe(surface.find(n)))}" for n in names]
-    (folder / "surface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    shown = surface.words_of_the_manual(Path(scfjax.__file__).parent.parent)
+    found = {n: surface.describe(surface.find(n), shown) for n in sorted({*surface.public_names()})}
+    lines = [f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in found.items()]
+    Path(__file__).with_name("surface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def record_checkpoints(folder):
+    import scfjax
+    from tests.release import states
+
+    folder.mkdir()
     answers = {}
     for name, solve in states.SOLVES.items():
         part = solve(max_steps=states.stored_steps(name), throw=False)
@@ -37,4 +45,5 @@ def record(folder):
 
 
 if __name__ == "__main__":
-    record(Path(__file__).parent / sys.argv[1])
+    record_surface()
+    record_checkpoints(Path(__file__).parent / sys.argv[1])

@@ -1,8 +1,13 @@
-"""The public names and their arguments, as plain data."""
+"""What a release's manual shows, as plain data.
+
+That is each name of the API reference with its arguments, and those members of a class that the
+guide, the README or an example uses or names.
+"""
 
 import dataclasses
 import importlib
 import inspect
+import re
 import sys
 
 import equinox as eqx
@@ -18,7 +23,7 @@ _PACKAGES = (
     ".problems",
     ".interop.ase",
 )
-_MODULES = (".plot", ".interop.gpaw")
+_MODULES = (".plot", ".xc", ".interop.gpaw")
 _SINGLE = (
     "scfjax.mixers.multisecant.AbstractMultisecant",
     "scfjax.mixers.marks_luke.AbstractMarksLuke",
@@ -27,20 +32,18 @@ _SINGLE = (
     "scfjax.interop.pyscf.solve",
     "scfjax.interop.pyscf.trust_region",
     "scfjax.interop.pyscf.unrestricted",
+    "scfjax.interop.pyscf.dipole",
+    "scfjax.interop.pyscf.dipole_integrals",
+    "scfjax.interop.pyscf.LibXC",
 )
 
 
 def public_names(modules=_MODULES):
     """Every name that docs/api.md shows."""
-    for suffix in _PACKAGES:
-        package = importlib.import_module("scfjax" + suffix)
-        yield from (
-            f"{package.__name__}.{name}"
-            for name in getattr(package, "__all__", None) or _defined_in(package)
-        )
-    for suffix in modules:
+    for suffix in (*_PACKAGES, *modules):
         module = importlib.import_module("scfjax" + suffix)
-        yield from (f"{module.__name__}.{name}" for name in _defined_in(module))
+        for name in getattr(module, "__all__", None) or _defined_in(module):
+            yield f"{module.__name__}.{name}"
     yield from _SINGLE
 
 
@@ -56,13 +59,21 @@ def find(name):
     return getattr(sys.modules[module], attribute)
 
 
-def describe(value):
+def words_of_the_manual(root):
+    """What follows a dot or a `def`, or stands between backticks."""
+    pages = [root / "README.md", *root.glob("docs/*.md"), *root.glob("examples/*.py")]
+    text = "".join(p.read_text(encoding="utf-8") for p in pages if p.name != "changelog.md")
+    return {*re.findall(r"(?:\w\.|[])]\.|def |`)(\w+)", text), "__call__", "__getitem__"}
+
+
+def describe(value, shown=None):
+    """With `shown`, only the members of those names."""
     if inspect.isclass(value) and issubclass(value, eqx.Enumeration):
         return {"codes": list(value._name_to_item)}
     if inspect.isclass(value):
         return {
             "arguments": arguments(value.__init__)[1:],
-            "members": _members(value),
+            "members": {n: m for n, m in _members(value).items() if shown is None or n in shown},
             "bases": [base.__name__ for base in value.__mro__[1:] if _is_promised(base)],
             "abstract": sorted(
                 {

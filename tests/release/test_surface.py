@@ -1,4 +1,4 @@
-"""A program that was written against a release keeps working."""
+"""A program that follows the last release's manual keeps working."""
 
 import copy
 import json
@@ -8,15 +8,12 @@ import pytest
 
 from tests.release import surface
 
+HERE = Path(__file__).parent
+WITHDRAWN = ("scfjax.ofdft.Local",)
 RELEASED = [
-    pytest.param(
-        name,
-        promised,
-        id=f"{path.parent.name}-{name}",
-        marks=[pytest.mark.gpaw] if ".gpaw." in name else [],
-    )
-    for path in sorted(Path(__file__).parent.glob("*/surface.json"))
-    for name, promised in json.loads(path.read_text()).items()
+    pytest.param(name, promised, id=name, marks=[pytest.mark.gpaw] if ".gpaw." in name else [])
+    for name, promised in json.loads((HERE / "surface.json").read_text()).items()
+    if name not in WITHDRAWN
 ]
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
@@ -61,6 +58,12 @@ def test_a_released_name_takes_its_released_arguments(name, promised):
     arguments = promised.get("arguments")
     if arguments and not promised.get("abstract") and all("default" in a for a in arguments):
         value(**{a["name"]: a["default"] for a in arguments if a["default"] != {}})
+
+
+@pytest.mark.parametrize("name", WITHDRAWN)
+def test_a_withdrawn_name_has_an_upgrade_step(name):
+    changelog = (HERE.parent.parent / "docs" / "changelog.md").read_text(encoding="utf-8")
+    assert f"`{name.removeprefix('scfjax.')}`" in changelog.split("### Upgrading")[1]
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ def solve(problem, beta, history=3, **options):
 def results():
     traces.clear()
     problems = {name: Chandrasekhar(10, albedo) for name, albedo in ALBEDOS.items()}
-    with mock.patch.object(batches, "_mapped", wraps=batches._mapped) as mapped:
+    with mock.patch.object(batches, "_map_members", wraps=batches._map_members) as mapped:
         found = scfjax.study(solve, problems, GRID, memory_limit=1e5)
     # For each history: one trace for the shapes, and one in the one program, with its two maps.
     assert traces == [3, 3, 5, 5] and mapped.call_count == 4

@@ -46,7 +46,7 @@ class Ring(eqx.Module):
         return self.slot(jnp.arange(self.size, dtype=jnp.int32))
 
     @property
-    def used(self) -> Bool[Array, " size"]:
+    def in_use(self) -> Bool[Array, " size"]:
         return self.ages < self.count
 
     def slot(self, age: Any) -> Int[Array, "..."]:

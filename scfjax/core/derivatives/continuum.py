@@ -12,7 +12,8 @@ where x follows from J P J x = -∂r - J z, and only the null part of z counts.
 - Otherwise, as for a phase or a scale that the map leaves free, the path decides. Forward mode
   takes z from the steps themselves. Reverse mode checks that the output does not depend on it.
 
-At an isolated root z = 0, and the identity stands in for P J.
+At an isolated root z = 0, and the identity stands in for P J. docs/methods/singular.md has the
+derivation.
 """
 
 from collections.abc import Callable
@@ -30,7 +31,7 @@ from ..krylov import Operator, Vector, conjugate_residual
 from ..scalars import Flag, Scalar
 from .diagnosis import Diagnosis, breaks_the_law, diagnose
 from .jacobian import Equation, Jacobian, noise
-from .linear_maps import as_real_vector, can_trace, linear_call, tangent_of, varying
+from .linear_maps import as_real_vector, can_trace, linear_call, partition_by_tangent, tangent_of
 from .linear_solver import PATH_DEPENDENT, PATH_LOST, SINGULAR, SOLVED, Answer, LinearSolver
 from .rules import with_derivative
 
@@ -52,7 +53,7 @@ def _change(
     y, fixed = tree.stop_gradient((root, params))
     equation = equation.with_transposable_preconditioner(y, fixed)
     push = -tangent_of(lambda p: equation.residual(root, p), params, change)
-    jacobian = equation.linearised(root, params)
+    jacobian = equation.jacobian_at(root, params)
     if equation.isolated:
         return _at_isolated_root(jacobian, push, solver)
     diagnosis = diagnose(equation, y, fixed, solver)
@@ -76,7 +77,9 @@ def _at_isolated_root(jacobian: Jacobian, push: Vector, solver: LinearSolver) ->
 
     def inverse(side: Jacobian) -> Callable[[Any, Vector], Vector]:
         precondition = side.shifted_preconditioner(gain)
-        return lambda _, rhs: solver.checked(solver.general(side.times, precondition, rhs))
+        return lambda _, rhs: solver.value_or_failure(
+            solver.solve_general(side.times, precondition, rhs)
+        )
 
     return lax.custom_linear_solve(jacobian.times, push, inverse(jacobian), inverse(jacobian.T))
 
@@ -161,7 +164,7 @@ def _travelled_part(equation: Equation, params: Any, change: Any, path_decides: 
     """The derivative of the steps, in forward mode. It has no part in reverse mode."""
     zeros = jnp.zeros_like(equation.start(params))
     # A linear call maps a vector to one like it, so z and the change of the parameters share one.
-    both, unpack = as_real_vector((zeros, varying(params, change)[2]))
+    both, unpack = as_real_vector((zeros, partition_by_tangent(params, change)[2]))
 
     def forward(both: Vector) -> Vector:
         def follow() -> Vector:
@@ -201,7 +204,7 @@ class _System(NamedTuple):
             jacobian, rhs, tree.norm(push) + self.diagnosis.sizes.norm * tree.norm(z)
         )
         cause = jnp.where(self.path_decides & ~jnp.isfinite(tree.norm(z)), PATH_LOST, first.cause)
-        dy = self.solver.checked(Answer(z + first.value, cause))
+        dy = self.solver.value_or_failure(Answer(z + first.value, cause))
         # Only a higher derivative looks at x. Otherwise the compiler drops the second solve.
         second = self._second_solve(jacobian, first)
         return jnp.stack([dy, jnp.where(second.cause == SOLVED, second.value, jnp.nan)])
@@ -216,7 +219,7 @@ class _System(NamedTuple):
         felt = tree.norm(null_part) > self.diagnosis.inexactness**0.5 * tree.norm(pull)
         cause = jnp.where(self.path_decides & felt & (cause == SOLVED), PATH_DEPENDENT, cause)
         cause = jnp.where(self.law_broken & jnp.any(given != 0), SINGULAR, cause)
-        return self.solver.checked(Answer(jnp.stack([weights, null_part]), cause))
+        return self.solver.value_or_failure(Answer(jnp.stack([weights, null_part]), cause))
 
     def _into_range(self, x: Vector) -> Vector:
         jacobian = self.jacobian
@@ -230,17 +233,21 @@ class _System(NamedTuple):
             jnp.where(diagnosis.singular, 0, diagnosis.sizes.gain)
         )
 
-        def built_in() -> Answer:
-            return solver.built_in(
+        def solve_built_in() -> Answer:
+            return solver.solve_with_refinement(
                 side.times, precondition, rhs, diagnosis.conditioning(scale), True
             )
 
-        def given() -> Answer:
-            return solver.general(side.times, precondition, rhs)._replace(source=rhs)
+        def solve_with_users() -> Answer:
+            return solver.solve_general(side.times, precondition, rhs)._replace(source=rhs)
 
         # A solver from outside would pick its own point in the null space.
         is_given = solver.adjoint.linear_solver is not None
-        found = lax.cond(diagnosis.singular, built_in, given) if is_given else built_in()
+        found = (
+            lax.cond(diagnosis.singular, solve_built_in, solve_with_users)
+            if is_given
+            else solve_built_in()
+        )
         return found._replace(
             cause=jnp.where(diagnosis.fold & jnp.any(rhs != 0), SINGULAR, found.cause)
         )
@@ -256,7 +263,7 @@ class _System(NamedTuple):
             known = tree.replace(
                 known, leftover=self.diagnosis.inexactness**0.5 * size, least=jnp.inf
             )
-            found = self.solver.built_in(side.times, side.precondition, t, known)
+            found = self.solver.solve_with_refinement(side.times, side.precondition, t, known)
             return found._replace(cause=jnp.where(first.cause == SOLVED, found.cause, first.cause))
 
         return only_if(self.diagnosis.singular, solve, first._replace(source=None))

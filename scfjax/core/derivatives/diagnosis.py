@@ -20,7 +20,7 @@ from ..control import only_if
 from ..krylov import Vector, conjugate_residual
 from ..scalars import Flag, Scalar
 from .jacobian import Equation, Sizes, noise
-from .linear_maps import as_real_vector, varying
+from .linear_maps import as_real_vector, partition_by_tangent
 from .linear_solver import Conditioning, LinearSolver
 
 _MISS = 1e-3  # the chance that a random vector is too nearly in the range to show a null space
@@ -77,7 +77,7 @@ class Diagnosis(eqx.Module):
 
 def diagnose(equation: Equation, y: Vector, params: Any, solver: LinearSolver) -> Diagnosis:
     """Solve roughly with Jᵀ for a random vector. If J is singular, that runs into a null vector."""
-    jacobian, start, eps = equation.linearised(y, params), equation.start(params), epsilon(y)
+    jacobian, start, eps = equation.jacobian_at(y, params), equation.start(params), epsilon(y)
     back, sizes, probe = jacobian.T, jacobian.sizes(), noise(y)
     rounding = _ROUNDING * eps * (sizes.norm + equation.is_map)
     found = conjugate_residual(
@@ -101,7 +101,7 @@ def diagnose(equation: Equation, y: Vector, params: Any, solver: LinearSolver) -
         points = jnp.stack([nudged, nudged, y, y, y + error_bar * softest])
         vectors = jnp.stack([softest, probe / y.size**0.5, softest * probe, softest, softest])
         images = jax.lax.map(
-            lambda x: equation.linearised(x[0], params).T.times(x[1]), (points, vectors)
+            lambda x: equation.jacobian_at(x[0], params).T.times(x[1]), (points, vectors)
         )
         change = jnp.abs(tree.dot(softest, images[4] - images[3]))
         return jnp.append(jax.vmap(tree.norm)(images[:3]), change)
@@ -128,7 +128,7 @@ def breaks_the_law(
     those of a stochastic matrix. Leaks that cancel do so at every y. So take them at a few: a
     number is to blame if some combination of those rows isolates it.
     """
-    moving, fixed, _ = varying(params, change)
+    moving, fixed, _ = partition_by_tangent(params, change)
     probe = noise(y)
 
     def slopes(pair: tuple[Vector, Vector]) -> Vector:

@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 
 from ..algebra import tree
 from ..scalars import Flag, Scalar
-from .linear_maps import linear_call, tangent_of, varying
+from .linear_maps import linear_call, partition_by_tangent, tangent_of
 from .linear_solver import LinearSolver
 from .rules import with_derivative
 
@@ -36,7 +36,7 @@ def if_solved(
 
     def rule(value: T, operands: Any, changes: Any) -> T:
         inputs, found, solver = operands
-        moving, _, change = varying(inputs, changes[0])
+        moving, _, change = partition_by_tangent(inputs, changes[0])
 
         def through(change: Any) -> T:
             return tangent_of(lambda x: function(x, found, solver), inputs, change)
@@ -44,7 +44,7 @@ def if_solved(
         if solver.throw:  # The failure raises.
             return through(change)
         masked = through(_zero_unless(solver.wanted, change))
-        return _undefined_unless(solver.wanted, value, masked, moving, change)
+        return _change_or_nan(solver.wanted, value, masked, moving, change)
 
     return with_derivative(value, (inputs, *tree.stop_gradient((found, solver))), rule)
 
@@ -53,7 +53,7 @@ def without_derivative(x: Array, inputs: PyTree) -> Array:
     """`x`, whose derivative by `inputs` is not known, and so is NaN where it is used."""
 
     def rule(one: Scalar, inputs: Any, change: Any) -> Scalar:
-        return _undefined_unless(jnp.array(False), one, jnp.zeros_like(one), inputs, change)
+        return _change_or_nan(jnp.array(False), one, jnp.zeros_like(one), inputs, change)
 
     return x * with_derivative(jnp.ones((), x.dtype), inputs, rule)
 
@@ -69,14 +69,14 @@ def sum_of_entries(values: PyTree) -> Scalar:
     return sum((jnp.sum(x).real for x in leaves), jnp.zeros(()))
 
 
-def spread_over(like: Array, amount: Scalar) -> Array:
+def broadcast_unevenly(like: Array, amount: Scalar) -> Array:
     """With uneven weights, so that the entries of a cotangent do not cancel in their sum."""
     weights = 2 + jnp.cos(jnp.arange(like.size, dtype=amount.dtype)).reshape(like.shape)
     phase = 1 + 0.7j if jnp.iscomplexobj(like) else 1
     return (phase * weights * amount).astype(like.dtype)
 
 
-def _undefined_unless(condition: Flag, value: T, change: T, point: PyTree, source: PyTree) -> T:
+def _change_or_nan(condition: Flag, value: T, change: T, point: PyTree, source: PyTree) -> T:
     """`value`'s `change`, or NaN. In reverse mode the NaN reaches `source`, but only if it is used.
 
     `source` is a tangent at `point`. Higher derivatives, by `point`, are NaN too.
@@ -99,10 +99,10 @@ def _undefined_unless(condition: Flag, value: T, change: T, point: PyTree, sourc
         jnp.full(len(leaves), one * sum_of_entries(source)),
     )
 
-    def poisoned(leaf: Any, amount: Scalar) -> Any:
-        return leaf + spread_over(leaf, amount) if eqx.is_inexact_array(leaf) else leaf
+    def add_poison(leaf: Any, amount: Scalar) -> Any:
+        return leaf + broadcast_unevenly(leaf, amount) if eqx.is_inexact_array(leaf) else leaf
 
-    return structure.unflatten(map(poisoned, leaves, poison))
+    return structure.unflatten(map(add_poison, leaves, poison))
 
 
 def flat_where_nonfinite(function: Callable[..., tuple[T, Any]], *args: Any) -> tuple[T, Any]:
@@ -117,17 +117,19 @@ def flat_where_nonfinite(function: Callable[..., tuple[T, Any]], *args: Any) -> 
 
     @call.def_jvp
     def call_jvp(primals: Any, tangents: Any) -> Any:
-        moving, fixed, tangent = varying(primals[0], tangents[0])
+        moving, fixed, tangent = partition_by_tangent(primals[0], tangents[0])
 
-        def split(moving: Any) -> Any:
+        def partition_outputs(moving: Any) -> Any:
             inner, *rest = eqx.combine(moving, fixed)
             return eqx.partition(inner(*rest), eqx.is_inexact_array)
 
-        smooth, others = split(moving)
+        smooth, others = partition_outputs(moving)
         finite = jnp.isfinite(tree.norm(smooth[0]))
         # Not `jax.linearize`: under `vmap`, a `cond` would divide by zero in the side not taken.
         # The value must be the tangent's own, for rounding can turn an eigenvector's gauge.
-        smooth, change = jax.jvp(lambda m: split(m)[0], (moving,), (_zero_unless(finite, tangent),))
+        smooth, change = jax.jvp(
+            lambda m: partition_outputs(m)[0], (moving,), (_zero_unless(finite, tangent),)
+        )
         return eqx.combine(smooth, others), _zero_unless(finite, change)
 
     return call((function, *args))

@@ -45,7 +45,9 @@ def host_derivative(function: HostFunction, point: Any, by: int, *along: Directi
     return _host_derivative(*point, *changes, function=function, by=by, arguments=arguments)[0]
 
 
-def _split(arrays: Any, arguments: tuple[int, ...]) -> tuple[list[Any], list[Direction]]:
+def _point_and_directions(
+    arrays: Any, arguments: tuple[int, ...]
+) -> tuple[list[Any], list[Direction]]:
     count = len(arrays) - len(arguments)
     return list(arrays[:count]), list(map(Direction, arguments, arrays[count:]))
 
@@ -56,7 +58,7 @@ def _host_derivative(*arrays: Array, function: Any, by: int, arguments: Any) -> 
         return [jnp.zeros_like(arrays[by])]
 
     def on_host(*arrays: np.ndarray) -> list[np.ndarray]:
-        point, along = _split(arrays, arguments)
+        point, along = _point_and_directions(arrays, arguments)
         if all(direction.change.any() for direction in along):
             return [function.derivative(point, by, along)]
         return [np.zeros_like(point[by])]
@@ -67,7 +69,10 @@ def _host_derivative(*arrays: Array, function: Any, by: int, arguments: Any) -> 
 
 @_host_derivative.def_jvp
 def _one_more_direction(primals: Any, tangents: Any, function: Any, by: int, arguments: Any) -> Any:
-    (point, along), (moves, turns) = _split(primals, arguments), _split(tangents, arguments)
+    (point, along), (moves, turns) = (
+        _point_and_directions(primals, arguments),
+        _point_and_directions(tangents, arguments),
+    )
     sets = [[*along, Direction(*move)] for move in enumerate(moves)]
     sets += [[*along[:i], *along[i + 1 :], turn] for i, turn in enumerate(turns)]
     terms = [host_derivative(function, point, by, *s) for s in sets if s[-1].change is not None]
@@ -75,8 +80,8 @@ def _one_more_direction(primals: Any, tangents: Any, function: Any, by: int, arg
 
 
 @_host_derivative.def_transpose
-def _swapped(cotangent: Array, arrays: Any, function: Any, by: int, arguments: Any) -> Array:
-    point, along = _split(arrays, arguments)
+def _swap_direction(cotangent: Array, arrays: Any, function: Any, by: int, arguments: Any) -> Array:
+    point, along = _point_and_directions(arrays, arguments)
     (wanted,) = (d.argument for d in along if d.change is None)
     known = (d for d in along if d.change is not None)
     return host_derivative(function, point, wanted, *known, Direction(by, cotangent))

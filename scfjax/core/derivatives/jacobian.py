@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ..algebra import divide, tree
 from ..krylov import Operator, Vector
 from ..scalars import Flag, Scalar
-from .linear_maps import can_trace, symmetric_call, transposed
+from .linear_maps import can_trace, symmetric_call, transpose_of
 
 
 class Equation(NamedTuple):
@@ -36,7 +36,7 @@ class Equation(NamedTuple):
 
     def with_transposable_preconditioner(self, y: Vector, params: Any) -> "Equation":
         """JAX cannot transpose a callback or a loop. Then take P to be symmetric, as most are."""
-        if can_trace(lambda: transposed(lambda v: self.precondition(v, params), y)(y)):
+        if can_trace(lambda: transpose_of(lambda v: self.precondition(v, params), y)(y)):
             return self
 
         def precondition(vector: Vector, params: Any) -> Vector:
@@ -45,7 +45,7 @@ class Equation(NamedTuple):
 
         return self._replace(precondition=precondition, transposable=False)
 
-    def linearised(self, y: Vector, params: Any) -> "Jacobian":
+    def jacobian_at(self, y: Vector, params: Any) -> "Jacobian":
         residual, times = jax.linearize(lambda y: self.residual(y, params), y)
         return Jacobian(times, lambda vector: self.precondition(vector, params), residual)
 
@@ -59,7 +59,7 @@ class Jacobian(NamedTuple):
 
     @property
     def T(self) -> "Jacobian":
-        times, precondition = (transposed(f, self.residual) for f in self[:2])
+        times, precondition = (transpose_of(f, self.residual) for f in self[:2])
         return Jacobian(times, precondition, self.residual)
 
     def sizes(self) -> "Sizes":

@@ -8,21 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import jaxprs_in_params
-from jax.extend.core.primitives import stop_gradient_p
 from jax.flatten_util import ravel_pytree
-from jax.interpreters import ad
 from jaxtyping import Array, PyTree
 
 from ..krylov import Vector
 
 T = TypeVar("T")
 
-# `vmap` of a `cond` puts `stop_gradient` on the tangents within a rule, and JAX cannot transpose
-# that. Lineax adds the same transpose, but most solves never import it.
-ad.primitive_transposes.setdefault(stop_gradient_p, lambda cotangent, _: (cotangent,))
 
-
-def varying(primal: Any, tangent: Any) -> tuple[Any, Any, Any]:
+def partition_by_tangent(primal: Any, tangent: Any) -> tuple[Any, Any, Any]:
     """The leaves that vary, the others, and the former's tangents. None stands for no change."""
     tangent = jax.tree.map(
         lambda p, t: t if eqx.is_inexact_array(p) else None,
@@ -35,11 +29,11 @@ def varying(primal: Any, tangent: Any) -> tuple[Any, Any, Any]:
 
 
 def tangent_of(function: Callable[[Any], T], primal: Any, tangent: Any) -> T:
-    moving, fixed, tangent = varying(primal, tangent)
+    moving, fixed, tangent = partition_by_tangent(primal, tangent)
     return jax.jvp(lambda m: function(eqx.combine(m, fixed)), (moving,), (tangent,))[1]
 
 
-def transposed(function: Callable[[T], T], like: T) -> Callable[[T], T]:
+def transpose_of(function: Callable[[T], T], like: T) -> Callable[[T], T]:
     transpose = jax.linear_transpose(function, like)
     return lambda vector: transpose(vector)[0]
 

@@ -77,7 +77,7 @@ class _Refinement(NamedTuple):
 
 
 class LinearSolver(eqx.Module):
-    """Each method returns an `Answer`, for `checked` to act on.
+    """Each method returns an `Answer`, for `value_or_failure` to act on.
 
     Attributes:
         adjoint: The user's settings.
@@ -98,7 +98,7 @@ class LinearSolver(eqx.Module):
     def rtol(self, like: Array) -> Scalar:
         return jnp.asarray(self.adjoint.tolerance(like), like.dtype)
 
-    def checked(self, found: Answer) -> Array:
+    def value_or_failure(self, found: Answer) -> Array:
         answer, cause, _ = found
         failed = self.wanted & (cause != SOLVED)
         if self.throw:
@@ -106,7 +106,7 @@ class LinearSolver(eqx.Module):
             return eqx.branched_error_if(answer, failed, jnp.where(failed, cause, 0), messages)
         return jnp.where(failed, jnp.nan, answer)
 
-    def general(
+    def solve_general(
         self,
         matvec: Operator,
         precondition: Operator,
@@ -114,10 +114,10 @@ class LinearSolver(eqx.Module):
         known: Conditioning = Conditioning(),
     ) -> Answer:
         if self.adjoint.linear_solver is None:
-            return self.built_in(matvec, precondition, rhs, known)
+            return self.solve_with_refinement(matvec, precondition, rhs, known)
         return self._by_lineax(matvec, precondition, rhs)
 
-    def definite(
+    def solve_definite(
         self, matvec: Callable[[Array], Array], precondition: Callable[[Array], Array], rhs: Array
     ) -> Answer:
         if self.adjoint.linear_solver is not None:
@@ -133,7 +133,7 @@ class LinearSolver(eqx.Module):
         cases = [found.converged, ~jnp.isfinite(tree.norm(found.value)), ~found.definite]
         return Answer(found.value, _first(cases, [SOLVED, NONFINITE, NOT_MINIMUM], OUT_OF_STEPS))
 
-    def built_in(
+    def solve_with_refinement(
         self,
         matvec: Operator,
         precondition: Operator,

@@ -13,7 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .failures import spread_over, sum_of_entries
+from .failures import broadcast_unevenly, sum_of_entries
 from .rules import with_derivative
 
 T = TypeVar("T")
@@ -25,7 +25,7 @@ def refusing_derivative(value: T, inputs: PyTree, what: str) -> T:
     def rule(value: T, _: Any, change: Any) -> T:
         unknown = _unknown.bind(sum_of_entries(change), what=what)
         return jax.tree.map(
-            lambda x: spread_over(x, unknown), eqx.filter(value, eqx.is_inexact_array)
+            lambda x: broadcast_unevenly(x, unknown), eqx.filter(value, eqx.is_inexact_array)
         )
 
     return with_derivative(value, eqx.filter((value, inputs), eqx.is_inexact_array), rule)

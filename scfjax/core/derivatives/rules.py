@@ -54,7 +54,7 @@ def _jvp(primals: Any, tangents: Any, *, count: int, rule: _FlatRule) -> Any:
     return values, rule(values, list(primals[count:]), changes)
 
 
-def _batched(axis: Any, arrays: Any, dims: Any, *, count: int, rule: _FlatRule) -> Any:
+def _batching_rule(axis: Any, arrays: Any, dims: Any, *, count: int, rule: _FlatRule) -> Any:
     if all(dim is None for dim in dims):
         return _attach.bind(*arrays, count=count, rule=rule), [None] * count
     values = [
@@ -72,4 +72,4 @@ _attach.def_impl(_values)
 _attach.def_abstract_eval(_values)
 mlir.register_lowering(_attach, lambda _, *arrays, **settings: _values(*arrays, **settings))
 ad.primitive_jvps[_attach] = _jvp
-batching.fancy_primitive_batchers[_attach] = _batched
+batching.fancy_primitive_batchers[_attach] = _batching_rule

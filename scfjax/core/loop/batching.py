@@ -20,13 +20,14 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from .. import architecture
-from ..algebra import tree
+from ..algebra import Closure, tree
 from ..checks import num_bytes
 from ..derivatives import operations_in
 from ..devices import num_shards
 from ..scalars import Flag, is_traced
 
 T = TypeVar("T")
+_Functions = tuple[Closure, Closure]  # whether to go on, and the step
 _SMALL_STATE = 2**14  # bytes; copying this, or working on it in vain, costs about a step's overhead
 _PER_SHARED_BYTE = 1 / 8  # bytes of state that are worth copying, to read a shared one only once
 
@@ -40,39 +41,32 @@ def member_loop(
     """
     if not architecture.current().is_cpu:
         return lax.while_loop(keep_going, body, carry)
-    leaves, structure = jax.tree.flatten(carry)
+    carry, state_bytes = jax.tree.map(jnp.asarray, carry), num_bytes(carry)
     # The rule must see all that the functions close over. `jit` keeps them from being retraced.
-    test, step = (jax.make_jaxpr(jax.jit(f))(carry) for f in (keep_going, body))
-    evaluate = jax.core.eval_jaxpr  # pyright: ignore[reportAttributeAccessIssue]
+    test, step = (Closure(jax.jit(f), carry) for f in (keep_going, body))
+    program, loop = step.program, custom_vmap(_while_loop)
+    if _members_talk(program):
+        return _while_loop((test, step), carry)
 
-    def goes_on(constants: Any, state: Any) -> Flag:
-        return evaluate(test.jaxpr, constants["test"], *state)[0]
+    @loop.def_vmap
+    def take_turns(size: int, is_batched: Any, functions: _Functions, state: T) -> tuple[T, Any]:
+        everywhere = jax.tree.map(lambda _: True, state)
+        if num_shards((functions, state)) > 1:
+            plain = jax.vmap(_while_loop, _axes(is_batched), axis_size=size)
+            return plain(functions, state), everywhere
+        shared = num_bytes(eqx.filter(functions, is_batched[0], inverse=True))
+        is_small = state_bytes < _SMALL_STATE + _PER_SHARED_BYTE * shared
+        if is_small and size > 1 and not (branches or _branches_on_large_arrays(program)):
+            state = _step_together(size, is_batched, functions, state)
+            is_batched = [is_batched[0], everywhere]
+        own, common = eqx.partition([functions, state], is_batched)
+        return lax.map(lambda x: loop(*eqx.combine(x, common)), own), everywhere
 
-    def advance(constants: Any, state: Any) -> Any:
-        return evaluate(step.jaxpr, constants["step"], *state)
+    return loop((test, step), carry)
 
-    def plain(constants: Any, state: Any) -> Any:
-        return lax.while_loop(
-            lambda x: goes_on(constants, x), lambda x: advance(constants, x), state
-        )
 
-    def batched(size: int, is_batched: Any, constants: Any, state: Any) -> Any:
-        if num_shards((constants, state)) > 1:
-            axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched)
-            return jax.vmap(plain, axes, axis_size=size)(constants, state), [True] * len(state)
-        shared = num_bytes(eqx.filter(constants, is_batched[0], inverse=True))
-        is_small = num_bytes(leaves) < _SMALL_STATE + _PER_SHARED_BYTE * shared
-        if is_small and size > 1 and not (branches or _branches_on_large_arrays(step.jaxpr)):
-            state = _together(goes_on, advance, size, is_batched, constants, state)
-            is_batched = [is_batched[0], [True] * len(state)]
-        own, common = eqx.partition([constants, state], is_batched)
-        # `loop`, not `plain`: an outer `vmap` gets this rule too.
-        return lax.map(lambda x: loop(*eqx.combine(x, common)), own), [True] * len(state)
-
-    loop = custom_vmap(plain)
-    loop.def_vmap(batched)
-    chosen = plain if _members_talk(step.jaxpr) else loop
-    return structure.unflatten(chosen({"test": test.consts, "step": step.consts}, leaves))
+def _while_loop(functions: _Functions, carry: T) -> T:
+    return lax.while_loop(lambda x: functions[0](x), lambda x: functions[1](x), carry)
 
 
 def batch_like(carry: T, inputs: Any) -> T:
@@ -87,9 +81,9 @@ def batch_like(carry: T, inputs: Any) -> T:
 
     @first.def_vmap
     def broadcast(size: int, is_batched: Any, carry: T, inputs: Any) -> tuple[T, Any]:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched[0])
-        carry = jax.vmap(lambda carry: carry, (axes,), axis_size=size)(carry)
-        return first(carry, inputs), jax.tree.map(lambda _: True, carry)
+        return first(_broadcast(carry, is_batched[0], size), inputs), jax.tree.map(
+            lambda _: True, carry
+        )
 
     return first(carry, list(filter(is_traced, jax.tree.leaves(inputs))))
 
@@ -110,21 +104,25 @@ def _branches_on_large_arrays(program: Any) -> bool:
     return any(x.size * x.dtype.itemsize > _SMALL_STATE for x in arrays)
 
 
-def _together(
-    goes_on: Any, advance: Any, size: int, is_batched: Any, constants: Any, state: Any
-) -> Any:
+def _step_together(size: int, is_batched: Any, functions: _Functions, state: T) -> T:
     """The states, all with an axis of members, once no more than half of them go on."""
-    constant_axes, state_axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched)
 
-    def guarded(constants: Any, state: Any) -> Any:
-        return tree.where(goes_on(constants, state), advance(constants, state), state)
+    def step_if_active(functions: _Functions, state: T) -> T:
+        return tree.where(functions[0](state), functions[1](state), state)
 
-    def for_all(function: Any, state: Any) -> Any:
-        return jax.vmap(function, (constant_axes, 0))(constants, state)
+    def for_all(function: Any, state: T) -> Any:
+        return jax.vmap(function, (_axes(is_batched[0]), 0))(functions, state)
 
-    broadcast = jax.vmap(lambda state: state, (state_axes,), axis_size=size)
     return lax.while_loop(
-        lambda state: 2 * jnp.sum(for_all(goes_on, state)) > size,
-        lambda state: for_all(guarded, state),
-        broadcast(state),
+        lambda state: 2 * jnp.sum(for_all(lambda f, x: f[0](x), state)) > size,
+        lambda state: for_all(step_if_active, state),
+        _broadcast(state, is_batched[1], size),
     )
+
+
+def _axes(is_batched: Any) -> Any:
+    return jax.tree.map(lambda flag: 0 if flag else None, is_batched)
+
+
+def _broadcast(value: T, is_batched: Any, size: int) -> T:
+    return jax.vmap(lambda value: value, (_axes(is_batched),), axis_size=size)(value)

@@ -14,7 +14,7 @@ from ..control import checkpointed_loop
 from ..derivatives import Unrolled
 from ..outcome import RESULTS, Solution, Status, first_result
 from ..scalars import Count, Flag
-from ..storage import resumed
+from ..storage import restore_state
 from .batching import member_loop
 from .options import Options
 from .progress import show
@@ -49,12 +49,12 @@ class Run(eqx.Module):
 
 def first_run(state: Any, options: Options, is_own: Callable[[Any], Flag] | None) -> Run:
     """No steps yet, from an `AbstractState`. A stored one in `options` takes its place."""
-    state, max_steps = resumed(options.stored, state, is_own), options.max_steps
+    state, max_steps = restore_state(options.stored, state, is_own), options.max_steps
     dtype = state.status.metrics["residual_norm"].dtype
     # Twice the history, since whoever reads it makes a copy.
-    needed = 2 * max_steps * len(_recorded(state.status)) * dtype.itemsize
+    needed = 2 * max_steps * len(_history_row(state.status)) * dtype.itemsize
     require_device_memory(f"The history of {max_steps} steps", needed, "Lower `max_steps`")
-    history = {name: jnp.full(max_steps, jnp.nan, dtype) for name in _recorded(state.status)}
+    history = {name: jnp.full(max_steps, jnp.nan, dtype) for name in _history_row(state.status)}
     return Run(state, jnp.int32(0), history)
 
 
@@ -97,14 +97,14 @@ def _record_step(run: Run, state: Any, options: Options) -> Run:
     return Run(state, *_record(run.num_steps, run.history, state.status))
 
 
-def _recorded(status: Status) -> dict[str, Array]:
+def _history_row(status: Status) -> dict[str, Array]:
     costs = status.counts.keys() & {"num_evals", "num_ffts"}
     return status.metrics | {name: status.counts[name] for name in costs}
 
 
 @jax.jit
 def _record(index: Count, history: dict[str, Array], status: Status) -> tuple[Count, Any]:
-    row = _recorded(status)
+    row = _history_row(status)
     return index + 1, {
         name: lax.dynamic_update_index_in_dim(past, row[name].astype(past.dtype), index, 0)
         for name, past in history.items()

@@ -98,12 +98,16 @@ class Options(eqx.Module):
     derivative_throws: bool = eqx.field(static=True)
 
     @classmethod
-    def checked(cls, given: Any, like: Any, tolerances: tuple[float, float]) -> "Options":
+    def of(cls, given: Any, like: Any, tolerances: tuple[float, float]) -> "Options":
         """`like` sets the precision, and `tolerances` are the defaults for double and single."""
         require_full_precision("The problem", like)
         require_supported_precision(like)
         require_count("max_steps", given["max_steps"])
         require_instance("adjoint", given["adjoint"], AbstractAdjoint, "scfjax.Implicit()")
+        if is_transformed():
+            # `vmap` of a `cond` puts `stop_gradient` on the tangents within a derivative's rule.
+            # JAX cannot transpose that, and Lineax teaches it to.
+            import lineax  # noqa: F401
         return cls(
             default_tolerance(given["tol"], like, *tolerances),
             given["adjoint"],

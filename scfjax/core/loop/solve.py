@@ -7,7 +7,7 @@ Called directly, each stage is a program of its own, so that the steps can run i
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -23,6 +23,8 @@ from .compiling import is_staged, is_transformed, solver_jit
 from .iterate import Run, Step, first_run, iterate
 from .options import Options
 from .stretches import Bookmarks, Leaves, in_stretches
+
+S = TypeVar("S", bound=Solution)
 
 
 class Loop(NamedTuple):
@@ -43,8 +45,8 @@ class Loop(NamedTuple):
     branches: bool = True
 
 
-class AbstractSolve(eqx.Module):
-    """The inputs of one solve."""
+class AbstractSolve(eqx.Module, Generic[S]):
+    """The inputs of one solve, which gives a solution of the kind S."""
 
     compiles_quickly: ClassVar[bool] = True
     """Whether the settings of `solver_jit` suit it."""
@@ -57,14 +59,14 @@ class AbstractSolve(eqx.Module):
     def loop(self, prepared: Any, options: Options) -> Loop:
         """Each stage calls this anew, so it must compute next to nothing."""
 
-    def run(self, options: Options) -> Solution:
+    def run(self, options: Options) -> S:
         # An accelerator rounds the factors of a float32 product to three digits unless told not
         # to. In a user's map or energy, that noise would be far above the tolerance.
         with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # pyright: ignore[reportAttributeAccessIssue]
             return self._run_stages(options)
 
-    def _run_stages(self, options: Options) -> Solution:
-        stages, bookmarks = _compiled_stages(self.compiles_quickly), Bookmarks.open()
+    def _run_stages(self, options: Options) -> Any:
+        stages, bookmarks = _compiled_stages(self.compiles_quickly), Bookmarks.active()
         if not options.implicit or (is_staged() and bookmarks is None):
             return stages.whole(self, options)
         prepared, structure, run = stages.begin(self, options)
@@ -128,8 +130,7 @@ def _refuse_path(solve: AbstractSolve, solution: Solution) -> Solution:
         "A solve's `history`, `state` and `residual_norm` have no implicit derivative. Solve with "
         "`adjoint=scfjax.Unrolled()`, or pass them through `jax.lax.stop_gradient`.",
     )
-    properties = solution.properties | {"residual_norm": norm}
-    return tree.replace(solution, history=history, state=state, properties=properties)
+    return solution.of(solution, history=history, state=state, residual_norm=norm)
 
 
 class _Stages(NamedTuple):

@@ -55,7 +55,7 @@ def in_stretches(stretch: Stretch[T], carry: T, pace: Pace | None = None) -> T:
         pace.learn(time.perf_counter() - start)
 
 
-_open = contextvars.ContextVar["Bookmarks | None"]("bookmarks", default=None)
+_active = contextvars.ContextVar["Bookmarks | None"]("bookmarks", default=None)
 Mark = tuple[Flag, Leaves]  # whether a solve has begun, and its run
 
 
@@ -77,17 +77,17 @@ class Bookmarks:
         self.unfinished: Flag = jnp.array(False)
 
     @contextlib.contextmanager
-    def kept(self) -> Iterator["Bookmarks"]:
-        token = _open.set(self)
+    def activate(self) -> Iterator["Bookmarks"]:
+        token = _active.set(self)
         try:
             yield self
         finally:
-            _open.reset(token)
+            _active.reset(token)
 
     @staticmethod
-    def open() -> "Bookmarks | None":
-        """Those that are being kept. A run cannot get out of a `jit` or `grad` in between."""
-        marks = _open.get()
+    def active() -> "Bookmarks | None":
+        """Those in force. A run cannot get out of a `jit` or `grad` in between."""
+        marks = _active.get()
         return marks if marks is not None and marks._trace == get_opaque_trace_state() else None
 
     def go_on(self, stretch: Stretch[Leaves], run: Leaves) -> Leaves:

@@ -1,7 +1,7 @@
 """The outcome of a solve."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..algebra import tree
-from ..scalars import Flag, is_traced
+from ..scalars import Flag, Scalar, is_traced
 from .results import RESULTS, CheckpointError, ConvergenceError, result_code
 
 # On while a study traces a member. It is part of jit's cache key, so it reaches no other solve.
@@ -28,8 +28,9 @@ class Solution(eqx.Module):
             length `max_steps`, and are NaN beyond `stats["num_steps"]`.
         stats: Counts, among them `"num_steps"` and `"num_evals"`.
         state: The solver's last state.
+        residual_norm: The quantity that `tol` bounds, at `value`.
         properties: What the family knows about `value`, such as `energy`. Each entry can be
-            read as an attribute: `sol.energy`.
+            read as an attribute, `sol.energy`, and the family's own `Solution` gives its type.
     """
 
     value: PyTree
@@ -38,6 +39,14 @@ class Solution(eqx.Module):
     stats: dict[str, Array]
     state: Any
     properties: dict[str, Any]
+    if TYPE_CHECKING:
+        residual_norm: Scalar = eqx.field(init=False)
+
+    @classmethod
+    def of(cls, other: "Solution", **changes: Any) -> Self:
+        """`other` as this kind of solution. Changes that name no field are properties."""
+        fields = {name: changes.pop(name, old) for name, old in vars(other).items()}
+        return cls(**fields | {"properties": other.properties | changes})
 
     @property
     def converged(self) -> Flag:
@@ -56,6 +65,9 @@ class Solution(eqx.Module):
             return properties[name]
         raise AttributeError(f"This Solution has no `{name}`. Its properties: {list(properties)}.")
 
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *vars(self).get("properties", {})]
+
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.converged) > 0:
             return f"Solution(converged={self.converged}, properties={list(self.properties)})"
@@ -65,9 +77,10 @@ class Solution(eqx.Module):
         return f"Solution(converged={bool(self.converged)}, {listed})"
 
 
-def finish(
-    solution: Solution, throw: bool, advice: Callable[[Solution], str] | None = None
-) -> Solution:
+S = TypeVar("S", bound=Solution)
+
+
+def finish(solution: S, throw: bool, advice: Callable[[S], str] | None = None) -> S:
     """Raise on failure if asked to: a `ConvergenceError`, or under a trace a runtime error.
 
     `advice` adds to the message of the former. Another problem's checkpoint is no failure to
@@ -92,15 +105,15 @@ def finish(
 
 
 @eqx.filter_jit
-def _with_check(solution: Solution) -> Solution:
+def _with_check(solution: S) -> S:
     """Under jit, a check runs only if something that is used depends on it.
 
     So each output is multiplied by a 1 that carries the check. Its derivative then does too.
     """
     one = solution.result.error_if(jnp.array(True), ~solution.converged)
 
-    def checked(leaf: Any) -> Any:
+    def attach_check(leaf: Any) -> Any:
         is_number = eqx.is_array(leaf) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         return leaf * one.astype(leaf.dtype) if is_number else leaf
 
-    return jax.tree.map(checked, solution)
+    return jax.tree.map(attach_check, solution)

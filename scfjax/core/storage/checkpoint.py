@@ -24,7 +24,7 @@ import numpy as np
 from ..devices import to_host
 from ..outcome import RESULTS, Solution
 from ..scalars import is_traced
-from .migrations import VERSION, migrate
+from .migrations import VERSION, in_working_precision, migrate
 from .plain import SCALARS, CheckpointError, restore, to_plain
 from .settings import Settings, settings_of, with_settings
 
@@ -92,7 +92,7 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
         try:
             kind, plain, settings = _read(file)
             if like is not None:
-                return restore(plain, with_settings(settings, like))
+                return restore(in_working_precision(plain), with_settings(settings, like))
         except CheckpointError as error:
             raise CheckpointError(f"{path}: {error}") from None
     if kind != "solution":

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..algebra import cast
+
 Fields = dict[Any, Any]
 
 
@@ -17,6 +19,20 @@ def migrate(plain: Any, version: int) -> Any:
     for step in _STEPS[version - 1 :]:
         plain = _each_dictionary(step, plain)
     return plain
+
+
+def in_working_precision(plain: Any) -> Any:
+    """Format 1 has the directions of `ofdft.Auto` in float64, and it now finds them in float32.
+
+    That loses digits, so it is done only when a solver takes the state up.
+    """
+
+    def round_directions(old: Fields) -> Fields:
+        if not (old.keys() >= {"arc", "method"} and old["method"]["solver"] == "Auto"):
+            return old
+        return old | cast({name: old[name] for name in ("memory", "preconditioner")}, np.float32)
+
+    return _each_dictionary(round_directions, plain)
 
 
 def _each_dictionary(step: Callable[[Fields], Fields], node: Any) -> Any:
@@ -110,5 +126,22 @@ def _to_format_2(old: Fields) -> Fields:
     return old
 
 
-_STEPS = (_to_format_2,)
+_RENAMED_IN_3 = {
+    "retreat wildness": {"wildness": "overshoot"},
+    "secants anchor beta shift extent retries pursuit orthant known": {
+        "pursuit": "monitor",
+        "known": "recurrence",
+    },
+}
+
+
+def _to_format_3(old: Fields) -> Fields:
+    """Some fields have other names."""
+    for fields, names in _RENAMED_IN_3.items():
+        if old.keys() == set(fields.split()):
+            return {names.get(name, name): part for name, part in old.items()}
+    return old
+
+
+_STEPS = (_to_format_2, _to_format_3)
 VERSION = len(_STEPS) + 1

@@ -12,6 +12,7 @@ from ..algebra import tree
 from ..devices import to_host
 from ..outcome import RESULTS, CheckpointError, Method, Solution, result_code
 from ..scalars import Flag, is_traced
+from .migrations import in_working_precision
 
 T = TypeVar("T")
 SCALARS = (type(None), bool, int, float, str)
@@ -42,11 +43,8 @@ def to_plain(node: Any) -> Any:
     return node if parts is None else type(parts)(map(to_plain, parts))
 
 
-def restore(plain: Any, like: T, place: str = "", rounding: bool = False) -> T:
-    """`like`, with the numbers of `plain`.
-
-    Within a field that has `may_round` in its metadata, float64 may stand for float32.
-    """
+def restore(plain: Any, like: T, place: str = "") -> T:
+    """`like`, with the numbers of `plain`."""
 
     def refuse(stored: Any, expected: Any, kind: str = "solver or problem") -> NoReturn:
         raise CheckpointError(
@@ -69,29 +67,18 @@ def restore(plain: Any, like: T, place: str = "", rounding: bool = False) -> T:
             restore(plain["method"], parts["method"], place)
         if not isinstance(plain, dict) or plain.keys() != parts.keys():
             refuse(_summary(plain), _summary(parts))
-        found = {
-            key: restore(plain[key], part, f"{place}.{key}", rounding or _may_round(like, key))
-            for key, part in parts.items()
-        }
+        found = {key: restore(plain[key], part, f"{place}.{key}") for key, part in parts.items()}
         return tree.replace(like, **found) if isinstance(like, eqx.Module) else found  # pyright: ignore[reportReturnType]
     if parts is not None:
         if not isinstance(plain, list | tuple) or len(plain) != len(parts):
             refuse(_summary(plain), _summary(parts))
-        children = [
-            restore(plain[i], part, f"{place}[{i}]", rounding) for i, part in enumerate(parts)
-        ]
+        children = [restore(plain[i], part, f"{place}[{i}]") for i, part in enumerate(parts)]
         return jax.tree.structure(like, is_leaf=lambda x: x is not like).unflatten(children)
-    if rounding and eqx.is_inexact_array(plain) and getattr(like, "dtype", None) == np.float32:
-        plain = plain.astype(np.float32)
     if _summary(plain) != _summary(like):
         refuse(_summary(plain), _summary(like), "shape or precision")
     if isinstance(like, jax.Array) and not is_traced((like, plain)):
         return jax.device_put(plain, like.sharding if like.committed else None)
     return plain
-
-
-def _may_round(node: Any, name: Any) -> bool:
-    return isinstance(node, eqx.Module) and "may_round" in node.__dataclass_fields__[name].metadata
 
 
 def _summary(node: Any) -> str:
@@ -118,7 +105,7 @@ def unfinished_state(resume: Solution | None) -> Any:
     return state
 
 
-def resumed(stored: Any, fresh: T, is_own: Callable[[T], Flag] | None) -> T:
+def restore_state(stored: Any, fresh: T, is_own: Callable[[T], Flag] | None) -> T:
     """The `unfinished_state` in the form of a new state, whose tolerances stay.
 
     It has ended, with `another_problem`, unless `is_own` finds it to be of the problem at hand.
@@ -127,7 +114,7 @@ def resumed(stored: Any, fresh: T, is_own: Callable[[T], Flag] | None) -> T:
         return fresh
     state: Any = jax.tree.map_with_path(
         lambda path, old, new: new if jax.tree_util.keystr(path) in _TOLERANCES else old,
-        restore(tree.stop_gradient(stored), fresh),
+        restore(in_working_precision(tree.stop_gradient(stored)), fresh),
         fresh,
     )
     if is_own is None:

@@ -42,7 +42,7 @@ def with_settings(stored: Settings, like: T) -> T:
                     f"At `{place + field or '.'}` the file has {other}, and `like` has {name}."
                 )
         known = stored[place]["values"].keys() & _values(module).keys()
-        values = {f: _typed_as(stored[place]["values"][f], getattr(module, f)) for f in known}
+        values = {f: _restore_tuples(stored[place]["values"][f], getattr(module, f)) for f in known}
         return tree.replace(module, **values)
 
     return _map_modules(adopt, like)
@@ -87,9 +87,9 @@ def _is_plain(value: Any) -> bool:
     return all(map(_is_plain, value)) if isinstance(value, tuple) else isinstance(value, SCALARS)
 
 
-def _typed_as(stored: Any, like: Any) -> Any:
+def _restore_tuples(stored: Any, like: Any) -> Any:
     """JSON has made lists of the tuples."""
     if not isinstance(stored, list):
         return stored
-    parts = (_typed_as(part, None) for part in stored)
+    parts = (_restore_tuples(part, None) for part in stored)
     return type(like)(*parts) if hasattr(like, "_fields") else tuple(parts)

@@ -54,14 +54,14 @@ class Step(NamedTuple):
             [-self.weight * self.gamma, -self.beta * self.gamma, self.beta[None]]
         )
 
-    def taken(self, secants: Secants, start: Anchor) -> PyTree:
+    def apply(self, secants: Secants, start: Anchor) -> PyTree:
         if saves_passes(secants) and secants.ring.size <= _FUSED:
             rows = [secants.ring.at(i)[name] for name in "xf" for i in range(secants.ring.size)]
             terms = [*(unflatten(row, start.y) for row in rows), start.residual]
             step = jax.tree.map(lambda *v: sum(map(jnp.multiply, self.shares, v)), *terms)
             return add(start.y, 1, step)
-        y = add(start.y, self.weight, secants.predicted(start.y, self.gamma))
-        return add(y, self.beta, secants.unexplained(start.residual, self.gamma))
+        y = add(start.y, self.weight, secants.predicted_step(start.y, self.gamma))
+        return add(y, self.beta, secants.unexplained_residual(start.residual, self.gamma))
 
 
 class Fit(eqx.Module):
@@ -75,17 +75,17 @@ class Fit(eqx.Module):
     rr: Scalar
     extent: Scalar  # the longest distance that the history has ever spanned
     centring: Float[Array, "size size"]
-    used: Bool[Array, " size"]
+    in_use: Bool[Array, " size"]
     newest: Count
 
     @classmethod
     def of(cls, secants: Secants, xr: Array, fr: Array, rr: Scalar, extent: Scalar) -> "Fit":
         """From the products of the pairs as they are stored."""
-        xx, xf, ff = (secants.centred(name) for name in ("xx", "xf", "ff"))
-        centring, ring = secants.centring(xx.dtype), secants.ring
+        xx, xf, ff = (secants.centred_gram(name) for name in ("xx", "xf", "ff"))
+        centring, ring = secants.centring_matrix(xx.dtype), secants.ring
         xr, fr = matmul(xr, centring), matmul(fr, centring)
         extent = jnp.maximum(extent, sqrt(jnp.max(jnp.diag(xx))))
-        return cls(xx, xf, ff, xr, fr, rr, extent, centring, ring.used, ring.slot(0))
+        return cls(xx, xf, ff, xr, fr, rr, extent, centring, ring.in_use, ring.slot(0))
 
     @property
     def distances(self) -> Float[Array, " size"]:
@@ -99,7 +99,7 @@ class Fit(eqx.Module):
     def residual_grows(self) -> Flag:
         """Whether it grows along most steps, as with the other sign convention."""
         cosines = divide(jnp.diag(self.xf) * inverse_lengths(self.ff), self.distances)
-        return jnp.sum(cosines) > _FLIP * jnp.sum(self.used)
+        return jnp.sum(cosines) > _FLIP * jnp.sum(self.in_use)
 
     def length(self, gamma: Gamma) -> Scalar:
         """|ΔX γ|."""
@@ -143,19 +143,19 @@ class Fit(eqx.Module):
         """
         # Every centred pair holds the newest one once, so a combination holds it Σγ times. This
         # one has the least |ΔF γ| for a given Σγ.
-        novel = self._solve(self.ff, self.used)
+        novel = self._solve(self.ff, self.in_use)
         ff, xf, xx = (_form(gram, novel) for gram in (self.ff, self.xf, self.xx))
         ratio = sqrt(divide(xx, ff))
         cosine = jnp.maximum(jnp.abs(divide(xf, sqrt(xx) * sqrt(ff))), _LEAST_COSINE)
         # Where step and response point different ways, the Jacobian has a wide spectrum. A long
         # step stirs up its stiff end, which costs most once the history has begun to forget.
-        target = ratio * cosine * jnp.where(jnp.all(self.used), cosine, 1)
+        target = ratio * cosine * jnp.where(jnp.all(self.in_use), cosine, 1)
         growth = jnp.sqrt(jnp.clip(divide(target, jnp.abs(beta), 1.0), _SHRINK**2, _GROW**2))
         on_plateau = self.ff[self.newest, self.newest] == 0
         smoothed = jnp.abs(beta) * jnp.where(on_plateau, _GROW, growth)
         # The first β was a guess, so it is replaced. The first pair's angle counts for less: an
         # inner solver that is still warming up turns the residual by itself.
-        first = (jnp.sum(self.used) == 1) & (ratio > 0)
+        first = (jnp.sum(self.in_use) == 1) & (ratio > 0)
         return jnp.where(first, ratio * jnp.maximum(cosine, _LEAST_FIRST_COSINE), smoothed)
 
 

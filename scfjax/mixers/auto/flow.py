@@ -45,7 +45,7 @@ def least_shift(fit: Fit, last: Scalar, wanted: Flag) -> Scalar:
     return shifts[jax.lax.while_loop(too_low, lambda rung: rung + 1, lowest)]
 
 
-class Pursuit(eqx.Module):
+class FlowMonitor(eqx.Module):
     """Watches for a flow that leads to no fixed point: it runs away, or it circles."""
 
     best: PyTree  # the last point that halved the squared residual
@@ -55,11 +55,11 @@ class Pursuit(eqx.Module):
     abandoned: Flag
 
     @classmethod
-    def start(cls, y: PyTree) -> "Pursuit":
+    def start(cls, y: PyTree) -> "FlowMonitor":
         zero = jnp.zeros((), real_dtype(y))
         return cls(y, zero, zero, jnp.int32(0), jnp.array(False))
 
-    def after(self, point: Anchor, extent: Scalar, shifted: Flag, rejected: Flag) -> "Pursuit":
+    def after(self, point: Anchor, extent: Scalar, shifted: Flag, rejected: Flag) -> "FlowMonitor":
         first = jnp.where(self.first > 0, self.first, point.square)
         # Not much further out, the first residual is lost in the rounding of y.
         far = 0.01 / epsilon(extent)
@@ -68,4 +68,4 @@ class Pursuit(eqx.Module):
         setbacks = jnp.where(better, 0, self.setbacks + jnp.where(rejected, 3, shifted))
         best, least = tree.where(better, (point.y, point.square), (self.best, self.least))
         abandoned = self.abandoned | ran_away | (setbacks > _PATIENCE)
-        return Pursuit(best, least, first, setbacks, abandoned)
+        return FlowMonitor(best, least, first, setbacks, abandoned)

@@ -1,16 +1,15 @@
-"""`Auto`, as a sequence of rules.
+"""`Auto`, as a sequence of rules. docs/methods/mixer.md has the equations.
 
-1. A trial point that teaches nothing is taken back (`trial.py`).
+1. A step that overshoots or undershoots is tried again at another length (`backtracking.py`).
 2. β follows the response to the last step, and a damped fit gives the next one (`fit.py`).
 3. To reach an attracting point, the fit is shifted until its step follows the residual (`flow.py`).
-4. After an overshoot, the next step is at most half as long.
+4. After a step past the root, the next step is at most half as long.
 5. A step across a zero that the flow cannot cross is undone once it matters (`orthant.py`).
 
 Every rule compares like with like, so units matter only to the first step, and to the test for a
 runaway, which takes the residual to be F(y) - y.
 """
 
-import copy
 from collections.abc import Callable
 
 import equinox as eqx
@@ -25,11 +24,11 @@ from ..anchor import Anchor
 from ..base import AbstractMixer
 from ..secants import Secants
 from ..space import Space, add
+from .backtracking import Retries, judge_trial
 from .fit import Fit
-from .flow import Pursuit, least_shift
+from .flow import FlowMonitor, least_shift
 from .orthant import Orthant
-from .products import Known, push_with_products
-from .trial import Retries, judge
+from .products import Recurrence, push_with_products
 
 _FIRST_BETA = 0.6
 _FIRST_STEP = 0.02  # the longest first step, relative to y; a longer one can ionise an atom
@@ -43,13 +42,13 @@ class _Memory(eqx.Module):
     shift: Scalar
     extent: Scalar  # the longest distance that the history has ever spanned
     retries: Retries
-    pursuit: Pursuit
+    monitor: FlowMonitor
     orthant: Orthant
-    known: Known
+    recurrence: Recurrence
 
     @property
     def remark(self) -> str:
-        if not self.pursuit.abandoned:
+        if not self.monitor.abandoned:
             return ""
         return (
             " Slow mixing seemed to lead nowhere, so the search went on for any fixed point, and "
@@ -73,8 +72,8 @@ class Auto(AbstractMixer):
     Attributes:
         history: Past points to keep. Each takes two copies of y.
         attracting: Whether to end where slow simple mixing would. Otherwise any root will do, and
-            the residual may have either sign. By default this is True in `fixed_point`, `ksdft`
-            and GPAW, and False in `root_find`, `Mixing` and a loop of your own. If simple mixing
+            the residual may have either sign. By default this is True in `fixed_point`, `Mixing`,
+            `ksdft` and GPAW, and False in `root_find` and a loop of your own. If simple mixing
             leads nowhere, `Auto` goes back to its best point and takes any root.
         first_beta: The largest β of the first step. Default: 0.6. A preconditioner that is close to
             the inverse Jacobian deserves 1.
@@ -93,16 +92,14 @@ class Auto(AbstractMixer):
             raise TypeError(f"`attracting` must be True, False or None, not {self.attracting!r}.")
 
     def for_map(self) -> "Auto":
-        mixer = copy.copy(self)
-        object.__setattr__(mixer, "attracting", self.attracting is None or self.attracting)
-        return mixer
+        return tree.replace(self, attracting=self.attracting is None or self.attracting)
 
     def start(self, y: PyTree) -> tuple[_Memory, dict[str, Array]]:
         zero = jnp.zeros((), real_dtype(y))
         secants = Secants.empty(y, self.history, ("ff", "xf", "xx"))
-        parts = Retries.none(zero.dtype), Pursuit.start(y), Orthant.around(y)
-        known = Known.nothing(self.history, zero.dtype)
-        memory = _Memory(secants, Anchor.empty(y), zero, zero, zero, *parts, known)
+        parts = Retries.none(zero.dtype), FlowMonitor.start(y), Orthant.around(y)
+        recurrence = Recurrence.empty(self.history, zero.dtype)
+        memory = _Memory(secants, Anchor.empty(y), zero, zero, zero, *parts, recurrence)
         return memory, {"step_size": zero}
 
     def propose(
@@ -110,16 +107,18 @@ class Auto(AbstractMixer):
     ) -> tuple[PyTree, _Memory, dict[str, Array]]:
         space, residual = self.space(y), precondition(residual)
         new = Anchor(y, residual, space.square(residual).sum())
-        trial = judge(space, memory.anchor, new, memory.retries, memory.secants.ring.count == 0)
+        trial = judge_trial(
+            space, memory.anchor, new, memory.retries, memory.secants.ring.count == 0
+        )
         memory = memory.forget(trial.stale)
         old, anchor = memory.anchor, new.unless(trial.rejected, memory.anchor)
         take = old.exists & ~trial.rejected
         secants, xr, fr = push_with_products(
-            memory.secants, memory.known, space, trial.pair, (old, anchor), take
+            memory.secants, memory.recurrence, space, trial.pair, (old, anchor), take
         )
 
         fit = Fit.of(secants, xr, fr, anchor.square, memory.extent)
-        attracting = bool(self.attracting) & ~memory.pursuit.abandoned
+        attracting = bool(self.attracting) & ~memory.monitor.abandoned
         beta = jax.lax.cond(
             old.exists,
             lambda: fit.next_beta(memory.beta),
@@ -127,20 +126,25 @@ class Auto(AbstractMixer):
         )
         beta = jnp.where(fit.residual_grows & ~attracting, -beta, beta)
         shift = least_shift(fit, memory.shift, attracting) if self.attracting else 0 * memory.shift
-        step = fit.step(shift, beta).at_most(_bracket(fit, old, beta))
+        step = fit.step(shift, beta).at_most(_bracket_length(fit, old, beta))
 
         y = tree.where(
-            trial.rejected, add(old.y, trial.share, trial.pair["x"]), step.taken(secants, anchor)
+            trial.rejected, add(old.y, trial.share, trial.pair["x"]), step.apply(secants, anchor)
         )
         beta = jnp.where(trial.rejected, trial.share * memory.beta, beta)
         shift = jnp.where(trial.rejected, memory.shift, shift)
-        known = Known(xr, fr, jnp.where(trial.rejected, 0, step.shares))
-        parts = {"secants": secants, "anchor": anchor, "extent": fit.extent, "known": known}
+        recurrence = Recurrence(xr, fr, jnp.where(trial.rejected, 0, step.shares))
+        parts = {
+            "secants": secants,
+            "anchor": anchor,
+            "extent": fit.extent,
+            "recurrence": recurrence,
+        }
         memory = tree.replace(memory, beta=beta, shift=shift, retries=trial.retries, **parts)
         if self.attracting:
-            y, memory = _turn_back_if_lost(y, memory, trial.rejected)
-            wanted = ~memory.pursuit.abandoned & ~trial.rejected
-            y, memory = _come_back_if_strayed(y, memory, old, wanted)
+            y, memory = _restart_if_flow_diverges(y, memory, trial.rejected)
+            wanted = ~memory.monitor.abandoned & ~trial.rejected
+            y, memory = _return_to_orthant(y, memory, old, wanted)
         return y, memory, {"step_size": beta}
 
 
@@ -150,17 +154,17 @@ def _first_beta(space: Space, anchor: Anchor, most: Real | None) -> Scalar:
     return jnp.minimum(most, jnp.where(relative > 0, _FIRST_STEP * relative, 1))
 
 
-def _bracket(fit: Fit, old: Anchor, beta: Scalar) -> Scalar:
+def _bracket_length(fit: Fit, old: Anchor, beta: Scalar) -> Scalar:
     """The longest next step. If the last one went past the solution, that lies within it.
 
     Where the map saturates, as occupations do, a linear fit would swing from side to side.
     """
     points_back = beta * fit.xr[fit.newest] < 0
-    overshot = old.exists & points_back & (fit.rr > _PROGRESS**2 * old.square)
-    return jnp.where(overshot, fit.distances[fit.newest] / 2, jnp.inf)
+    crossed = old.exists & points_back & (fit.rr > _PROGRESS**2 * old.square)
+    return jnp.where(crossed, fit.distances[fit.newest] / 2, jnp.inf)
 
 
-def _come_back_if_strayed(
+def _return_to_orthant(
     y: PyTree, memory: _Memory, old: Anchor, wanted: Flag
 ) -> tuple[PyTree, _Memory]:
     """Start afresh from positive entries, if negative ones are running off."""
@@ -169,8 +173,8 @@ def _come_back_if_strayed(
     return y, tree.replace(memory, orthant=orthant).forget(orthant.returned)
 
 
-def _turn_back_if_lost(y: PyTree, memory: _Memory, rejected: Flag) -> tuple[PyTree, _Memory]:
-    """Start afresh from the best point, at the moment when the pursuit is abandoned."""
-    pursuit = memory.pursuit.after(memory.anchor, memory.extent, memory.shift > 0, rejected)
-    lost = pursuit.abandoned & ~memory.pursuit.abandoned
-    return tree.where(lost, pursuit.best, y), tree.replace(memory, pursuit=pursuit).forget(lost)
+def _restart_if_flow_diverges(y: PyTree, memory: _Memory, rejected: Flag) -> tuple[PyTree, _Memory]:
+    """Start afresh from the best point, at the moment when the flow is given up."""
+    monitor = memory.monitor.after(memory.anchor, memory.extent, memory.shift > 0, rejected)
+    lost = monitor.abandoned & ~memory.monitor.abandoned
+    return tree.where(lost, monitor.best, y), tree.replace(memory, monitor=monitor).forget(lost)

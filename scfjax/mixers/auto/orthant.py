@@ -36,19 +36,19 @@ class Orthant(eqx.Module):
         """Take in a new point. If the result has `returned`, go on from `way_back`."""
         leaves = _inside(new.y) & _negative(add(new.y, 1, new.residual))
         # Across a true barrier the stray entries' residual changes sign with them.
-        no_barrier = self.returned & (tree.dot(_stray(old), new.residual) > 0)
+        no_barrier = self.returned & (tree.dot(_negative_residual(old), new.residual) > 0)
         holds = self.holds & ~leaves & ~no_barrier
-        strayed = tree.norm(_stray(new)) > _DOMINANT * tree.norm(new.residual)
+        strayed = tree.norm(_negative_residual(new)) > _DOMINANT * tree.norm(new.residual)
         return Orthant(self.start, holds, holds & wanted & strayed)
 
     def way_back(self, y: PyTree) -> PyTree:
         """A point just inside, on the line from `y` to the start."""
 
-        def needed(here: Inexact[Array, "..."], start: Inexact[Array, "..."]) -> Array:
+        def share_to_zero(here: Inexact[Array, "..."], start: Inexact[Array, "..."]) -> Array:
             depth = jnp.maximum(-here.real, 0)
             return jnp.max(divide(depth, depth + start.real), initial=0)
 
-        share = jnp.max(jnp.stack(jax.tree.leaves(jax.tree.map(needed, y, self.start))))
+        share = jnp.max(jnp.stack(jax.tree.leaves(jax.tree.map(share_to_zero, y, self.start))))
         return add(y, jnp.minimum(_BEYOND * share, 1), add(self.start, -1, y))
 
 
@@ -60,7 +60,7 @@ def _inside(y: PyTree) -> Flag:
     return ~_negative(y)
 
 
-def _stray(point: Anchor) -> PyTree:
+def _negative_residual(point: Anchor) -> PyTree:
     """The residual of the entries that are negative and still falling."""
     return jax.tree.map(
         lambda y, r: jnp.where((y.real < 0) & (r.real < 0), r, 0), point.y, point.residual

@@ -25,7 +25,7 @@ _LARGE = 2**22  # bytes of history; a smaller one stays in the cache
 BySlot = Float[Array, " size"]
 
 
-class Known(eqx.Module):
+class Recurrence(eqx.Module):
     """<ΔX, r> and <ΔF, r> at the anchor, and the step from there as `Step.shares` has it."""
 
     xr: BySlot
@@ -33,7 +33,7 @@ class Known(eqx.Module):
     shares: Float[Array, " twice_size_and_one"]
 
     @classmethod
-    def nothing(cls, size: int, dtype: Any) -> "Known":
+    def empty(cls, size: int, dtype: Any) -> "Recurrence":
         return cls(jnp.zeros(size, dtype), jnp.zeros(size, dtype), jnp.zeros(2 * size + 1, dtype))
 
 
@@ -54,7 +54,7 @@ def saves_passes(secants: Secants) -> bool:
 
 def push_with_products(
     secants: Secants,
-    known: Known,
+    recurrence: Recurrence,
     space: Space,
     pair: dict[str, PyTree],
     ends: tuple[Anchor, Anchor],
@@ -69,14 +69,14 @@ def push_with_products(
     ring, head = secants.ring.push(jax.tree.map(jnp.ravel, pair), take), secants.ring.head
     xf, ff = _against(ring, space.dual(pair["f"]))
     length_squared = space.square(pair["x"]).sum()
-    xx, fx, rx = _with_step(secants, known, old.square)
-    expected = matmul(known.shares, jnp.concatenate([xx, fx, rx[None]]))
+    xx, fx, rx = _with_step(secants, recurrence, old.square)
+    expected = matmul(recurrence.shares, jnp.concatenate([xx, fx, rx[None]]))
     as_proposed = abs(expected - length_squared) < epsilon(rx) ** (2 / 3) * length_squared
     inferred = _Products(
         xx.at[head].set(length_squared),
         fx.at[head].set(xf[head]),
-        (known.xr + xf).at[head].set(rx + xf[head]),
-        (known.fr + ff).at[head].set((new.square - old.square + ff[head]) / 2),
+        (recurrence.xr + xf).at[head].set(rx + xf[head]),
+        (recurrence.fr + ff).at[head].set((new.square - old.square + ff[head]) / 2),
     )
 
     def duals() -> tuple[PyTree, PyTree]:
@@ -84,28 +84,30 @@ def push_with_products(
 
     found = jax.lax.cond(
         take & ~as_proposed,
-        lambda: _measured(ring, duals()),
-        lambda: tree.where(take, inferred, inferred._replace(xr=known.xr, fr=known.fr)),
+        lambda: _measure_products(ring, duals()),
+        lambda: tree.where(take, inferred, inferred._replace(xr=recurrence.xr, fr=recurrence.fr)),
     )
     # A derivative may move y on its own, so it cannot follow the recurrences. Its rule is
     # traced later, and so must not get the weight, which may close over traced values.
-    found = known_value(found, _measured, ring, duals(), stationary=False)
+    found = known_value(found, _measure_products, ring, duals(), stationary=False)
     columns = {"xx": (found.xx, found.xx), "xf": (xf, found.fx), "ff": (ff, ff)}
     columns = jax.tree.map(lambda products: products[None], columns)
-    xr, fr = (jnp.where(ring.used, products, 0) for products in (found.xr, found.fr))
-    return secants.bordered(ring, columns, take), xr, fr
+    xr, fr = (jnp.where(ring.in_use, products, 0) for products in (found.xr, found.fr))
+    return secants.add_border(ring, columns, take), xr, fr
 
 
-def _with_step(secants: Secants, known: Known, rr: Scalar) -> tuple[BySlot, BySlot, Scalar]:
+def _with_step(
+    secants: Secants, recurrence: Recurrence, rr: Scalar
+) -> tuple[BySlot, BySlot, Scalar]:
     """The products of ΔX, ΔF and the anchor's r with the step that was proposed."""
     xx, xf, ff = map(secants.gram, ("xx", "xf", "ff"))
-    xr, fr = known.xr[:, None], known.fr[:, None]
+    xr, fr = recurrence.xr[:, None], recurrence.fr[:, None]
     gram = jnp.block([[xx, xf, xr], [xf.T, ff, fr], [xr.T, fr.T, rr.reshape(1, 1)]])
-    products = matmul(gram, known.shares)
+    products = matmul(gram, recurrence.shares)
     return products[: len(xx)], products[len(xx) : -1], products[-1]
 
 
-def _measured(ring: Ring, duals: tuple[PyTree, PyTree]) -> _Products:
+def _measure_products(ring: Ring, duals: tuple[PyTree, PyTree]) -> _Products:
     step, residual = duals
     return _Products(*_against(ring, step), *_against(ring, residual))
 

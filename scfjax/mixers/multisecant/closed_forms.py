@@ -50,7 +50,7 @@ class BackSubstitution(eqx.Module):
         # A regularised solver shortens each pair's coefficient by its answer to 1 x = 1.
         one = jnp.ones((1, 1), tested.dtype)
         # Taken from `gram`, the diagonal would cost one more pass over the whole matrix.
-        squares = jnp.where(ring.used, jnp.diag(secants.grams["ff"][0]), 0)
+        squares = jnp.where(ring.in_use, jnp.diag(secants.grams["ff"][0]), 0)
         pivots = squares / solve_least_squares(self.solver, one, one[0])
         matrix = jnp.where(jnp.eye(ring.size, dtype=bool), jnp.where(pivots > 0, pivots, 1), gram)
         # The ring's slots before its head are newer than all those after it.

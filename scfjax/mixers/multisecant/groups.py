@@ -46,7 +46,9 @@ class GroupByGroup(eqx.Module):
 
         def absorb(carry: tuple[Count, Coefficients]) -> tuple[Count, Coefficients]:
             final = group(*carry)
-            return carry[0] + 1, final.before.updated(final.slots, self.update.duals(final))
+            return carry[0] + 1, final.before.updated_coefficients(
+                final.slots, self.update.duals(final)
+            )
 
         # Normally at most one group has become final. After the oldest is dropped, all are redone.
         newest = jnp.maximum(ring.count - 1, 0) // self.size

@@ -43,7 +43,7 @@ class AbstractUpdate(eqx.Module):
 
 def _least_change_of_jacobian(group: Group) -> tuple[Array, Duals]:
     """M_i = ΔX_iᵀ G_i ΔF_i and N_iᵀ = ΔX_iᵀ G_i."""
-    rows = group.before.tested_from_left(group.slots)
+    rows = group.before.left_product(group.slots)
     return matmul(rows, group.before.tested_changes(group.slots)), rows
 
 
@@ -86,7 +86,7 @@ class Hybrid(AbstractUpdate):
         slots, secants = group.slots, group.before.secants
         matrix, rows = _least_change_of_jacobian(group)
         # Against as many of the previous group's latest pairs as this group has.
-        present = secants.ring.used[slots]
+        present = secants.ring.in_use[slots]
         earlier = (slots - jnp.sum(present)) % secants.ring.size
         ff, xx = (secants.gram(name)[slots] for name in ("ff", "xx"))
         error_two = jnp.sum((ff[:, earlier] * present) ** 2) * jnp.sum(matrix**2)

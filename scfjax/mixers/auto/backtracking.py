@@ -1,4 +1,4 @@
-"""When `Auto` takes a step back and tries it again at another length."""
+"""Backtracking: `Auto` tries a step again at another length if it overshoots or undershoots."""
 
 from typing import Any, NamedTuple
 
@@ -11,8 +11,8 @@ from ...core.scalars import Flag, Scalar
 from ..anchor import Anchor
 from ..space import Space
 
-_WILD = 30.0  # a residual that changes by this factor is not learned from
-_TIMID = 0.01  # nor is a first step that changes it by less than this share
+_OVERSHOOT = 30.0  # a residual that changes by this factor is not learned from
+_UNDERSHOOT = 0.01  # nor is a first step that changes it by less than this share
 _AIM = 0.5  # the change that a step is rescaled to give
 _RETREAT = 0.25  # the share of a step to keep after a residual that is not finite
 _LEAST_SHARE, _MOST_SHARE = 1e-3, 1e4
@@ -22,7 +22,7 @@ class Retries(eqx.Module):
     """What the rejected trials from the present anchor have shown."""
 
     retreat: Scalar  # the share of its step to keep if the next residual is not finite
-    wildness: Scalar  # the relative change of the last wild residual, or 0
+    overshoot: Scalar  # the relative change of the last residual that overshot, or 0
 
     @classmethod
     def none(cls, dtype: Any) -> "Retries":
@@ -37,21 +37,21 @@ class Trial(NamedTuple):
     retries: Retries
 
 
-def judge(space: Space, anchor: Anchor, new: Anchor, retries: Retries, first: Flag) -> Trial:
-    """Reject a point whose residual is not finite, wildly different, or at first hardly changed.
+def judge_trial(space: Space, anchor: Anchor, new: Anchor, retries: Retries, first: Flag) -> Trial:
+    """Reject a point whose residual is not finite, far too different, or at first hardly changed.
 
-    If a far shorter step is just as wild, the step was not the cause: the map has a memory, such
-    as an iterative eigensolver that has found a lower state.
+    If a far shorter step overshoots just as much, the step was not the cause: the map has a
+    memory, such as an iterative eigensolver that has found a lower state.
     """
     broken = anchor.exists & ~jnp.isfinite(new.square)
     pair = anchor.pair(new.unless(broken, tree.replace(anchor, y=new.y)))
     change = sqrt(divide(space.square(pair["f"]).sum(), anchor.square, 1.0))
-    wild, timid = change > _WILD, first & (change < _TIMID)
-    stale = wild & (retries.wildness > 0) & (change > retries.wildness / 2)
-    rejected = anchor.exists & (broken | timid | wild) & ~stale
+    overshot, undershot = change > _OVERSHOOT, first & (change < _UNDERSHOOT)
+    stale = overshot & (retries.overshoot > 0) & (change > retries.overshoot / 2)
+    rejected = anchor.exists & (broken | undershot | overshot) & ~stale
     rescale = jnp.clip(divide(_AIM, change, _MOST_SHARE), _LEAST_SHARE, _MOST_SHARE)
     share = jnp.where(broken, retries.retreat, rescale)
     retreat = jnp.where(broken, jnp.maximum(retries.retreat / 2, _LEAST_SHARE), _RETREAT)
-    measured = wild & jnp.isfinite(change)
-    wildness = jnp.where(rejected, jnp.where(measured, change, retries.wildness), 0)
-    return Trial(pair, rejected, share, stale, Retries(retreat, wildness))
+    measured = overshot & jnp.isfinite(change)
+    overshoot = jnp.where(rejected, jnp.where(measured, change, retries.overshoot), 0)
+    return Trial(pair, rejected, share, stale, Retries(retreat, overshoot))

@@ -1,18 +1,21 @@
 """Keep a mixer from outside through `calc.new()` and `GPAW(file, mixer=...)`.
 
-The first turns every parameter into a dictionary and back, and the second ignores `mixer`. GPAW has
-no hook for either, so two of its functions are wrapped. They act as before on anything but ours.
+The first turns every parameter into a dictionary and back. The second checks `mixer`, and then
+reads the file without it. GPAW has no hook for either, so two of its functions are wrapped. They
+act as before on anything but ours.
 """
 
 import functools
-import inspect
 from typing import Any
 
 import gpaw.new.gpw
 from gpaw.dft import Mixer as Parameter
+from gpaw.dft import Parameters
+
+_FROM_CALCULATOR = {"log", "parallel", "object_hooks"}  # what `GPAW(file)` passes to `read_gpw`
 
 
-class Described(dict[str, Any]):
+class Description(dict[str, Any]):
     """In a file it is GPAW's default, which any GPAW can read. In memory it is still `mixer`."""
 
     def __init__(self, mixer: Any) -> None:
@@ -21,21 +24,22 @@ class Described(dict[str, Any]):
 
 
 def keep_through_restarts(kind: type) -> None:
-    """For mixers of this class, whose `todict` gives a `Described`."""
+    """For mixers of this class, whose `todict` gives a `Description`."""
     from_param, read_gpw = Parameter.from_param.__func__, gpaw.new.gpw.read_gpw
+    last_checked: Any = None
 
     def from_description(cls: type, mixer: Any) -> Any:
-        return mixer.mixer if isinstance(mixer, Described) else from_param(cls, mixer)
+        nonlocal last_checked
+        last_checked = mixer.mixer if isinstance(mixer, Description) else from_param(cls, mixer)
+        return last_checked
 
     @functools.wraps(read_gpw)
     def read_with_mixer(*args: Any, **kwargs: Any) -> Any:
+        mixer = last_checked
         atoms, dft, builder = read_gpw(*args, **kwargs)
-        caller: Any = inspect.currentframe().f_back  # pyright: ignore[reportOptionalMemberAccess]
-        mixer = caller.f_locals.get("mixer") if caller.f_code.co_name == "GPAW" else None
-        if isinstance(mixer, kind):
-            dft.params.mixer = builder.params.mixer = mixer
-            if "mixer" not in dft.params._non_defaults:
-                dft.params._non_defaults.append("mixer")
+        if isinstance(mixer, kind) and kwargs.keys() == _FROM_CALCULATOR:
+            dft.params = Parameters(**dft.params.todict() | {"mixer": mixer})
+            builder.params.mixer = mixer
             dft.scf_loop.mixer = builder.create_mixer()
         return atoms, dft, builder
 

@@ -4,13 +4,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .. import mixers
-from ..core.algebra import tree
-from ..core.loop import solver_jit
-from ..mixers.marks_luke import AbstractMarksLuke
-from ..mixers.space import Suggested, as_operator
-from ..planewave import Grid
-from ..planewave.screening import Screening
+from ... import mixers
+from ...core.algebra import tree
+from ...core.loop import solver_jit
+from ...mixers.marks_luke import AbstractMarksLuke
+from ...mixers.space import Suggested, as_operator
+from ...planewave import Grid
+from ...planewave.screening import Screening
 
 # The mixer's y: "density", the smooth density with its compensation charges, as total and
 # magnetisation; and "atoms", the atomic density matrices, likewise.

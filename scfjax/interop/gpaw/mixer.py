@@ -1,4 +1,4 @@
-"""Any scfjax mixer inside GPAW: `GPAW(mode="pw", mixer=Mixer(mixers.Auto()))`."""
+"""The `mixer` argument of GPAW, and what its SCF loop calls."""
 
 import contextlib
 from collections.abc import Iterator
@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .. import mixers
-from ..core import architecture
-from ..core.checks import needs_extra
-from ..core.loop import solver_jit
-from ..mixers.fixed_point import as_mixer
-from ._gpaw_defaults import with_defaults
+from ... import mixers
+from ...core import architecture
+from ...core.checks import needs_extra
+from ...core.loop import solver_jit
+from ...mixers.fixed_point import as_mixer
+from .defaults import with_defaults
 
 with needs_extra("gpaw"):
     import gpaw
@@ -23,8 +23,8 @@ try:
     from gpaw.dft import Mixer as _Parameter
     from gpaw.mixer.metric import BaseMetric
 
-    from ._gpaw_ranks import Ranks, Whole
-    from ._gpaw_restarts import Described, keep_through_restarts
+    from .ranks import Ranks, Whole
+    from .restarts import Description, keep_through_restarts
 except ImportError as error:
     raise ImportError(
         f"scfjax needs GPAW 26.11 or later, and this is GPAW {gpaw.__version__}, whose mixers "
@@ -53,7 +53,7 @@ class Mixer(_Parameter):
         self.mixer, self.precondition = as_mixer(mixer), precondition
 
     def todict(self) -> dict[str, Any]:
-        return Described(self)
+        return Description(self)
 
     def __repr__(self) -> str:
         return f"Mixer(scfjax.mixers.{type(self.mixer).__name__})"
