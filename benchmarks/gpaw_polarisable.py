@@ -14,9 +14,9 @@ import numpy as np
 from scfjax import ksdft, mixers
 from scfjax.core.algebra import tree
 from scfjax.interop.gpaw import mixer as gpaw
-from scfjax.ksdft.half_grid import HalfGrid
-from scfjax.ksdft.symmetry import Operations, Stars
-from scfjax.ksdft.transitions import Transitions
+from scfjax.ksdft.basis.symmetry import Operations, Stars
+from scfjax.ksdft.preconditioners.half_grid import HalfGrid
+from scfjax.ksdft.preconditioners.susceptibility import Transitions
 from scfjax.planewave import HARTREE, Grid
 from scfjax.planewave.grid import cutoff_of_shape
 

@@ -17,10 +17,10 @@ from ase.units import GPa
 from common import table
 
 from scfjax.interop.ase import KohnSham
-from scfjax.ksdft.cutoffs import default_cutoff
-from scfjax.ksdft.radial import bessel_sphere, sample_ion, solve_atom
+from scfjax.ksdft.basis.cutoffs import default_cutoff
+from scfjax.ksdft.guess.free_atom import bessel_sphere, sample_ion, solve_atom
 from scfjax.planewave import BOHR, HARTREE, read_gth
-from scfjax.planewave.elements import SYMBOLS, covalent_radius
+from scfjax.planewave.pseudopotentials.elements import SYMBOLS, covalent_radius
 from scfjax.planewave.xc import xc_functional
 
 jax.config.update("jax_enable_x64", True)

@@ -7,7 +7,7 @@ from scipy.special import erf
 
 from scfjax import ksdft, trust
 from scfjax.planewave import BOHR, NormConserving, System
-from scfjax.planewave.goedecker import GaussianChannel, GaussianLocal
+from scfjax.planewave.pseudopotentials.goedecker import GaussianChannel, GaussianLocal
 
 FCC = np.array([[0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]]) / 2
 POINTS_PER_CELL = 16  # along an edge of aluminium's cube

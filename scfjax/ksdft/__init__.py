@@ -10,9 +10,9 @@ from ..planewave import System
 from .evaluation import Bands
 from .forces import forces_and_stress
 from .ground_state import solve
-from .mixing import LongWaves, equipped
-from .polarisable import Polarisable, Response
-from .preconditioners import LDOS, Dielectric, Kerker
+from .preconditioners.defaults import LongWaves, equipped
+from .preconditioners.dielectric import LDOS, Dielectric, Kerker
+from .preconditioners.polarisable import Polarisable, Response
 from .problem import Problem
 
 __all__ = [

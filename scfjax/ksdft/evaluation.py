@@ -13,13 +13,13 @@ from ..core.scalars import Scalar
 from ..planewave import Density, Ions
 from ..planewave.density import require_scalar_energy
 from ..planewave.grid import Field
-from .eigensolver import SPARE_BANDS
-from .filling import Conditions
-from .orbitals import Levels, joined, split
-from .perturbation import for_users
-from .projectors import Projectors
-from .response import fill
-from .sweep import spread
+from .bands.eigensolver import SPARE_BANDS
+from .bands.occupations import Conditions
+from .basis.kpoint_loops import spread
+from .basis.orbitals import Levels, joined, split
+from .hamiltonian.projectors import Projectors
+from .response.density import fill
+from .response.perturbation import for_users
 
 if TYPE_CHECKING:
     from .problem import Problem

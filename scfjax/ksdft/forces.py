@@ -13,9 +13,9 @@ from ..core.loop import solver_jit
 from ..core.outcome import Solution
 from ..core.scalars import Flag, Scalar
 from ..planewave.grid import Field
+from .bands.adaptive_tolerance import Thrifty
 from .evaluation import Bands, least_tolerance
 from .problem import Problem
-from .thrift import Thrifty
 
 
 def forces_and_stress(

@@ -25,15 +25,15 @@ from ..mixers.fixed_point import as_mixer
 from ..mixers.iteration import Evaluate, Iteration
 from ..mixers.solve import mixing_loop
 from ..planewave.grid import Field
+from .bands.adaptive_tolerance import Thrifty, first_change, is_inexact
+from .bands.band_count import in_sequence, with_bands_of, with_more_bands
 from .evaluation import Bands, Prepared
-from .growth import in_sequence, with_bands_of, with_more_bands
-from .implicit import with_rules, with_unrolled_rules
-from .mixing import aimed_at, equipped
-from .perturbation import for_preconditioners
+from .guess.superposition import first_density, first_orbitals, free_atoms, on_devices
+from .preconditioners.defaults import aimed_at, equipped
 from .problem import Problem, refusing_deformations, refusing_weights
-from .start import first_density, first_orbitals, free_atoms, on_devices
+from .response.implicit import with_rules, with_unrolled_rules
+from .response.perturbation import for_preconditioners
 from .stopping import Stopping, has_too_few
-from .thrift import Thrifty, first_change, is_inexact
 
 Coefficients = Complex[Array, "spins k bands waves"]
 

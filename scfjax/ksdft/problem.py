@@ -28,23 +28,27 @@ from ..core.scalars import Real, Scalar, as_leaf, is_traced
 from ..planewave import Density, System, ions
 from ..planewave.digest import program_digest
 from ..planewave.grid import Field, cutoff_of_shape
-from ..planewave.norm_conserving import with_projectors
-from ..planewave.provenance import AUTO, common_functional, warn_if_made_for_another
+from ..planewave.pseudopotentials.norm_conserving import with_projectors
+from ..planewave.pseudopotentials.provenance import (
+    AUTO,
+    common_functional,
+    warn_if_made_for_another,
+)
 from ..planewave.xc import xc_functional
-from .basis import Basis
-from .batches import point_workspace
-from .cutoffs import with_grid_for_orbitals
-from .eigensolver import SPARE_BANDS
+from .bands.band_count import with_more_bands
+from .bands.eigensolver import SPARE_BANDS
+from .basis.batches import point_workspace
+from .basis.cutoffs import with_grid_for_orbitals
+from .basis.kpoint_loops import arranged, layout
+from .basis.kpoints import KMesh, KPoints, as_mesh
+from .basis.plane_waves import Basis
+from .basis.symmetry import Operations, Stars
+from .basis.unfolding import Unfolding
 from .evaluation import Bands, Prepared
-from .growth import with_more_bands
-from .kpoints import KMesh, KPoints, as_mesh
-from .projectors import Projectors, num_projectors
-from .real_form import Centre
-from .start import first_density, first_orbitals, free_atoms
+from .guess.superposition import first_density, first_orbitals, free_atoms
+from .hamiltonian.projectors import Projectors, num_projectors
+from .hamiltonian.real_form import Centre
 from .stopping import has_too_few
-from .sweep import arranged, layout
-from .symmetry import Operations, Stars
-from .unfolding import Unfolding
 
 _FIXED_WEIGHTS = (
     "There is no derivative by `basis.weights`, which the k-mesh fixes. Differentiate by a part of "

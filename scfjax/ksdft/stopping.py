@@ -9,7 +9,7 @@ from ..core.outcome import RESULTS, first_result
 from ..core.scalars import Count, Flag, Real, Scalar
 from ..planewave import Grid
 from ..planewave.grid import Field
-from .eigensolver import SPARE_BANDS
+from .bands.eigensolver import SPARE_BANDS
 from .evaluation import Bands
 
 SPIN_WEIGHT = 1 / math.pi  # bohr², the Coulomb kernel of a wave of length 1 bohr

@@ -2,9 +2,11 @@
 
 from ..planewave import Density, System
 from . import preconditioners
-from .auto import Auto
-from .conjugate_gradient import ConjugateGradient
-from .direction import Direction, Local, Neighbourhood
+from .directions.auto import Auto
+from .directions.base import Direction, Local, Neighbourhood
+from .directions.conjugate_gradient import ConjugateGradient
+from .directions.lbfgs import LBFGS
+from .directions.truncated_newton import TruncatedNewton
 from .forces import forces, stress
 from .functional import Functional, Problem, problem
 from .ground_state import minimise
@@ -28,12 +30,10 @@ from .kinetic import (
     StabilisedWT,
     TFvW,
 )
-from .lbfgs import LBFGS
 from .minimiser import AbstractMinimiser
 from .search import AbstractSearch, Trial, Wolfe
 from .sphere import evaluate
 from .terms import AbstractTerm
-from .truncated_newton import TruncatedNewton
 
 __all__ = [
     "HC",

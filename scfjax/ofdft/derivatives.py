@@ -12,7 +12,7 @@ from ..core.scalars import Scalar
 from ..planewave import System
 from ..planewave.grid import Field
 from . import sphere
-from .auto import suited_to
+from .directions.auto import suited_to
 from .functional import Problem
 
 

@@ -12,11 +12,11 @@ from ..core.algebra.tree import total
 from ..core.checks import require_instance
 from ..core.scalars import Real, Scalar
 from ..planewave import Density, Grid, Ions, System, ions
-from ..planewave.counting import with_fft_count
 from ..planewave.density import require_scalar_energy
 from ..planewave.digest import program_digest
 from ..planewave.grid import Field
-from ..planewave.provenance import AUTO, common_functional
+from ..planewave.grid.fft_count import with_fft_count
+from ..planewave.pseudopotentials.provenance import AUTO, common_functional
 from ..planewave.system import require_local, require_stated_spin
 from ..planewave.xc import XC_FUNCTIONALS, xc_functional
 from .kinetic import WGC99, AbstractKinetic, Enhancement

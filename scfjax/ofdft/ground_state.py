@@ -21,10 +21,10 @@ from ..core.outcome import RESULTS, Solution, finish
 from ..core.scalars import Real, as_leaf
 from ..planewave import System
 from ..planewave.grid import Field
-from ..planewave.provenance import warn_if_made_for_another
+from ..planewave.pseudopotentials.provenance import warn_if_made_for_another
 from . import vacuum
-from .auto import Auto
 from .derivatives import Outputs, with_derivatives
+from .directions.auto import Auto
 from .functional import Functional, Problem, as_functional, prepare, read_afresh, with_xc_for
 from .kinetic import AbstractKinetic
 from .minimiser import AbstractMinimiser

@@ -9,7 +9,7 @@ from ..core.algebra import cast
 from ..core.outcome import AbstractSolver
 from ..core.scalars import Flag, Real
 from ..planewave.grid import Field
-from .direction import Direction, Neighbourhood
+from .directions.base import Direction, Neighbourhood
 from .functional import Problem
 from .preconditioners import AbstractPreconditioner
 from .search import AbstractSearch

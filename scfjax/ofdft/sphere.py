@@ -9,8 +9,8 @@ from jaxtyping import Array
 
 from ..core.algebra import sqrt, tree
 from ..core.scalars import Scalar
-from ..planewave.counting import with_fft_count
 from ..planewave.grid import Field
+from ..planewave.grid.fft_count import with_fft_count
 from .functional import Problem
 
 

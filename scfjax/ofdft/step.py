@@ -13,7 +13,7 @@ from ..core.scalars import Flag, Real
 from ..planewave.grid import Field
 from . import sphere
 from .arc import Arc, arc_along, describe_trial
-from .direction import Direction, Neighbourhood
+from .directions.base import Direction, Neighbourhood
 from .functional import Problem
 from .sphere import Point
 from .state import State

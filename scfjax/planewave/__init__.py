@@ -2,10 +2,20 @@
 
 from .density import Density
 from .grid import Grid
-from .ions import Ions, ions
-from .norm_conserving import NormConserving
-from .pseudopotentials import AbstractPseudopotential, AppelbaumHamann, GoodwinNeedsHeine, Tabulated
-from .readers import PseudopotentialError, read_gth, read_norm_conserving, read_pseudopotential
+from .ions.potential import Ions, ions
+from .pseudopotentials.local import (
+    AbstractPseudopotential,
+    AppelbaumHamann,
+    GoodwinNeedsHeine,
+    Tabulated,
+)
+from .pseudopotentials.norm_conserving import NormConserving
+from .pseudopotentials.readers import (
+    PseudopotentialError,
+    read_gth,
+    read_norm_conserving,
+    read_pseudopotential,
+)
 from .system import System
 from .units import BOHR, HARTREE
 from .xc import lda, pbe

@@ -11,7 +11,7 @@ from ..core.algebra import epsilon, sqrt
 from ..core.checks import require_shape
 from ..core.scalars import Real
 from .grid import Field, Grid
-from .logarithm import log
+from .grid.logarithm import log
 
 
 def separate(field: Field) -> Field:

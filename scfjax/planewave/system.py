@@ -16,14 +16,14 @@ from ..core.algebra import real_dtype, require_full_precision, tree
 from ..core.checks import require_count, require_range
 from ..core.devices import line_of
 from ..core.scalars import Real, Scalar, as_leaf, is_traced
-from . import geometry
-from .cutoffs import default_cutoff, error_past_table, warn_if_coarse
-from .ewald import plan_ewald
 from .grid import Grid, Shape, cutoff_of_shape, require_few_enough_points, shape_for_cutoff
-from .norm_conserving import NormConserving, with_projectors
-from .pairs import PairPlan
-from .pseudopotentials import BUILT_IN, AbstractPseudopotential, Tabulated
-from .readers import PseudopotentialError, check_element, read_norm_conserving
+from .ions import geometry
+from .ions.ewald import plan_ewald
+from .ions.pairs import PairPlan
+from .pseudopotentials.cutoffs import default_cutoff, error_past_table, warn_if_coarse
+from .pseudopotentials.local import BUILT_IN, AbstractPseudopotential, Tabulated
+from .pseudopotentials.norm_conserving import NormConserving, with_projectors
+from .pseudopotentials.readers import PseudopotentialError, check_element, read_norm_conserving
 from .units import HARTREE
 
 _NEGLIGIBLE = 1e-3 / HARTREE  # for an atom, from the waves past the end of a table

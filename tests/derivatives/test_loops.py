@@ -8,7 +8,7 @@ import pytest
 
 import scfjax
 from scfjax.core.derivatives import known_value
-from scfjax.planewave.logarithm import log
+from scfjax.planewave.grid.logarithm import log
 from tests.families import OUTPUTS
 
 

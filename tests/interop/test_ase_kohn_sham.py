@@ -11,8 +11,9 @@ import scfjax
 from scfjax import mixers
 from scfjax.core.algebra import tree
 from scfjax.interop.ase import KohnSham
-from scfjax.ksdft import eigensolver, ground_state
-from scfjax.ksdft.kpoints import KMesh
+from scfjax.ksdft import ground_state
+from scfjax.ksdft.bands import eigensolver
+from scfjax.ksdft.basis.kpoints import KMesh
 from scfjax.planewave import PseudopotentialError
 from tests.reference import pseudo_file
 

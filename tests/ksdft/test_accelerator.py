@@ -15,9 +15,9 @@ import scfjax
 from scfjax import ksdft
 from scfjax.core.algebra import fermi
 from scfjax.core.architecture import Architecture, assume
-from scfjax.ksdft.batches import band_workspace, point_workspace
-from scfjax.ksdft.projectors import num_projectors
-from scfjax.ksdft.sweep import Sweep
+from scfjax.ksdft.basis.batches import band_workspace, point_workspace
+from scfjax.ksdft.basis.kpoint_loops import Sweep
+from scfjax.ksdft.hamiltonian.projectors import num_projectors
 from tests.solids import small
 
 CPU, GPU = Architecture("cpu", 6e9), Architecture("gpu", 6e9)

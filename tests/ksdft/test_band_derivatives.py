@@ -18,7 +18,7 @@ from scfjax import ksdft, mixers
 from scfjax.core.algebra import fermi, tree
 from scfjax.interop.ase import system
 from scfjax.planewave import Grid
-from scfjax.planewave.screening import Screening
+from scfjax.planewave.grid.screening import Screening
 from tests.solids import small
 
 SHEAR = np.array([[0.3, 0.5, 0.1], [0.5, -0.4, 0.2], [0.1, 0.2, 0.6]])

@@ -8,9 +8,9 @@ from ase.units import GPa
 
 from scfjax import ksdft
 from scfjax.interop.ase import KohnSham, system
-from scfjax.ksdft.cutoffs import default_cutoff
+from scfjax.ksdft.basis.cutoffs import default_cutoff
 from scfjax.planewave import HARTREE, pbe, read_gth
-from scfjax.planewave.goedecker import GaussianLocal
+from scfjax.planewave.pseudopotentials.goedecker import GaussianLocal
 from tests.reference import pseudo_file
 
 

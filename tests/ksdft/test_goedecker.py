@@ -8,10 +8,10 @@ from pyscf.pbc import dft, gto
 from pyscf.pbc.df import FFTDF, ft_ao
 
 from scfjax import ksdft
-from scfjax.ksdft.basis import Transform
-from scfjax.ksdft.hamiltonian import Hamiltonian
-from scfjax.ksdft.orbitals import overlaps, split
-from scfjax.ksdft.projectors import Projectors
+from scfjax.ksdft.basis.orbitals import overlaps, split
+from scfjax.ksdft.basis.plane_waves import Transform
+from scfjax.ksdft.hamiltonian.operator import Hamiltonian
+from scfjax.ksdft.hamiltonian.projectors import Projectors
 from tests.solids import small
 
 

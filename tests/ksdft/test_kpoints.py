@@ -9,7 +9,7 @@ from ase.dft.kpoints import monkhorst_pack
 
 from scfjax.interop.ase import KohnSham
 from scfjax.interop.ase.sampling import Sampling
-from scfjax.ksdft.kpoints import KMesh, as_mesh
+from scfjax.ksdft.basis.kpoints import KMesh, as_mesh
 from scfjax.planewave import pbe, read_gth
 from tests.solids import small
 

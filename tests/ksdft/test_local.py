@@ -10,7 +10,7 @@ import scfjax
 from scfjax import ksdft, mixers
 from scfjax.core.algebra import tree
 from scfjax.interop.ase import system
-from scfjax.ksdft import eigensolver
+from scfjax.ksdft.bands import eigensolver
 from scfjax.planewave import HARTREE
 from tests.published import hold
 from tests.reference import pseudo_file, structure

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from scfjax import ksdft, mixers
 from scfjax.core.algebra import fermi, tree
-from scfjax.ksdft.half_grid import HalfGrid
-from scfjax.ksdft.transitions import Transitions
+from scfjax.ksdft.preconditioners.half_grid import HalfGrid
+from scfjax.ksdft.preconditioners.susceptibility import Transitions
 from scfjax.planewave import Grid
 from tests.solids import small
 

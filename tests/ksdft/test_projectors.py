@@ -9,12 +9,12 @@ from ase.build import bulk
 import scfjax
 from scfjax import ksdft, ofdft
 from scfjax.core.algebra import tree
-from scfjax.ksdft.basis import Transform
-from scfjax.ksdft.eigensolver import lowest_bands
-from scfjax.ksdft.hamiltonian import Hamiltonian
-from scfjax.ksdft.orbitals import split
-from scfjax.ksdft.projectors import Projectors
-from scfjax.ksdft.start import first_orbitals
+from scfjax.ksdft.bands.eigensolver import lowest_bands
+from scfjax.ksdft.basis.orbitals import split
+from scfjax.ksdft.basis.plane_waves import Transform
+from scfjax.ksdft.guess.superposition import first_orbitals
+from scfjax.ksdft.hamiltonian.operator import Hamiltonian
+from scfjax.ksdft.hamiltonian.projectors import Projectors
 from scfjax.planewave import PseudopotentialError, read_gth
 from tests.solids import small
 from tests.systems import difference

@@ -7,18 +7,10 @@ from hypothesis import strategies as st
 from jax.test_util import check_grads
 from scipy.integrate import quad
 
-from scfjax.planewave import (
-    AppelbaumHamann,
-    GoodwinNeedsHeine,
-    Grid,
-    System,
-    Tabulated,
-    hartley,
-    ions,
-)
-from scfjax.planewave.grid import fast_size
+from scfjax.planewave import AppelbaumHamann, GoodwinNeedsHeine, Grid, System, Tabulated, ions
+from scfjax.planewave.grid import fast_size, hartley
+from scfjax.planewave.grid.logarithm import log
 from scfjax.planewave.lindhard import lindhard_remainder
-from scfjax.planewave.logarithm import log
 from tests.reference import CASES, structure
 from tests.systems import small_crystal
 

@@ -6,7 +6,7 @@ import pytest
 
 from scfjax.core.algebra.tree import replace
 from scfjax.planewave import HARTREE, System, ions
-from scfjax.planewave.pairs import PairPlan
+from scfjax.planewave.ions.pairs import PairPlan
 
 RNG = np.random.default_rng(0)
 CELL = np.array([[5.0, 0.2, 0], [0.4, 40, 0.5], [0, 1, 180]])

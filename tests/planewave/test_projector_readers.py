@@ -14,7 +14,7 @@ from scfjax.planewave import (
     read_norm_conserving,
     read_pseudopotential,
 )
-from scfjax.planewave.provenance import warn_if_made_for_another
+from scfjax.planewave.pseudopotentials.provenance import warn_if_made_for_another
 from tests.reference import pseudo_file
 
 R = np.arange(1000) / 100

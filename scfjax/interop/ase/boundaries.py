@@ -7,8 +7,8 @@ from ase import Atoms
 from jaxtyping import Float
 
 from ...planewave import BOHR, HARTREE, System
-from ...planewave.elements import covalent_radius
-from ...planewave.geometry import plane_spacings
+from ...planewave.ions.geometry import plane_spacings
+from ...planewave.pseudopotentials.elements import covalent_radius
 
 CLEARANCE = 3.5  # Å between the covalent spheres of two images, at which their densities part
 _NEGLIGIBLE = 0.01  # eV for each atom

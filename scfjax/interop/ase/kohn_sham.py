@@ -14,18 +14,18 @@ from ...core.checks import MemoryLimitError, require_range
 from ...core.devices import line_of, to_host
 from ...core.loop import keeping_programs
 from ...core.outcome import Solution
-from ...ksdft.basis import least_shape
-from ...ksdft.cutoffs import default_cutoff
-from ...ksdft.growth import accurate_levels, with_bands_of
-from ...ksdft.kpoints import KMesh, as_mesh
+from ...ksdft.bands.band_count import accurate_levels, with_bands_of
+from ...ksdft.bands.smearing import energy_at_zero_smearing
+from ...ksdft.basis.cutoffs import default_cutoff
+from ...ksdft.basis.kpoints import KMesh, as_mesh
+from ...ksdft.basis.plane_waves import least_shape
+from ...ksdft.guess.extrapolation import carried_over
+from ...ksdft.guess.open_shells import split_open_shells
 from ...ksdft.moments import atomic_moments
-from ...ksdft.open_shells import split_open_shells
-from ...ksdft.smearing import energy_at_zero_smearing
-from ...ksdft.warm_start import carried_over
 from ...mixers.fixed_point import as_mixer
 from ...planewave import BOHR, HARTREE, System, lda
-from ...planewave.geometry import check_cell
-from ...planewave.provenance import AUTO, common_functional
+from ...planewave.ions.geometry import check_cell
+from ...planewave.pseudopotentials.provenance import AUTO, common_functional
 from ...planewave.system import resolved
 from ...planewave.xc import xc_functional
 from .boundaries import require_isolated, require_weak_dipole

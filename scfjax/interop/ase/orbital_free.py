@@ -14,7 +14,7 @@ from ...core.checks import require_range
 from ...core.loop import keeping_programs
 from ...ofdft.functional import read_afresh
 from ...planewave import BOHR, HARTREE, System
-from ...planewave.provenance import AUTO
+from ...planewave.pseudopotentials.provenance import AUTO
 from ...planewave.system import require_stated_spin
 from .boundaries import CLEARANCE, require_isolated, require_weak_dipole
 from .calculator import DensityCalculator

@@ -9,11 +9,11 @@ from ase import Atoms
 from jaxtyping import Float
 
 from ...core.scalars import Scalar
-from ...ksdft.kpoints import KMesh, KPoints, as_mesh
-from ...ksdft.tunnelling import hopping_energies, points_needed
+from ...ksdft.basis.kpoints import KMesh, KPoints, as_mesh
+from ...ksdft.basis.tunnelling import hopping_energies, points_needed
 from ...planewave import BOHR, HARTREE, AbstractPseudopotential
-from ...planewave.elements import covalent_radius
-from ...planewave.geometry import plane_spacings
+from ...planewave.ions.geometry import plane_spacings
+from ...planewave.pseudopotentials.elements import covalent_radius
 from .boundaries import CLEARANCE
 
 _DEFAULT = {"density": 5.0, "gamma": True}  # points per 1/Å; a shift would cost symmetry

@@ -10,7 +10,7 @@ from ...core.loop import solver_jit
 from ...mixers.marks_luke import AbstractMarksLuke
 from ...mixers.space import Suggested, as_operator
 from ...planewave import Grid
-from ...planewave.screening import Screening
+from ...planewave.grid.screening import Screening
 
 # The mixer's y: "density", the smooth density with its compensation charges, as total and
 # magnetisation; and "atoms", the atomic density matrices, likewise.

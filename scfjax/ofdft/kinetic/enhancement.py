@@ -20,8 +20,8 @@ from ...core.checks import require_shape
 from ...core.scalars import Real, Scalar
 from ...planewave import Density
 from ...planewave.grid import Field
+from ...planewave.grid.logarithm import log
 from ...planewave.lindhard import THOMAS_FERMI, fermi_wavevector
-from ...planewave.logarithm import log
 from .base import VACUUM, AbstractKinetic
 
 _DIAMETER_SQUARED = (2 * fermi_wavevector(1.0)) ** 2  # (2k_F)² / ρ^(2/3)

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.algebra import matmul
-from ...planewave import splines
 from ...planewave.lindhard import lindhard_remainder
+from ...planewave.pseudopotentials import splines
 
 _LOWEST, _HIGHEST, _STEP = -9.0, 7.0, 0.002  # η = 1, where G is not smooth, is a node
 _NODES = round((_HIGHEST - _LOWEST) / _STEP) + 1

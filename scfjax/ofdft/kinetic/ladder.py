@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...core.scalars import Scalar
-from ...planewave import Density, System, splines
+from ...planewave import Density, System
 from ...planewave.grid import Field, Grid, Kernel, scale
 from ...planewave.lindhard import fermi_wavevector
+from ...planewave.pseudopotentials import splines
 from . import kernel_equation
 
 _SPAN = math.log(48)  # from the bottom of the ladder to its top: five decades of density

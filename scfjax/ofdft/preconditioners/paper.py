@@ -16,8 +16,8 @@ from ...core.checks import require_choice, require_range
 from ...core.krylov import conjugate_gradient
 from ...core.scalars import Real, Scalar, number
 from ...planewave import Density
-from ...planewave.counting import with_fft_count
 from ...planewave.grid import Field, Kernel
+from ...planewave.grid.fft_count import with_fft_count
 from ...planewave.lindhard import THOMAS_FERMI, inverse_response
 from ..functional import Problem
 from ..kinetic import WGC99, TFvW

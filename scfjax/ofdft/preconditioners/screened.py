@@ -18,8 +18,8 @@ import jax.numpy as jnp
 from ...core.algebra import tree
 from ...core.scalars import Flag, Real, Scalar
 from ...planewave.grid import Field, Kernel
+from ...planewave.grid.screening import Screening
 from ...planewave.lindhard import inverse_response
-from ...planewave.screening import Screening
 from ..functional import Problem
 from ..kinetic import AbstractKinetic
 from ..sphere import Point

@@ -1,0 +1,1 @@
+"""From a Hamiltonian to its bands, their occupations and their density."""

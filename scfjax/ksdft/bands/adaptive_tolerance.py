@@ -1,0 +1,85 @@
+"""The map with each band only as accurate as the density needs, for a solve's own iterations."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ...core.algebra import divide, fermi, tree
+from ...core.scalars import Flag, Real, Scalar
+from ...planewave import System
+from ...planewave.grid import Field
+from ...planewave.pseudopotentials.norm_conserving import channels_of
+from ..basis.orbitals import Levels
+from ..evaluation import Bands, Prepared, least_tolerance
+from ..stopping import has_too_few
+from .eigensolver import SPARE_BANDS
+
+# A band's error in Hartree is about the relative error that it gives the density.
+_AIM = 0.02  # the tolerance over the last relative residual
+_AIM_WITHOUT_SPARES = 1e-4  # no gap then parts the occupied bands from those that are left out
+_TRUSTED = 0.3  # the largest error over the relative residual that it belongs to
+_FIRST_TOLERANCE = 0.01
+_FIRST_RESIDUAL_WITH_F = 0.01  # relative; it gives bands to 5 meV, well within a crystal field
+_MAX_ATTEMPTS = 6
+_LEAST_WIDTH = 0.005  # Hartree; a band this near the Fermi level may yet be occupied
+_MOST_SLACK, _SPARE_SLACK = 1e3, 10
+
+
+class Thrifty(eqx.Module):
+    """The tolerance follows the last residual. If the new one is far smaller, it is tightened.
+
+    Otherwise orbitals that were left as they were could pass for a converged density.
+    """
+
+    prepared: Prepared
+
+    def __call__(self, density: Field, previous: Bands) -> tuple[Field, Bands]:
+        floor = least_tolerance(density)
+
+        def too_loose(carry: Any) -> Flag:
+            count, _, bands = carry
+            return (count == 0) | (count < _MAX_ATTEMPTS) & is_inexact(density, bands, 10 * floor)
+
+        def attempt(carry: Any) -> Any:
+            count, _, bands = carry
+            aim = jnp.where(has_too_few(bands), _AIM_WITHOUT_SPARES, _AIM)
+            tol = jnp.clip(aim * _relative_residual(density, bands), floor, _FIRST_TOLERANCE)
+            tol = jnp.where(count == 0, tol, jnp.maximum(tol, _AIM * bands.eigensolver_error))
+            return count + 1, *self.at(tol, density, bands)
+
+        return jax.lax.while_loop(too_loose, attempt, (0, density, previous))[1:]
+
+    def at(self, tol: Scalar, density: Field, previous: Bands) -> tuple[Field, Bands]:
+        return self.prepared.within(tol, self._slack(previous), density, previous)
+
+    def _slack(self, bands: Bands) -> Levels:
+        width = jnp.maximum(self.prepared.problem.temperature, _LEAST_WIDTH)
+        weights = fermi.occupations(bands.eigenvalues, bands.fermi_level.reshape(-1, 1, 1), width)
+        slack = 1 / jnp.maximum(weights, 1 / _MOST_SLACK)
+        return slack.at[..., -SPARE_BANDS:].multiply(
+            1 + _SPARE_SLACK * (1 - weights[..., -SPARE_BANDS:])
+        )
+
+
+def first_change(system: System, density: Field) -> Real:
+    """The residual's norm to assume before the first step, which sets its bands' accuracy.
+
+    They can be rough, except with f electrons. Those keep to the orbitals that they first enter, so
+    the crystal field must choose these, and not the eigensolver's error.
+    """
+    channels = (c for own in system.pseudopotentials.values() for c in channels_of(own))
+    if any(channel.angular_momentum >= 3 for channel in channels):
+        return _FIRST_RESIDUAL_WITH_F * tree.norm(jax.lax.stop_gradient(density))
+    return 1e4
+
+
+def is_inexact(density: Field, bands: Bands, harmless: Any) -> Flag:
+    """Whether the eigensolver's error is too large for the residual to be believed."""
+    trusted = _TRUSTED * _relative_residual(density, bands)
+    return bands.eigensolver_error > jnp.maximum(trusted, harmless)
+
+
+def _relative_residual(density: Field, bands: Bands) -> Scalar:
+    return divide(bands.change, tree.norm(density), 1.0)

@@ -1,0 +1,152 @@
+"""The plane waves at each k-point."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from ...core.algebra import matmul, tree
+from ...planewave import Grid
+from ...planewave.grid import Shape
+from .batches import point_workspace
+from .kpoint_loops import Sweep
+from .orbitals import joined, split
+
+Orbital = Float[Array, "2 waves"]
+Values = Complex[Array, "nx ny nz"]
+
+
+def least_shape(cutoff: float, cell: np.ndarray) -> np.ndarray:
+    """The highest frequency of the density along each axis, twice."""
+    return 2 * np.floor(2 * _reach(cutoff, cell)).astype(int)
+
+
+def _reach(cutoff: float, cell: np.ndarray) -> np.ndarray:
+    return np.sqrt(2 * cutoff) * np.linalg.norm(cell, axis=1) / (2 * np.pi)
+
+
+class Basis(eqx.Module):
+    """The plane waves k + G below a cutoff, padded to one length.
+
+    Attributes:
+        kpoints: In reciprocal lattice coordinates.
+        weights: They sum to one.
+        frequencies: G, in the same coordinates.
+        present: False for the padding.
+        devices: Those that share the spins and the k-points, if there are several.
+        at_gamma: Whether Γ is the only k-point, so that the orbitals can be real.
+    """
+
+    kpoints: Float[Array, "*k 3"]
+    weights: Float[Array, "*k"]
+    frequencies: Int[Array, "*k waves 3"]
+    present: Bool[Array, "*k waves"]
+    shape: Shape = eqx.field(static=True)
+    devices: Mesh | None = eqx.field(static=True, default=None)
+    at_gamma: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def below(
+        cls, cutoff: float, cell: np.ndarray, shape: Shape, kpoints: np.ndarray, weights: np.ndarray
+    ) -> "Basis":
+        if np.any(least_shape(cutoff, cell) > shape):
+            raise ValueError(
+                f"The grid {shape} cannot hold the density of orbitals with a cutoff of "
+                f"{cutoff:.4g} Hartree. Give the System four times that cutoff."
+            )
+        axes = (np.arange(-m, m + 1) for m in np.ceil(_reach(cutoff, cell) + 0.5).astype(int))
+        box = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 3)
+        reciprocal = 2 * np.pi * np.linalg.inv(cell).T
+        energies = np.array([np.sum(((box + k) @ reciprocal) ** 2, 1) / 2 for k in kpoints])
+        order = np.argsort(energies, axis=1)[:, : np.sum(energies <= cutoff, 1).max()]
+        present = np.take_along_axis(energies, order, 1) <= cutoff
+        arrays: Any = kpoints, weights, box[order].astype(np.int32), present
+        return cls(*arrays, shape=shape, at_gamma=not np.any(kpoints))
+
+    def padded(self, waves: int) -> "Basis":
+        """The same plane waves in longer arrays, so that a compiled solve serves another cell."""
+        widths: Any = (0, 0), (0, waves - self.present.shape[1]), (0, 0)
+        frequencies = np.pad(self.frequencies, widths, "edge")
+        return tree.replace(self, frequencies=frequencies, present=np.pad(self.present, widths[:2]))
+
+    def sweep(self, bands: int, projectors: int, dtype: Any) -> Sweep:
+        """For work on that many orbitals and projectors at each k-point."""
+        waves = self.present.shape[1]
+        return Sweep(self.devices, point_workspace(bands, projectors, waves, self.shape, dtype))
+
+    @property
+    def fewest(self) -> int:
+        """The plane waves at the k-point that has fewest, which bounds the number of bands."""
+        return int(np.asarray(self.present).sum(1).min())
+
+    @property
+    def coordinates(self) -> Float[Array, "*k waves 3"]:
+        """k + G in reciprocal lattice coordinates."""
+        return self.frequencies + self.kpoints[..., None, :]
+
+    def vectors(self, grid: Grid) -> Float[Array, "*k waves 3"]:
+        """k + G in 1/bohr."""
+        return matmul(self.coordinates, grid.reciprocal)
+
+    def kinetic(self, grid: Grid) -> Float[Array, "*k waves"]:
+        """|k + G|²/2."""
+        return jnp.sum(self.vectors(grid) ** 2, -1) / 2
+
+    def flat(self, frequencies: Array) -> Array:
+        """Indices into the flattened reciprocal grid."""
+        x, y, z = (frequencies[..., axis] % n for axis, n in enumerate(self.shape))
+        return (x * self.shape[1] + y) * self.shape[2] + z
+
+
+class Transform(eqx.Module):
+    """Between an orbital at one k-point and its values on the grid, up to a phase at each point.
+
+    The plane waves fill a box of half the grid's size. Padding one axis at a time spares the FFTs
+    of empty rows. The box lies in the grid's corner, which is what gives the phase.
+
+    Attributes:
+        places: Of each plane wave in the flattened box; past its end for the padding.
+        sources: The plane wave at each place; past the last one where there is none.
+    """
+
+    places: Int[Array, " waves"]
+    sources: Int[Array, " places"]
+    shape: Shape = eqx.field(static=True)
+
+    def __init__(self, basis: Basis) -> None:
+        self.shape, waves = basis.shape, len(basis.present)
+        corner = jnp.min(jnp.where(basis.present[:, None], basis.frequencies, 2**20), axis=0)
+        (x, y, z), (_, rows, columns) = (basis.frequencies - corner).T, self.box
+        size = math.prod(self.box)
+        self.places = jnp.where(basis.present, (x * rows + y) * columns + z, size)
+        self.sources = jnp.full(size, waves).at[self.places].set(jnp.arange(waves), mode="drop")
+
+    @property
+    def box(self) -> tuple[int, ...]:
+        return tuple(n // 2 + 1 for n in self.shape)
+
+    def to_grid(self, orbital: Orbital, shape: Shape | None = None) -> Values:
+        """Σ_G c exp(iG·r), conjugated, which needs only forward FFTs. Any `shape` that holds the
+        box will do.
+        """
+        values = _taken(joined(orbital).conj(), self.sources).reshape(self.box)
+        for n in shape or self.shape:
+            values = jnp.fft.fft(jnp.moveaxis(values, 0, -1), n)
+        return values
+
+    def multiplied(self, potential: Float[Array, "nx ny nz"], orbital: Orbital) -> Orbital:
+        """Vψ."""
+        values = self.to_grid(orbital)
+        values = jax.lax.complex(potential * values.real, -potential * values.imag)
+        for m in reversed(self.box):
+            values = jnp.moveaxis(jnp.fft.fft(values)[..., :m], -1, 0)
+        return split(_taken(values.ravel(), self.places)) / potential.size
+
+
+def _taken(values: Array, indices: Array) -> Array:
+    return values.at[indices].get(mode="fill", fill_value=0, wrap_negative_indices=False)

@@ -1,0 +1,1 @@
+"""The density and the orbitals that a solve starts from."""

@@ -1,0 +1,1 @@
+"""The Kohn-Sham Hamiltonian at one k-point."""

@@ -1,0 +1,1 @@
+"""Models of the inverse dielectric operator, for the mixer."""

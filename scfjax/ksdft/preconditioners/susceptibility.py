@@ -1,0 +1,124 @@
+"""How the computed bands screen a potential u: the sum of Adler (1962) and Wiser (1963).
+
+The electrons that u drives out, summed over the k-points with their weights, are
+
+    χu = Σ_nm (f_n - f_m)/(ε_m - ε_n) Re ψ_n <ψ_n|u - δμ|ψ_m> ψ_m*.
+
+Where levels meet, the fraction is -df/dε. The Fermi level's shift δμ keeps the charge. Anglade and
+Gonze (2008) precondition with this χ as a matrix. Here it is only applied, in single precision.
+Two full bands give nothing, so m runs over a window that starts just below the Fermi level.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int
+
+from ...core.algebra import divide, fermi
+from ...core.scalars import Real
+from ...planewave import Grid
+from ...planewave.grid import Field
+from ..basis.kpoint_loops import Sweep, layout, padded
+from ..basis.orbitals import Levels, Orbitals, combined, overlaps, split
+from ..basis.plane_waves import Basis, Transform
+
+BySpin = Float[Array, "spins nx ny nz"]
+_LEAST_WIDTH = 0.005  # Hartree; a sharper Fermi surface changes too much from step to step
+_FULL = 5  # widths below the Fermi level, where the window starts
+_ROUGH = jnp.float32
+
+
+def on_grid(basis: Basis, orbitals: Array, grid: Grid) -> Orbitals:
+    """The values of every band, as unit vectors, up to a phase that a k-point's bands share."""
+
+    def at_point(_: None, point: Basis, orbitals: Array) -> Any:
+        transform = Transform(point)
+        values = jax.vmap(lambda x: transform.to_grid(x, grid.shape).ravel())
+        return split(values(split(orbitals).astype(_ROUGH))) / grid.size**0.5, None
+
+    sweep = _sweep(basis.devices, orbitals.shape[2], grid.size)
+    return sweep.over_spins_and_k(at_point, orbitals, by_k=basis)[0]
+
+
+def _sweep(devices: Mesh | None, bands: int, grid_points: int) -> Sweep:
+    """Each spin and k-point works in four complex copies of its bands on the grid."""
+    return Sweep(devices, 8 * bands * grid_points * jnp.dtype(_ROUGH).itemsize)
+
+
+class Transitions(eqx.Module):
+    """χ on a grid, without the crystal's symmetry imposed.
+
+    Args:
+        grid: Where the potential and the orbitals live.
+        values: Of the orbitals by spin and k-point, as `on_grid` gives them.
+        levels: From the Fermi level, in rising order.
+        weights: The electrons in each full band.
+        temperature: In Hartree.
+        fixed: Whether each spin has a Fermi level of its own.
+        devices: Those of the `Basis`.
+    """
+
+    values: Orbitals
+    firsts: Int[Array, "spins k"]  # of the window
+    slopes: Float[Array, "spins k bands window"]
+    states: BySpin  # at the Fermi level
+    density: BySpin
+    fixed: bool = eqx.field(static=True)
+    sweep: Sweep = eqx.field(static=True)
+
+    def __init__(
+        self,
+        grid: Grid,
+        values: Orbitals,
+        levels: Levels,
+        weights: Levels,
+        temperature: Real,
+        fixed: bool,
+        devices: Mesh | None = None,
+    ) -> None:
+        # Once, or the values would be copied each time that χ is applied.
+        values, levels, weights = padded((values, levels, weights), 1, layout(devices)[1])
+        bands, zero = levels.shape[-1], jnp.zeros((), levels.dtype)
+        width = jnp.maximum(temperature, _LEAST_WIDTH)
+        size = min(bands // 4 + 6, bands)  # all that are not full, with the default number of bands
+        weights = weights / grid.volume_element
+        self.values, self.fixed, self.sweep = values, fixed, _sweep(devices, bands, grid.size)
+        self.firsts = jnp.minimum(jnp.sum(levels < -_FULL * width, -1), bands - size)
+        places = jnp.arange(bands) - self.firsts[..., None]
+        within = (places >= 0) & (places < size)
+        # A pair with one band outside the window is met only once.
+        slopes = (
+            -fermi.divided_differences(levels, zero, width) * (weights * (2 - within))[..., None]
+        )
+        window = self.firsts[..., None, None] + jnp.arange(size)
+        self.slopes = jnp.take_along_axis(slopes, window, -1).astype(_ROUGH)
+
+        def at_point(_: None, __: None, psi: Orbitals, shares: Array) -> Any:
+            return None, jnp.matmul(shares.T, jnp.sum(psi**2, 1), precision="highest")
+
+        near = within * fermi.broadened_delta(levels, zero, width)
+        shares = weights[..., None] * jnp.stack([near, fermi.occupations(levels, zero, width)], -1)
+        blank = jnp.zeros((len(levels), 2, grid.size), levels.dtype)
+        sums = self.sweep.over_spins_and_k(at_point, values, shares.astype(_ROUGH), zeros=blank)[1]
+        self.states, self.density = (sums[:, i].reshape(-1, *grid.shape) for i in range(2))
+
+    def __call__(self, u: Field) -> BySpin:
+        size = self.slopes.shape[-1]
+
+        def at_point(rough: Array, _: None, psi: Orbitals, first: Array, slopes: Array) -> Any:
+            window = jax.lax.dynamic_slice_in_dim(psi, first, size)
+            return None, jnp.sum(
+                window * combined(psi, slopes * overlaps(psi, rough * window)), (0, 1)
+            )
+
+        blank = jnp.zeros((len(self.states), u.size), u.dtype)
+        arrays = self.values, self.firsts, self.slopes
+        # An argument, since reverse mode fails on what the devices' loops close over.
+        rough = jnp.broadcast_to(u.ravel().astype(_ROUGH), blank.shape)
+        moved = self.sweep.over_spins_and_k(at_point, *arrays, by_spin=rough, zeros=blank)[1]
+        axes = (1, 2, 3) if self.fixed else None
+        work, count = (jnp.sum(self.states * x, axes, keepdims=True) for x in (u, 1))
+        return moved.reshape(self.states.shape) - self.states * divide(work, count + 1e-12)

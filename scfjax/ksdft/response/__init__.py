@@ -1,0 +1,1 @@
+"""Linear response, which gives the derivatives of the map and of a solve."""

@@ -1,0 +1,1 @@
+"""The minimisers: each chooses a direction, and all share one line search."""

@@ -1,0 +1,1 @@
+"""The ions: their potential, and their repulsion."""

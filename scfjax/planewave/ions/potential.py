@@ -1,0 +1,88 @@
+"""What the ions contribute: a potential for the electrons, and their own repulsion."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ...core.algebra.tree import total
+from ...core.scalars import Flag, Real, Scalar
+from ..grid import Field, Grid, Spectrum, scale
+from ..pseudopotentials.elements import covalent_radius
+from ..system import System
+from .ewald import ewald_energy
+from .structure_factor import exact_structure_factor, mesh_structure_factor
+
+ATOM_WIDTH = 1.7  # bohr
+_REACH = 2.6  # bohr past an atom's covalent radius, where vacuum begins
+
+
+class Ions(eqx.Module):
+    """The ions' potential on the grid and their Ewald energy, in Hartree.
+
+    `valid` is False if a traced geometry has overlapping atoms or non-finite numbers, or has
+    been deformed too far from the one that its grid was made for.
+    """
+
+    potential: Field
+    energy: Scalar
+    valid: Flag
+    charges: Spectrum  # Σ Z exp(-iq·R)
+    core: Field | None = None  # the density of the cores, if any potential has a core correction
+    footprints: Spectrum | None = None  # Gaussians of height 1, whose reach is three widths
+
+    def empty_share(self, grid: Grid) -> Scalar:
+        """The share of the cell that is out of every atom's reach. It takes one FFT."""
+        assert self.footprints is not None
+        return jnp.mean(grid.ifft(self.footprints) < math.exp(-(3**2) / 2) * grid.volume_element)
+
+    def packing(self, grid: Grid, width: Real) -> Field:
+        """The room that the atoms take, blurred over `width`, over its mean. It takes one FFT."""
+        assert self.footprints is not None
+        form = jnp.exp(-grid.q_squared * (width**2 / 2)) * grid.size / self.footprints[0, 0, 0].real
+        return grid.ifft(scale(form, self.footprints))
+
+    def overlapping_atoms(self, grid: Grid, width: float = ATOM_WIDTH) -> Field:
+        """A rough density: each ion's electrons in a Gaussian around it. It takes one FFT."""
+        form = jnp.exp(-grid.q_squared * (width**2 / 2)) / grid.volume_element
+        return grid.ifft(scale(form, self.charges))
+
+    def unevenness(self, grid: Grid, width: float) -> Scalar:
+        """The variance of that density over its squared mean. It takes no FFT."""
+        power = grid.multiplicity * (self.charges.real**2 + self.charges.imag**2)
+        return jnp.sum(power * jnp.exp(-grid.q_squared * width**2)) / power[0, 0, 0] - 1
+
+
+def ions(system: System) -> Ions:
+    """V(r) = (1/Ω) Σ_q Σ_species v(q) S(q) exp(iq·r), and Ewald's sum."""
+    grid = system.grid
+    fractional = jnp.matmul(system.positions, grid.reciprocal.T, precision="highest") / (2 * jnp.pi)
+    fractional -= jnp.floor(fractional)
+    structure_factor = mesh_structure_factor if system.particle_mesh else exact_structure_factor
+    potentials, charge_spectra, groups, charges, cores, footprints = [], [], [], [], [], []
+    for name, members in system.members.items():
+        pseudopotential = system.pseudopotentials[name]
+        atoms = fractional if members.size == len(system.symbols) else fractional[members]
+        factor = structure_factor(grid, atoms)
+        potentials.append(scale(pseudopotential(grid.q), factor))
+        charge_spectra.append(pseudopotential.valence * factor)
+        if (core := pseudopotential.core_charge(grid.q)) is not None:
+            cores.append(scale(core, factor))
+        variance = ((covalent_radius(name) + _REACH) / 3) ** 2
+        gaussian = (2 * math.pi * variance) ** 1.5 * jnp.exp(-grid.q_squared * variance / 2)
+        footprints.append(scale(gaussian, factor))
+        groups.append(atoms)
+        charges.append(jnp.full(members.size, pseudopotential.valence, grid.dtype))
+    spectrum = total(charge_spectra)
+    energy, trusted = ewald_energy(
+        grid,
+        system.pair_plan,
+        jnp.concatenate(groups),
+        jnp.concatenate(charges),
+        spectrum,
+    )
+    potential = grid.ifft(total(potentials)) / grid.volume_element
+    core = grid.ifft(total(cores)) / grid.volume_element if cores else None
+    return Ions(
+        potential, energy, trusted & jnp.isfinite(energy), spectrum, core, total(footprints)
+    )

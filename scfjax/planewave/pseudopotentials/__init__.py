@@ -1,0 +1,1 @@
+"""Local and norm-conserving pseudopotentials, and their files."""
