@@ -13,7 +13,7 @@ from .core.algebra import tree
 from .core.scalars import Scalar
 from .planewave import xc as _formulas
 from .planewave.density import Density
-from .trust.mean_field import Hybrid
+from .trust.energies.mean_field import Hybrid
 
 __all__ = ["Hybrid", "lda", "pbe", "pbe_exchange"]
 

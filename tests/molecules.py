@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from pyscf import dft, gto, scf
 
-from scfjax.trust.rotations import Rotations
+from scfjax.trust.orbitals.rotations import Rotations
 
 DATA = Path(__file__).parent / "data"
 CASES, HARD = (

@@ -1,16 +1,16 @@
 """Trust-region solvers on density matrices, for Hartree-Fock and Kohn-Sham."""
 
-from .accelerators import ADIIS, AbstractAccelerator, OptimalDamping, Pulay
 from .auto import Auto
-from .baselines import DIIS, ODA, TRRH, FixedPoint
-from .dgtr import ODDGTR
-from .energies import AbstractEnergy, FittedHartreeFock, PackedHartreeFock
+from .energies.base import AbstractEnergy, FittedHartreeFock, PackedHartreeFock
+from .energies.mean_field import MeanField
 from .ground_state import minimise
-from .mean_field import MeanField
 from .minimiser import AbstractMinimiser
 from .problem import Problem, Smearing
+from .published.accelerators import ADIIS, AbstractAccelerator, OptimalDamping, Pulay
+from .published.baselines import DIIS, ODA, TRRH, FixedPoint
+from .published.dgtr import ODDGTR
 from .search import Minimum, Search
-from .thermal import ThermalMap
+from .thermal.map import ThermalMap
 
 __all__ = [
     "ADIIS",

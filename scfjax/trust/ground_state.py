@@ -26,17 +26,17 @@ from ..core.loop import (
 from ..core.outcome import Solution, finish
 from ..core.scalars import is_traced
 from .auto import Auto
-from .canonical import with_fixed_signs
-from .derivatives import describe, describe_unrolled, unstacked, with_derivatives
-from .irreps import Irreps
 from .minimiser import AbstractMinimiser, State, is_state_of
-from .orders import up_to_order
+from .orbitals.irreps import Irreps
+from .orbitals.rotations import Rotations
 from .problem import Problem
-from .rotations import Rotations
+from .response.canonical import with_fixed_signs
+from .response.implicit import describe, describe_unrolled, unstacked, with_derivatives
+from .response.orders import up_to_order
 from .search import Search
 from .short_paths import refusing_short_path
-from .smeared import smeared_minimum
 from .symmetry import irreps_in_force
+from .thermal.minimum import smeared_minimum
 
 Watch: TypeAlias = Callable[[State], State]
 

@@ -12,9 +12,9 @@ from ..core.algebra import cast, epsilon, matmul, tree
 from ..core.loop import solver_jit
 from ..core.outcome import RESULTS, AbstractSolver, AbstractState, Method, Status, first_result
 from ..core.scalars import Flag, Real, Scalar
-from .energies import AbstractEnergy, Matrices
-from .frame import Frame, Orbitals, Point, sandwich
-from .irreps import Irreps
+from .energies.base import AbstractEnergy, Matrices
+from .orbitals.frame import Frame, Orbitals, Point, sandwich
+from .orbitals.irreps import Irreps
 from .problem import Problem
 from .symmetry import irreps_in_force
 

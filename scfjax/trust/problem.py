@@ -12,9 +12,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.algebra import cast, real_dtype, require_full_precision, tree
 from ..core.scalars import Real, Scalar, as_leaf, is_traced
-from .energies import AbstractEnergy, FunctionEnergy, Matrices
-from .frame import Frame
-from .irreps import Irreps
+from .energies.base import AbstractEnergy, FunctionEnergy, Matrices
+from .orbitals.frame import Frame
+from .orbitals.irreps import Irreps
 
 
 class Smearing(eqx.Module):

@@ -11,8 +11,8 @@ from jaxtyping import Array
 from ..core.algebra import cast, epsilon, tree
 from ..core.loop import solver_jit
 from ..core.scalars import Flag, is_traced
-from .frame import Frame, sandwich
-from .irreps import Irreps
+from .orbitals.frame import Frame, sandwich
+from .orbitals.irreps import Irreps
 from .problem import Problem
 
 ROUGH = 1e-4  # what an integration grid or a rounded geometry leaves between irreps

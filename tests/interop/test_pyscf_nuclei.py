@@ -8,9 +8,9 @@ from pyscf import dft, scf
 
 from scfjax import trust, xc
 from scfjax.interop import pyscf as scfjax_pyscf
-from scfjax.interop.pyscf import two_electron
-from scfjax.interop.pyscf.copies import Movable
-from scfjax.interop.pyscf.integrals import Exchange
+from scfjax.interop.pyscf.energies.integrals import Exchange
+from scfjax.interop.pyscf.mean_field.copies import Movable
+from scfjax.interop.pyscf.nuclei import two_electron
 from tests.interop.test_pyscf_traced import QUICK, cell, pbc_scf, pbe0, pyscf_build
 from tests.molecules import coarse, molecule
 

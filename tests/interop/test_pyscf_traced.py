@@ -13,7 +13,7 @@ from pyscf.pbc import scf as pbc_scf
 import scfjax
 from scfjax import trust, xc
 from scfjax.interop import pyscf as scfjax_pyscf
-from scfjax.interop.pyscf.kinds import their_density
+from scfjax.interop.pyscf.mean_field.kinds import their_density
 from tests.molecules import coarse, molecule
 
 CATION = {"charge": 1, "spin": 1}

@@ -8,8 +8,8 @@ from pyscf import dft, scf
 
 from scfjax import trust
 from scfjax.interop import pyscf as scfjax_pyscf
-from scfjax.trust.auto import check
-from scfjax.trust.rotations import Rotations
+from scfjax.trust.auto import stability as check
+from scfjax.trust.orbitals.rotations import Rotations
 from tests.molecules import coarse, dense_hessian, mean_field, molecule
 
 SMALL = {

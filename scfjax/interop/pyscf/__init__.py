@@ -10,12 +10,12 @@ from ...core.checks import needs_extra
 with needs_extra("pyscf"):
     import pyscf as _pyscf
 
-from .dipoles import dipole, dipole_integrals
-from .energies import INTEGRAL_MEMORY
-from .host import PySCFEnergy, PySCFHartreeFock
+from .building import problem
+from .energies.assembly import INTEGRAL_MEMORY
+from .energies.host import PySCFEnergy, PySCFHartreeFock
+from .energies.libxc import LibXC
 from .kernel import trust_region
-from .libxc import LibXC
-from .posing import problem
+from .nuclei.dipoles import dipole, dipole_integrals
 from .solving import solve
 from .spin import unrestricted
 

@@ -8,8 +8,8 @@ from pyscf import lib, scf
 from ... import trust
 from ...core.loop.options import default_options
 from ...trust.ground_state import MAX_STEPS
-from .energies import INTEGRAL_MEMORY
-from .kinds import own_methods, refuse, require_supported
+from .energies.assembly import INTEGRAL_MEMORY
+from .mean_field.kinds import own_methods, refuse, require_supported
 from .solving import solve_within
 
 

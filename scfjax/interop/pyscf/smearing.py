@@ -8,10 +8,10 @@ import numpy as np
 from ... import trust
 from ...core.algebra import tree
 from ...core.outcome import Solution
-from .builder import Builder
-from .cycles import Cycles, is_watched
-from .kinds import our_density, their_density
-from .results import MolecularOrbitals, fill_in, require_same_problem
+from .mean_field.builder import Builder
+from .mean_field.cycles import Cycles, is_watched
+from .mean_field.kinds import our_density, their_density
+from .mean_field.results import MolecularOrbitals, fill_in, require_same_problem
 
 
 def solve_smeared(

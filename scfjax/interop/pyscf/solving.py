@@ -14,15 +14,15 @@ from ...core.outcome import Solution, finish
 from ...trust.ground_state import MAX_STEPS, Watch, watched_minimum
 from ...trust.search.solver import COST
 from ...trust.symmetry import irreps_in_force
-from .builder import Builder
-from .cycles import Cycles, is_watched
-from .energies import INTEGRAL_MEMORY
-from .guesses import density_of_orbitals, other_guesses
-from .host import builder_for
-from .kinds import is_a, is_smeared, refuse, require_fermi_dirac, require_supported
+from .building import posed
+from .energies.assembly import INTEGRAL_MEMORY
+from .energies.host import builder_for
+from .mean_field.builder import Builder
+from .mean_field.cycles import Cycles, is_watched
+from .mean_field.guesses import density_of_orbitals, other_guesses
+from .mean_field.kinds import is_a, is_smeared, refuse, require_fermi_dirac, require_supported
+from .mean_field.results import MolecularOrbitals, fill_in, require_same_problem
 from .occupations import with_better_irreps, with_builds_of
-from .posing import posed
-from .results import MolecularOrbitals, fill_in, require_same_problem
 from .smearing import solve_smeared
 from .spin import check_spin
 

@@ -10,8 +10,8 @@ from ...core.outcome import RESULTS, Solution
 from ...trust.auto.memory import CHECKING
 from ...trust.ground_state import watched_minimum
 from ...trust.minimiser import State
-from .kinds import require_supported, with_two_spins
-from .posing import posed
+from .building import posed
+from .mean_field.kinds import require_supported, with_two_spins
 
 
 def unrestricted(mf: Any) -> Any:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 
 from ...core.algebra import divide, epsilon, tree
 from ...core.scalars import Flag, Scalar
-from ..frame import Orbitals, Point
 from ..minimiser import stationary
-from ..rotations import Rotations
+from ..orbitals.frame import Orbitals, Point
+from ..orbitals.rotations import Rotations
 from .constants import Constants
 from .model import Model
 from .pairs import Explored

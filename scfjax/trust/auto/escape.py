@@ -5,9 +5,9 @@ import jax.numpy as jnp
 
 from ...core.algebra import epsilon, matmul
 from ...core.scalars import Flag, Scalar
-from ..energies import Matrices
-from ..frame import Orbitals
-from ..rotations import Angles, Rotations
+from ..energies.base import Matrices
+from ..orbitals.frame import Orbitals
+from ..orbitals.rotations import Angles, Rotations
 
 _FIRST_TURN, _LAST_TURN = 0.5, 1e-3  # radians
 _LEAST_RADIUS = 0.05

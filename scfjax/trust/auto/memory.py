@@ -7,16 +7,16 @@ import jax.numpy as jnp
 
 from ...core.algebra import tree
 from ...core.scalars import Count, Flag
-from ..frame import Frame, Point
+from ..orbitals.frame import Frame, Point
+from ..orbitals.rotations import Rotations
 from ..problem import Problem
-from ..rotations import Rotations
-from .check import Check
 from .constants import Constants
 from .descend import Descent
 from .escape import Escape
+from .multistart import Rivals
 from .pairs import Pairs
 from .refill import Refill
-from .rivals import Rivals
+from .stability import Check
 from .starts import sites_of
 
 # In the order of the branches of `Auto.decide`. A refill is a special trial within a descent.

@@ -23,8 +23,8 @@ from jaxtyping import Array, Float
 from ...core.algebra import divide, epsilon, matmul, sqrt, tree
 from ...core.derivatives import known_value
 from ...core.scalars import Real, Scalar
-from ..energies import Matrices
-from ..rotations import Angles, Rotations
+from ..energies.base import Matrices
+from ..orbitals.rotations import Angles, Rotations
 from .pairs import Explored
 
 _NEWTON_STEPS = 30  # a few will do, unless the softest axis has next to no slope

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from ...core.algebra import Ring, epsilon, matmul, tree
 from ...core.scalars import Flag, Real, Scalar
-from ..energies import Matrices
+from ..energies.base import Matrices
 
 
 class Pairs(eqx.Module):

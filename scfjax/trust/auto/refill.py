@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ...core.scalars import Flag, Scalar
-from ..frame import Frame, Orbitals, Point
+from ..orbitals.frame import Frame, Orbitals, Point
 
 
 class Refill(eqx.Module):

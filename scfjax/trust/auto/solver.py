@@ -22,14 +22,14 @@ from ...core.algebra import cast, tree
 from ...core.checks import require_count, require_range
 from ...core.outcome import RESULTS, first_result
 from ...core.scalars import Flag, Real, number
-from ..frame import Frame, Point
 from ..minimiser import AbstractMinimiser, Move, Request, State
+from ..orbitals.frame import Frame, Point
+from ..orbitals.rotations import LEAST_GAP, Rotations
 from ..problem import Problem
-from ..rotations import LEAST_GAP, Rotations
-from .handovers import Plan, challenge, descend, go_on_checking, take_in, try_escape
 from .memory import CHECKING, DESCENDING, ESCAPING, REFILLING, Memory, Phases
+from .multistart import Rivals
 from .pairs import Pairs
-from .rivals import Rivals
+from .phase_changes import Plan, challenge, descend, go_on_checking, take_in, try_escape
 
 GUESS_SHIFT = 0.5
 

@@ -6,10 +6,10 @@ from jaxtyping import Array
 from ...core.algebra import epsilon, matmul, tree
 from ...core.derivatives import known_value
 from ...core.scalars import Real
-from ..canonical import kept_canonical
-from ..energies import Matrices
-from ..frame import Frame, Orbitals, sandwich
-from ..sites import Sites
+from ..energies.base import Matrices
+from ..orbitals.frame import Frame, Orbitals, sandwich
+from ..orbitals.sites import Sites
+from ..response.canonical import kept_canonical
 
 
 def lowest_orbitals(frame: Frame, density: Matrices, fock: Matrices, shift: Real) -> Orbitals:

@@ -14,11 +14,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...core.algebra import divide, matmul, tree
 from ..auto.solver import GUESS_SHIFT
-from ..energies import Matrices
-from ..frame import Frame, Orbitals, Point
-from ..magnets import STRONG_FIELD, WEAK_FIELD, Magnet
-from ..rotations import Rotations
-from ..sites import Sites, fragment
+from ..energies.base import Matrices
+from ..orbitals.frame import Frame, Orbitals, Point
+from ..orbitals.rotations import Rotations
+from ..orbitals.sites import Sites, fragment
+from ..orbitals.spin_patterns import STRONG_FIELD, WEAK_FIELD, Magnet
 
 MODES = 4  # the soft or unstable directions to remember
 _DEPTH = 2.5  # the mean number of levels between an exchanged orbital and the gap

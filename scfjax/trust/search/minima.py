@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from ...core.algebra import epsilon, tree
 from ...core.scalars import Flag, Scalar
-from ..energies import Matrices
-from ..frame import Frame, Point
+from ..energies.base import Matrices
+from ..orbitals.frame import Frame, Point
 
 _KEPT = 16
 _SAME_ENERGY, _SAME_SPIN = 2e-6, 0.01

@@ -18,8 +18,8 @@ from ...core.outcome import RESULTS, first_result
 from ...core.scalars import Count, Flag, Real, Scalar, as_leaf, is_traced
 from ..auto import Auto
 from ..auto.memory import CHECKING, ESCAPING, Memory
-from ..frame import Frame, Point, sandwich
 from ..minimiser import AbstractMinimiser, Move, Request, State
+from ..orbitals.frame import Frame, Point, sandwich
 from ..problem import Problem
 from . import jumps
 from .minima import Minima

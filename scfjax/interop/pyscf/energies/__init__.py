@@ -1,0 +1,1 @@
+"""The energy of a mean-field object, for JAX."""

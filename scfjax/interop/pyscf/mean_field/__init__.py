@@ -1,0 +1,1 @@
+"""Reading a PySCF mean-field object, and writing a result back to it."""

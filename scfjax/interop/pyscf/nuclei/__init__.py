@@ -1,0 +1,1 @@
+"""How a molecule's matrices change with the positions of the nuclei."""

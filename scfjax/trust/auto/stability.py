@@ -1,0 +1,172 @@
+"""Checking: whether the orbital Hessian H has a negative eigenvalue, at one response build a step.
+
+A small Ritz residual shows an eigenvalue, and not that it is the lowest. So the subspace first
+grows by preconditioned conjugate gradients on (H + δ) x = b, for a random b. While they meet no
+negative curvature, they cannot reduce the part of b along any eigenvalue below -δ. So once the
+residual is small, either there is no such eigenvalue, or b lacked it by a rare chance (the
+certificate of Royer, O'Neill and Wright, 2020). Davidson's method then pins the lowest Ritz pair
+down, and does so at once if that is negative.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...core.algebra import divide, epsilon, matmul, tree
+from ...core.derivatives import known_value
+from ...core.scalars import Count, Flag, Scalar
+from ..energies.base import Matrices
+from ..orbitals.frame import sandwich
+from ..orbitals.rotations import Angles, Rotations
+
+_SPACE = 60
+_PATIENCE = 400  # response builds, after which the check has failed to decide
+# The residual at which the solve ends. It is about the chance that b has still less of a mode among
+# the smallest gaps. Among gaps that are 300 times as wide, that chance is one in a thousand.
+_CHANCE = 3e-4
+_ACCURACY = 0.03  # the Ritz residual over the eigenvalue
+_RESOLUTION = 1e-3  # Hartree/rad²; with a larger residual, a neighbour can pass for the lowest
+
+
+def threshold(like: Array) -> float:
+    """An eigenvalue above minus this, in Hartree/rad², is no instability; some are zero."""
+    return max(5e-6, 1e4 * epsilon(like))
+
+
+class Subspace(eqx.Module):
+    """Orthonormal vectors and the Hessian's images of them, as Ritz pairs in ascending order."""
+
+    vectors: Float[Array, "space angles"]
+    images: Float[Array, "space angles"]
+    count: Count
+
+    @property
+    def values(self) -> Float[Array, " space"]:
+        return jnp.sum(self.vectors * self.images, axis=1)
+
+    def extended(self, vector: Angles, image: Angles) -> "Subspace":
+        """With one more vector. Rows that are not in use hold zeros."""
+        size = len(self.vectors)
+        used = jnp.arange(size) <= self.count
+        vectors, images = (
+            jax.lax.dynamic_update_index_in_dim(rows, new, self.count, 0) * used[:, None]
+            for rows, new in ((self.vectors, vector), (self.images, image))
+        )
+        matrix = matmul(vectors, images.T)
+        out_of_the_way = jnp.diag(jnp.where(used, 0, 1 + tree.norm(matrix)))
+        ritz = _eigenvectors(matrix + out_of_the_way).T * used[:, None]
+        return Subspace(matmul(ritz, vectors), matmul(ritz, images), self.count + 1)
+
+    def with_room(self) -> "Subspace":
+        """A full subspace shrinks to its lowest third."""
+        size = len(self.vectors)
+        count = jnp.where(self.count == size, max(size // 3, 1), self.count)
+        kept = (jnp.arange(size) < count)[:, None]
+        return Subspace(self.vectors * kept, self.images * kept, count)
+
+    def reduced(self, residual: Angles, shift: float) -> Angles:
+        """What a Galerkin solve of (H + shift) x = `residual` leaves of it."""
+        x = divide(matmul(self.vectors, residual), self.values + shift)
+        return residual - matmul(x, self.images + shift * self.vectors)
+
+    def new_part(self, candidate: Angles) -> Angles:
+        for _ in range(2):
+            candidate -= matmul(matmul(self.vectors, candidate), self.vectors)
+            candidate = divide(candidate, tree.norm(candidate))
+        return candidate
+
+
+class Check(eqx.Module):
+    subspace: Subspace
+    pending: Angles  # the vector whose image has been asked for
+    unsolved: Angles  # the residual of (H + δ) x = b; zero once it is small enough
+    eigenvalue: Scalar  # the lowest Ritz value; NaN before the first
+    eigenvector: Angles
+    residual: Angles
+    builds: Count
+
+    @classmethod
+    def empty(cls, angles: int, like: Array) -> "Check":
+        rows, none = jnp.zeros((min(_SPACE, angles + 1), angles), like.dtype), jnp.int32(0)
+        zeros, unknown = rows[0], jnp.full_like(like, jnp.nan)
+        return cls(Subspace(rows, rows, none), zeros, zeros, unknown, zeros, zeros, none)
+
+    @classmethod
+    def start(cls, rotations: Rotations, fock: Matrices) -> "Check":
+        """b has no symmetry, or the instabilities that break one would be missed."""
+        gaps = _preconditioner(rotations, fock)
+        # Scaled by the gaps, b is noise whose variance falls slowly from 1 at the smallest gap.
+        b = _noise(rotations, fock) * jnp.sqrt(gaps * jnp.sqrt(jnp.min(gaps) / gaps))
+        fresh = cls.empty(gaps.size, gaps[0])
+        return tree.replace(fresh, pending=fresh.subspace.new_part(b / gaps), unsolved=b)
+
+    @property
+    def negative(self) -> Flag:
+        return self.eigenvalue < -threshold(self.eigenvalue)
+
+    @property
+    def _pinned(self) -> Flag:
+        """A rough negative Ritz vector mixes instabilities, and often leads to a higher minimum."""
+        wanted = _ACCURACY * jnp.abs(self.eigenvalue)
+        wanted = jnp.where(self.negative, wanted, jnp.minimum(wanted, _RESOLUTION))
+        return tree.norm(self.residual) < jnp.maximum(wanted, 20 * threshold(self.eigenvalue))
+
+    @property
+    def stable(self) -> Flag:
+        return self._pinned & ~self.negative & jnp.all(self.unsolved == 0)
+
+    @property
+    def unstable(self) -> Flag:
+        return self.negative & (self._pinned | self.exhausted)
+
+    @property
+    def exhausted(self) -> Flag:
+        return self.builds >= _PATIENCE
+
+    def after(self, rotations: Rotations, fock: Matrices, response: Matrices) -> "Check":
+        """Take in the response of ∇E to the pending vector, and choose the next."""
+        image = rotations.fixed_fock_hessian(fock, self.pending) + rotations.pull_back(response)
+        subspace, gaps = (
+            self.subspace.extended(self.pending, image),
+            _preconditioner(rotations, fock),
+        )
+        unsolved = subspace.reduced(self.unsolved, 2 * threshold(image))
+        unsolved *= jnp.sum(unsolved**2 / gaps) > _CHANCE**2
+        value, vector = subspace.values[0], subspace.vectors[0]
+        frozen = jnp.all(vector == 0)  # the symmetry allows no rotation
+        ritz = jnp.where(frozen, jnp.inf, value), vector, subspace.images[0] - value * vector
+        new = Check(subspace.with_room(), self.pending, unsolved, *ritz, self.builds + 1)
+        davidson = new.residual / (gaps - jnp.minimum(new.eigenvalue, 0))
+        candidate = jnp.where(new.negative | jnp.all(unsolved == 0), davidson, unsolved / gaps)
+        return tree.replace(new, pending=new.subspace.new_part(candidate))
+
+
+def _eigenvectors(matrix: Float[Array, "space space"]) -> Float[Array, "space space"]:
+    """With a derivative that stays finite though the unused rows share an eigenvalue.
+
+    Rounding must not choose their signs, because reverse mode computes each step twice.
+    """
+
+    def perturbed(matrix: Array, found: tuple[Array, Array]) -> Array:
+        values, vectors = found
+        coupling = sandwich(vectors, matrix + matrix.T) / 2
+        return vectors + matmul(vectors, coupling * divide(1, values - values[:, None]))
+
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
+    vectors *= jnp.where(vectors.max(0) < -vectors.min(0), -1, 1)
+    return known_value(vectors, perturbed, matrix, (values, vectors), stationary=False)
+
+
+def _preconditioner(rotations: Rotations, fock: Matrices) -> Angles:
+    """The gaps, lowered a little, since soft modes lie well below them."""
+    gaps = rotations.floored(rotations.fixed_fock_diagonal(fock))
+    return gaps - jnp.min(gaps) / 2
+
+
+def _noise(rotations: Rotations, like: Matrices) -> Angles:
+    """Unit normal angles. They come from a fixed matrix, so the orbitals' signs do not matter."""
+    matrices = np.random.default_rng(0).normal(size=like.shape)
+    symmetric = jnp.asarray(matrices + matrices.swapaxes(-1, -2), like.dtype)
+    return rotations.pull_back(symmetric) / (2 * jnp.sqrt(rotations.metric))

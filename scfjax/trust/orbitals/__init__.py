@@ -1,0 +1,1 @@
+"""The manifold of idempotent density matrices, and coordinates on it."""

@@ -1,0 +1,111 @@
+"""Coordinates on the manifold: C exp(K), with an angle for each unequally filled pair."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...core.algebra import matmul, sqrt, tree
+from ...core.derivatives import known_value
+from ...core.scalars import Real, Scalar
+from ..energies.base import Matrices, transpose
+from .frame import Frame, Orbitals, sandwich
+
+Angles = Float[Array, "*batch angles"]
+LEAST_GAP = 0.1  # Hartree
+
+
+class Rotations:
+    """The rotations of given orbitals. Densities and Fock matrices are in the frame's basis."""
+
+    def __init__(self, frame: Frame, orbitals: Orbitals) -> None:
+        self.frame, self.orbitals = frame, orbitals
+        filling = frame.filling
+        self._steps = filling[:, None, :] - filling[:, :, None]  # n_q - n_p
+        self._index = np.nonzero(np.tril(frame.by_set(self._steps**2)))
+        self.count = self._index[0].size
+        # |δD|² for a unit angle.
+        self.metric = jnp.asarray(2 * frame.by_set(self._steps**2)[self._index], orbitals.dtype)
+
+    def _pick(self, per_spin: Array) -> Angles:
+        return self.frame.by_set(per_spin)[..., *self._index]
+
+    def generator(self, angles: Angles) -> Orbitals:
+        """K, in the basis of the orbitals."""
+        zeros = jnp.zeros(angles.shape[:-1] + self.orbitals.shape, angles.dtype)
+        lower = zeros.at[..., *self._index].set(self.allowed(angles), unique_indices=True)
+        return lower - transpose(lower)
+
+    def density_change(self, angles: Angles) -> Matrices:
+        """δD, to first order."""
+        return sandwich(transpose(self.orbitals), self.generator(angles) * self._steps)
+
+    def pull_back(self, matrices: Array) -> Angles:
+        """The adjoint of `density_change`, for symmetric matrices. Of ∇E, it is the gradient."""
+        low, high = min(self.frame.occupied), max(self.frame.occupied)
+        sets, rows, columns = self._index
+        left, right = transpose(self.orbitals[..., low:]), self.orbitals[..., :high]
+        block = matmul(left, matmul(matrices, right)) * (2 * self._steps[:, low:, :high])
+        return self.allowed(self.frame.by_set(block)[..., sets, rows - low, columns])
+
+    def gradient(self, fock: Matrices) -> Angles:
+        return self.frame.occupancy * self.pull_back(fock)
+
+    def allowed(self, angles: Angles) -> Angles:
+        """With zeros for the pairs of orbitals in different irreps."""
+        if self.frame.irreps is None:
+            return angles
+        (sets, rows, columns), labels = self._index, self.frame.irreps.of(self.orbitals)
+        return angles * (labels[sets, rows] == labels[sets, columns])
+
+    def by_irreps(self, table: Array) -> Angles:
+        """For each angle, the entry of a table for the irreps of its two orbitals."""
+        assert self.frame.irreps is not None
+        (sets, rows, columns), labels = self._index, self.frame.irreps.of(self.orbitals)
+        return table[labels[sets, rows], labels[sets, columns]]
+
+    def floored(self, diagonal: Angles, least_gap: Real = LEAST_GAP) -> Angles:
+        """A diagonal of the Hessian, kept positive, to scale the angles with."""
+        return jnp.maximum(diagonal, least_gap * self.frame.occupancy * self.metric)
+
+    def fixed_fock_hessian(self, fock: Matrices, angles: Angles) -> Angles:
+        """The Hessian's product with `angles`, but for the response of F."""
+        gradient, k = self.frame.occupancy * sandwich(self.orbitals, fock), self.generator(angles)
+        turned, moved = matmul(gradient, k), matmul(gradient, k * self._steps)
+        return self._pick((turned + transpose(turned)) * self._steps + moved - transpose(moved))
+
+    def fixed_fock_diagonal(self, fock: Matrices) -> Angles:
+        """Its diagonal: gaps. With canonical orbitals for each spin, that is all there is of it."""
+        levels = jnp.sum(self.orbitals * matmul(fock, self.orbitals), axis=1)
+        gaps = levels[:, :, None] - levels[:, None, :]
+        return self._pick(2 * self.frame.occupancy * gaps * self._steps)
+
+    def rotate(self, angles: Angles, largest: Real) -> tuple[Orbitals, Scalar]:
+        """C exp(tK), and t: 1, or less so that no orbital turns by more than `largest`."""
+        moving = self.generator(angles), largest
+        k, largest = tree.stop_gradient(moving)
+        squares, axes = jnp.linalg.eigh(matmul(transpose(k), k))
+        turns = sqrt(squares)[:, None, :]
+        t = largest / jnp.maximum(jnp.max(turns), largest)
+        even, odd = jnp.cos(t * turns), t * jnp.sinc(t * turns / jnp.pi)
+        exponential = matmul(axes * even + matmul(k, axes * odd), transpose(axes))
+        exponential, t = known_value((exponential, t), _by_series, moving, axes, stationary=False)
+        turned = matmul(self.orbitals, exponential)
+        # One Newton-Schulz step keeps rounding from building up in the orthogonality.
+        return 1.5 * turned - 0.5 * matmul(turned, matmul(transpose(turned), turned)), t
+
+    def cayley(self, angles: Angles) -> Orbitals:
+        """The same rotation to second order, in a form that is smooth at zero."""
+        half, one = self.generator(angles) / 2, jnp.eye(self.frame.size, dtype=angles.dtype)
+        return matmul(self.orbitals, jnp.linalg.solve(one - half, one + half))
+
+
+def _by_series(moving: tuple[Orbitals, Real], axes: Orbitals) -> tuple[Orbitals, Scalar]:
+    """exp(tK) and t again, in a form that has a derivative: the turns always come in pairs."""
+    k, largest = moving
+    t = largest / jnp.maximum(sqrt(jnp.max(jnp.sum(matmul(k, axes[..., -1:]) ** 2, 1))), largest)
+    result = one = jnp.eye(k.shape[-1], dtype=k.dtype)
+    for n in range(8, 0, -1):
+        result = one + matmul(t / (16 * n) * k, result)
+    for _ in range(4):
+        result = matmul(result, result)
+    return result, t

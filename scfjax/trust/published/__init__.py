@@ -1,0 +1,1 @@
+"""The methods of Francisco, Martínez and Martínez (2006), and those they compare with."""

@@ -1,0 +1,1 @@
+"""The derivatives of a minimum, and of its canonical orbitals."""

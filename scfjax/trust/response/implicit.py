@@ -1,0 +1,187 @@
+"""What is reported of a minimum, and its implicit derivatives.
+
+The unknown x is the rotation away from the solution, scaled so that the Hessian is near 1.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...core.algebra import epsilon, matmul, tree
+from ...core.derivatives import (
+    Conditioning,
+    Inverse,
+    LinearSolver,
+    if_solved,
+    known_value,
+    stationary_point,
+)
+from ...core.scalars import Scalar
+from ..energies.base import Matrices, transpose
+from ..orbitals.frame import Frame, Orbitals, Point, sandwich
+from ..orbitals.rotations import Angles, Rotations
+from ..problem import Problem
+from ..symmetry import ROUGH
+from .canonical import HIGHEST_ORDER, kept_canonical, parting_within_shells
+from .degeneracy import Levels, with_shifted_levels
+from .orders import derivative_order, up_to_order
+
+_HELD_BY_SYMMETRY = (
+    "The implicit derivative failed: this state has a partly filled shell, and is stationary only "
+    "within the imposed symmetry. A change that breaks that makes it jump. Turn the symmetry off."
+)
+
+
+def describe(frame: Frame, orbitals: Orbitals, density: Matrices, fock: Matrices) -> dict[str, Any]:
+    return {
+        "density": frame.outward(density),
+        "fock": sandwich(frame.dual.T, fock),
+        "orbitals": matmul(frame.basis, orbitals),
+        "orbital_energies": frame.levels(orbitals, fock),
+        "gap": frame.gap(orbitals, fock),
+    }
+
+
+def unstacked(frame: Frame, outputs: dict[str, Any]) -> dict[str, Any]:
+    """With the occupations, and with no spin axis where it has only one entry."""
+    occupations = jnp.asarray(frame.occupations, frame.basis.dtype)
+    return {
+        name: value[0] if value.shape[:1] == (1,) else value
+        for name, value in (outputs | {"occupations": occupations}).items()
+    }
+
+
+def describe_unrolled(frame: Frame, canonical: Orbitals, point: Point) -> dict[str, Any]:
+    """With the derivatives that the point's own orbitals and F have."""
+    within_shells = tree.stop_gradient(matmul(transpose(point.orbitals), canonical))
+    shifts = parting_within_shells(frame, canonical, point.fock, derivative_order(point.fock))
+    orbitals = matmul(point.orbitals, within_shells)
+    return _describe_nearby(frame, orbitals, point.density, point.fock, shifts)
+
+
+def _describe_nearby(
+    frame: Frame, orbitals: Orbitals, density: Matrices, fock: Matrices, shifts: Levels
+) -> dict[str, Any]:
+    """For orbitals that are canonical here, but whose derivative does not keep them so."""
+    parted = with_shifted_levels(fock, orbitals, shifts)
+    canonical = kept_canonical(frame, orbitals, parted)
+    return describe(frame, orbitals, density, fock) | {
+        "orbitals": matmul(frame.basis, canonical),
+        "orbital_energies": frame.levels(canonical, parted),
+        "gap": frame.gap(orbitals, parted),
+    }
+
+
+class _Chart(NamedTuple):
+    """The origin and the units of x, and how well the origin is known."""
+
+    orbitals: Orbitals
+    scales: Angles
+    residual_norm: Scalar
+    shifts: Levels  # that part degenerate levels
+    kept: Array | float = 1.0  # a mask for the elements of F
+    refused: Angles | None = None  # a mask for the angles along which there is no derivative
+
+
+_Params = tuple[Problem, _Chart, LinearSolver]
+
+
+def with_derivatives(
+    energy: Scalar,
+    outputs: dict[str, Any],
+    problem: Problem | None,
+    frame: Frame,
+    orbitals: Orbitals,
+    point: Point,
+    solver: LinearSolver,
+) -> tuple[Scalar, dict[str, Any]]:
+    gaps = jnp.maximum(Rotations(frame, orbitals).fixed_fock_diagonal(point.fock), 0.4)
+    shifts = parting_within_shells(frame, orbitals, point.fock, derivative_order(problem))
+    outputs = outputs | {"orbital_energies": outputs["orbital_energies"] + shifts}
+    found = energy, outputs, _Chart(orbitals, gaps**-0.5, point.residual_norm, shifts)
+    energy, outputs = if_solved((energy, outputs), _differentiable, problem, found, solver)
+    canonical = {name: outputs[name] for name in ("orbitals", "orbital_energies")}
+    refusal = f"Canonical orbitals and their energies have only {HIGHEST_ORDER} derivatives."
+    return energy, outputs | up_to_order(HIGHEST_ORDER, canonical, problem, refusal)
+
+
+def _differentiable(problem: Problem, found: Any, solver: LinearSolver) -> Any:
+    energy, outputs, chart = found
+    if problem.irreps is not None:
+        chart = _beyond_symmetry(tree.stop_gradient(problem), chart)
+        problem = tree.replace(problem, irreps=None)
+    x, params = jnp.zeros_like(chart.scales), (problem, chart, solver)
+    if x.size:
+        x = stationary_point(_energy, x, params, _hessian_inverse)
+    return (
+        known_value(energy, _energy, x, params, stationary=True),
+        known_value(outputs, _outputs, x, params, stationary=False),
+    )
+
+
+def _beyond_symmetry(problem: Problem, chart: _Chart) -> _Chart:
+    """A change may break the symmetry, unless the point is stationary only within it.
+
+    That is so where the density lacks the symmetry, as with a partly filled π shell.
+    """
+    assert problem.irreps is not None
+    frame = problem.frame()
+    density = frame.density(chart.orbitals)
+    fock = sandwich(frame.basis, problem.energy.evaluate(frame.outward(density))[1])
+    bound = frame.residual_norm(density, fock) > 10 * chart.residual_norm + ROUGH
+    # The symmetry holds apart the irreps that F couples. No change that keeps it turns the others.
+    labels = np.array(problem.irreps.labels)
+    members = jnp.eye(labels.max() + 1, dtype=fock.dtype)[labels]
+    apart = bound & ~np.eye(labels.max() + 1, dtype=bool)
+    coupled = sandwich(members, (jnp.abs(fock) > ROUGH).any(0).astype(fock.dtype)) > 0
+    held, by_irreps = apart & coupled, Rotations(frame, chart.orbitals).by_irreps
+    return chart._replace(
+        scales=chart.scales * ~by_irreps(held),
+        kept=~held[labels[:, None], labels],
+        refused=by_irreps(apart & ~coupled),
+    )
+
+
+def _rotated(x: Angles, params: _Params) -> tuple[Frame, Orbitals, Matrices]:
+    problem, chart, _ = params
+    frame = problem.frame()
+    orbitals = Rotations(frame, chart.orbitals).cayley(chart.scales * x)
+    return frame, orbitals, frame.density(orbitals)
+
+
+def _energy(x: Angles, params: _Params) -> Scalar:
+    frame, _, density = _rotated(x, params)
+    return params[0].energy.evaluate(frame.outward(density))[0]
+
+
+def _outputs(x: Angles, params: _Params) -> dict[str, Any]:
+    frame, orbitals, density = _rotated(x, params)
+    fock = params[1].kept * frame.inward(params[0].energy.evaluate(frame.outward(density))[1])
+    return _describe_nearby(frame, orbitals, density, fock, params[1].shifts)
+
+
+def _hessian_inverse(x: Angles, params: _Params) -> Inverse[Angles]:
+    """Not by conjugate gradients: a solver without a stability check may end at a saddle."""
+    _, chart, solver = params
+    # A minimum that breaks a continuous symmetry has a mode that is flat, but for the residual.
+    flat = jnp.minimum(30 * chart.residual_norm, 1e-4) + epsilon(x) ** (2 / 3)
+
+    def solve(matvec: Any, rhs: Angles) -> Angles:
+        known = Conditioning(flat, flat * jnp.maximum(10 * tree.norm(rhs), 1))
+        return solver.value_or_failure(
+            solver.solve_general(matvec, lambda vector: vector, rhs, known)
+        )
+
+    def solve_within_symmetry(matvec: Any, rhs: Angles) -> Angles:
+        assert chart.refused is not None
+        free = ~chart.refused
+        answer = solve(lambda vector: free * matvec(free * vector), free * rhs)
+        breaks = solver.wanted & (tree.norm(chart.refused * rhs) > 1e-3 * tree.norm(rhs) + flat)
+        if solver.throw:
+            return eqx.error_if(answer, breaks, _HELD_BY_SYMMETRY)
+        return jnp.where(breaks, jnp.nan, answer)
+
+    return solve if chart.refused is None else solve_within_symmetry

@@ -1,0 +1,1 @@
+"""Molecules at finite temperature, with Fermi-Dirac occupations."""
