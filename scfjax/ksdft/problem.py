@@ -25,8 +25,8 @@ from ..core.devices import line_of
 from ..core.loop import is_transformed
 from ..core.outcome import RESULTS
 from ..core.scalars import Real, Scalar, as_leaf, is_traced
+from ..core.user_code import program_key
 from ..planewave import Density, System, ions
-from ..planewave.digest import program_digest
 from ..planewave.grid import Field, cutoff_of_shape
 from ..planewave.pseudopotentials.norm_conserving import with_projectors
 from ..planewave.pseudopotentials.provenance import (
@@ -183,7 +183,7 @@ class Problem(eqx.Module):
             grid = system.grid
             return xc(Density(grid, jnp.ones(spins + grid.shape, grid.dtype)))
 
-        return program_digest(energy, self.system)
+        return program_key(energy, self.system)
 
     def _operations(self, mesh: KMesh) -> Operations | None:
         """None if there is only the identity."""

@@ -11,9 +11,9 @@ from ..core.algebra import cast, tree
 from ..core.algebra.tree import total
 from ..core.checks import require_instance
 from ..core.scalars import Real, Scalar
+from ..core.user_code import program_key
 from ..planewave import Density, Grid, Ions, System, ions
 from ..planewave.density import require_scalar_energy
-from ..planewave.digest import program_digest
 from ..planewave.grid import Field
 from ..planewave.grid.fft_count import with_fft_count
 from ..planewave.pseudopotentials.provenance import AUTO, common_functional
@@ -106,7 +106,7 @@ def read_afresh(functional: Functional, system: System) -> Functional:
 
     if not terms and not potentials:
         return functional
-    return tree.replace(functional, digest=program_digest(evaluate, terms, system))
+    return tree.replace(functional, digest=program_key(evaluate, terms, system))
 
 
 def _is_users(part: Any) -> bool:

@@ -91,7 +91,7 @@ class System(eqx.Module):
             raise ValueError("The structure has no atoms.")
         self.cell = _coordinates("cell", cell, 3)
         self.positions = _coordinates("positions", positions, len(self.symbols))
-        self.pseudopotentials = resolved(pseudopotentials, sorted(set(self.symbols)))
+        self.pseudopotentials = load_potentials(pseudopotentials, sorted(set(self.symbols)))
         self.magnetisation, self.charge = as_leaf(magnetisation), as_leaf(charge)
         self.initial_moments = _moments(initial_moments, len(self.symbols))
         if (known_cell := _known(self.cell)) is not None:
@@ -249,7 +249,7 @@ def _shape(
     return max(x, 2), max(y, 2), max(z, 2)
 
 
-def resolved(given: Pseudopotentials | None, species: list[str]) -> dict[str, Any]:
+def load_potentials(given: Pseudopotentials | None, species: list[str]) -> dict[str, Any]:
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"`pseudopotentials` must map symbols to files, got {given!r}.")
     available = BUILT_IN if given is None else given

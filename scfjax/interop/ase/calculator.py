@@ -17,7 +17,7 @@ from ...core.devices import to_host
 from ...core.outcome import ConvergenceError, Solution
 from ...core.outcome.solution import WITHOUT_THROWING
 from ...planewave import BOHR
-from .parameters import is_call, is_opaque, plain, revived
+from .parameters import is_call, is_opaque, restore_setting, to_plain
 
 
 def _copy_containers(value: Any) -> Any:
@@ -37,7 +37,7 @@ class DensityCalculator(Calculator):
     def __init__(self, *, atoms: Atoms | None = None, **settings: Any) -> None:
         self.solution: Solution | None = None
         self.settings: dict[str, Any] = dict(self.default_parameters)
-        self._recorded = plain(self.settings)  # `parameters`, before anyone edited them
+        self._recorded = to_plain(self.settings)  # `parameters`, before anyone edited them
         self._gridded = np.zeros((3, 3))  # the cell that the grid was chosen for
         super().__init__(atoms=atoms, **settings)
 
@@ -61,14 +61,14 @@ class DensityCalculator(Calculator):
         settings = self.settings | _copy_containers(changes)
         if isinstance(files := settings["pseudopotentials"], Mapping):
             settings["pseudopotentials"] = {
-                symbol: revived("pseudopotentials", entry) if is_call(entry) else entry
+                symbol: restore_setting("pseudopotentials", entry) if is_call(entry) else entry
                 for symbol, entry in files.items()
             }
         settings = self._adopt(settings)
         new = {
             name: value
             for name, value in changes.items()
-            if plain(settings[name]) != self._recorded[name] or is_opaque(value)
+            if to_plain(settings[name]) != self._recorded[name] or is_opaque(value)
         }
         self.settings = settings
         self._record()
@@ -77,7 +77,7 @@ class DensityCalculator(Calculator):
         return new
 
     def _record(self) -> None:
-        self._recorded = plain(self.settings)
+        self._recorded = to_plain(self.settings)
         self.parameters.update(copy.deepcopy(self._recorded))
 
     def _edits(self) -> dict[str, Any]:
@@ -85,7 +85,7 @@ class DensityCalculator(Calculator):
         return {
             name: value
             for name, value in (self.default_parameters | self.parameters).items()
-            if name not in self._recorded or plain(value) != self._recorded[name]
+            if name not in self._recorded or to_plain(value) != self._recorded[name]
         }
 
     def _adopt_edits(self) -> None:
@@ -140,7 +140,7 @@ class DensityCalculator(Calculator):
         self.solution = kept = _on_host(tree.replace(solution, state=None))
         return kept
 
-    def _converged(self) -> Solution:
+    def _converged_solution(self) -> Solution:
         if self.solution is None or not self.solution.converged:
             raise RuntimeError("There is no converged density. Ask for the energy first.")
         return self.solution
@@ -150,7 +150,7 @@ class DensityCalculator(Calculator):
 
         ASE's `pad` asks for the planes that a real-space code leaves out. This grid has them all.
         """
-        density = self._converged().density / BOHR**3
+        density = self._converged_solution().density / BOHR**3
         spins = density if density.ndim == 4 else np.stack([density / 2] * 2)
         return spins.sum(0) if spin is None else spins[spin]
 

@@ -26,11 +26,11 @@ from ...mixers.fixed_point import as_mixer
 from ...planewave import BOHR, HARTREE, System, lda
 from ...planewave.ions.geometry import check_cell
 from ...planewave.pseudopotentials.provenance import AUTO, common_functional
-from ...planewave.system import resolved
+from ...planewave.system import load_potentials
 from ...planewave.xc import xc_functional
 from .boundaries import require_isolated, require_weak_dipole
 from .calculator import DensityCalculator
-from .parameters import revived, revived_devices
+from .parameters import restore_devices, restore_setting
 from .sampling import Potentials, Sampling
 from .structures import initial_moments, is_near, require_stated_charge
 
@@ -128,8 +128,8 @@ class KohnSham(DensityCalculator):
             xc_functional(settings["xc"])
         if settings["kpts"] is not None:
             as_mesh(settings["kpts"], np.eye(3), name="kpts")
-        as_mixer(mixer := revived("mixer", settings["mixer"], _MIXERS, "mixers.Auto()"))
-        line_of(devices := revived_devices(settings["devices"]))
+        as_mixer(mixer := restore_setting("mixer", settings["mixer"], _MIXERS, "mixers.Auto()"))
+        line_of(devices := restore_devices(settings["devices"]))
         return settings | {"mixer": mixer, "devices": devices}
 
     def calculate(
@@ -242,7 +242,7 @@ class KohnSham(DensityCalculator):
         files, xc = self.settings["pseudopotentials"], self.settings["xc"]
         files = files or ("gth-lda" if xc != AUTO and xc_functional(xc) is lda else "gth-pbe")
         species = sorted(set(atoms.get_chemical_symbols()))
-        return resolved(
+        return load_potentials(
             files if isinstance(files, Mapping) else dict.fromkeys(species, files), species
         )
 
@@ -255,14 +255,14 @@ class KohnSham(DensityCalculator):
         return Sampling.of(atoms, self.settings["kpts"], potentials, xc)
 
     def _bands(self) -> ksdft.Bands:
-        return self._converged().aux
+        return self._converged_solution().aux
 
     def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> np.ndarray:
         """In eV, at one irreducible k-point.
 
         A solve leaves the empty bands rough, so the first call finds all of them in full.
         """
-        problem, solution = self._solved_problem(), self._converged()
+        problem, solution = self._solved_problem(), self._converged_solution()
         if self._levels is None:
             with jax.enable_x64(True), keeping_programs():
                 self._levels = to_host(accurate_levels(problem, solution.value))
@@ -305,7 +305,7 @@ class KohnSham(DensityCalculator):
         return self.get_number_of_spins() == 2
 
     def get_number_of_iterations(self) -> int:
-        return int(self._converged().stats["num_evals"])
+        return int(self._converged_solution().stats["num_evals"])
 
     def _mesh(self) -> KMesh:
         if self._sampling is not None:
@@ -316,7 +316,7 @@ class KohnSham(DensityCalculator):
             return self._sampling_of(self.atoms, self._potentials(self.atoms)).mesh
 
     def _solved_problem(self) -> ksdft.Problem:
-        self._converged()
+        self._converged_solution()
         assert self.problem is not None
         return self.problem
 

@@ -18,7 +18,7 @@ from ...planewave.pseudopotentials.provenance import AUTO
 from ...planewave.system import require_stated_spin
 from .boundaries import CLEARANCE, require_isolated, require_weak_dipole
 from .calculator import DensityCalculator
-from .parameters import revived
+from .parameters import restore_setting
 from .structures import initial_moments, is_near, require_stated_charge, system
 
 _KERNEL_CLEARANCE = 5.0  # Å; a kernel for the bulk's density reaches through a vacuum
@@ -75,7 +75,7 @@ class OFDFT(DensityCalculator):
     _system: System | None = None
 
     def _adopt(self, settings: dict[str, Any]) -> dict[str, Any]:
-        settings |= {name: revived(name, settings[name]) for name in ("kinetic", "solver")}
+        settings |= {name: restore_setting(name, settings[name]) for name in ("kinetic", "solver")}
         require_range("temperature", in_ev := settings["temperature"], closed=True)
         temperature = None if in_ev is None else in_ev / HARTREE
         terms = settings["kinetic"], settings["xc"], settings["extra"]

@@ -27,11 +27,11 @@ _MAKERS = {
 _DEEPEST = 8  # a function can close over itself
 
 
-def plain(value: Any) -> Any:
+def to_plain(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {key: plain(entry) for key, entry in value.items()}
+        return {key: to_plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(entry) for entry in value]
+        return [to_plain(entry) for entry in value]
     if eqx.is_array(value):
         return np.asarray(value).tolist()
     if isinstance(value, jax.Device):
@@ -43,7 +43,7 @@ def plain(value: Any) -> Any:
 
 def is_opaque(value: Any) -> bool:
     """Whether its plain form may leave something out."""
-    return "<" in str(plain(value))
+    return "<" in str(to_plain(value))
 
 
 def _text(value: Any, depth: int) -> str:
@@ -93,11 +93,11 @@ def _digest(name: str, content: str | bytes) -> str:
     return f"<{name} {hashlib.sha256(repr(content).encode()).hexdigest()[:12]}>"
 
 
-def revived_devices(value: Any) -> Any:
+def restore_devices(value: Any) -> Any:
     """The devices that `plain` gave these names for. Anything else passes through."""
     if not isinstance(value, list | tuple) or not all(isinstance(name, str) for name in value):
         return value
-    known = {plain(device): device for device in jax.devices()}
+    known = {to_plain(device): device for device in jax.devices()}
     if missing := [name for name in value if name not in known]:
         raise ValueError(f"`devices` names {missing}, and JAX has only {list(known)} here.")
     return [known[name] for name in value]
@@ -108,7 +108,7 @@ def is_call(value: Any) -> bool:
     return isinstance(value, str) and value.endswith(")") and value.partition("(")[0] in _MAKERS
 
 
-def revived(
+def restore_setting(
     name: str, value: Any, makers: Mapping[str, Any] = _MAKERS, example: str = "ofdft.WT()"
 ) -> Any:
     """The object that `plain` gave this text for. Anything but a text passes through."""

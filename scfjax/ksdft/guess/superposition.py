@@ -15,7 +15,7 @@ from ...planewave import NormConserving, System
 from ...planewave.grid import Field, scale
 from ...planewave.ions.potential import ATOM_WIDTH
 from ...planewave.ions.structure_factor import exact_structure_factor
-from ...planewave.pseudopotentials.norm_conserving import read_off
+from ...planewave.pseudopotentials.norm_conserving import interpolate_form_factors
 from ..basis.kpoint_loops import spread
 from ..basis.plane_waves import Basis
 from ..hamiltonian.harmonics import solid_harmonics
@@ -55,7 +55,9 @@ def first_density(problem: "Problem", atoms: FreeAtoms) -> Field:
     total, spin = [], []
     for name, members in system.members.items():
         if name in atoms:
-            forms = read_off(jnp.stack([atoms[name].density, atoms[name].spin]), grid.q_squared)
+            forms = interpolate_form_factors(
+                jnp.stack([atoms[name].density, atoms[name].spin]), grid.q_squared
+            )
         else:
             gaussian = jnp.exp(-grid.q_squared * (ATOM_WIDTH**2 / 2))
             forms = system.pseudopotentials[name].valence * gaussian, gaussian
@@ -113,7 +115,7 @@ def _atomic_orbitals(system: System, atoms: FreeAtoms, point: Basis, count: int)
     levels = jnp.concatenate([atom.levels for atom in atoms.values()])
     site, shell, harmonic = labels[jnp.argsort(levels[labels[:, 1]])[: 2 * count]].T
     tables = jnp.concatenate([atom.orbitals for atom in atoms.values()])
-    radial = read_off(tables, jnp.sum(vectors**2, -1))
+    radial = interpolate_form_factors(tables, jnp.sum(vectors**2, -1))
     angular = jnp.concatenate(solid_harmonics(max(SHELLS), vectors))
     orbitals = _normalised(radial[shell] * angular[harmonic] * phases(system, point)[site])
     return orbitals[:count] + matmul(_stirring(levels[shell], count), orbitals[count:])

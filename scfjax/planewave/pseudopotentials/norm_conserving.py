@@ -43,7 +43,7 @@ class TabulatedChannel(AbstractChannel):
     values: Float[Array, "n entries"] = eqx.field(converter=as_leaf)
 
     def form_factors(self, q_squared: Array) -> Array:
-        return read_off(self.values, q_squared)
+        return interpolate_form_factors(self.values, q_squared)
 
     @classmethod
     def from_radial(
@@ -93,7 +93,7 @@ def with_projectors(potentials: Mapping[str, AbstractPseudopotential]) -> list[s
     return [name for name, potential in potentials.items() if channels_of(potential)]
 
 
-def by_the_projectors_rule(local: Tabulated, r: np.ndarray, potential: np.ndarray) -> Tabulated:
+def with_simpson_transform(local: Tabulated, r: np.ndarray, potential: np.ndarray) -> Tabulated:
     """`local`, with V(r) transformed as the projectors are: by Simpson's rule on the file's mesh.
 
     A designed potential has a step that one in its projectors cancels. Each rule sees a step in its
@@ -119,7 +119,9 @@ def bessel_transform(degree: int, r: np.ndarray, r_f: np.ndarray, q: np.ndarray)
     return 4 * math.pi * np.concatenate([at(part) for part in np.array_split(q, 16)], -1)
 
 
-def read_off(tables: Float[Array, "n entries"], q_squared: Array) -> Float[Array, "n *points"]:
+def interpolate_form_factors(
+    tables: Float[Array, "n entries"], q_squared: Array
+) -> Float[Array, "n *points"]:
     """Each row of such a table, interpolated, and zero past its end."""
     position = sqrt(q_squared) / Q_SPACING
     rows = jax.vmap(splines.interpolate, (0, None))(jnp.asarray(tables, position.dtype), position)

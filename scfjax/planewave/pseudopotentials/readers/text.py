@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..local import Tabulated
-from ..norm_conserving import NormConserving, TabulatedChannel, by_the_projectors_rule
+from ..norm_conserving import NormConserving, TabulatedChannel, with_simpson_transform
 
 PROJECTORS = "projectors are read from UPF, ABINIT's formats 2, 3, 8 and 10, and CP2K's files"
 NORM_CONSERVING = "scfjax takes local and norm-conserving pseudopotentials only"
@@ -83,5 +83,5 @@ def radial_potential(
         return radial_table(r, v, core=core, **names)
     near = r <= _REACH
     local = radial_table(r[near], v[near], core=None if core is None else core[near], **names)
-    local = by_the_projectors_rule(local, r[near], v[near])
+    local = with_simpson_transform(local, r[near], v[near])
     return NormConserving(local, acting, local.element, local.source, local.made_for)  # pyright: ignore[reportArgumentType]
