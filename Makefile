@@ -17,7 +17,8 @@ test: $(VENV)/has-test
 test-thorough: $(VENV)/has-test $(VENV)/has-gpaw
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "thorough and not slow"
 
-test-slow: $(VENV)/has-test
+# The benchmarks' checks need every peer.
+test-slow: $(VENV)/has-bench $(VENV)/has-gpaw
 	$(BIN)/python -m pytest -m slow
 
 # GPAW builds from source, with MPI. .ci/run names the Debian packages that it needs.

@@ -27,6 +27,7 @@ nav:
       - The default mixer: methods/mixer.md
       - The derivative at a singular fixed point: methods/singular.md
   - Benchmarks: benchmarks.md
+  - The papers' tables: papers.md
   - API reference: api.md
   - Changelog: changelog.md
 

@@ -9,12 +9,17 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from publishing import pages, stored
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 sys.path.append(str(ROOT))  # the benchmarks share the tests' reference systems
 # So that a first call compiles, whatever has run before.
 os.environ["XDG_CACHE_HOME"] = (CACHE := tempfile.TemporaryDirectory()).name
+RUN = stored.describe_run()
+# A trial, as by a test, stores its tables and figures in this folder and leaves the manual alone.
+TRIAL = os.environ.get("SCFJAX_TRIAL_DIR")
+RESULTS, FIGURES = (Path(TRIAL), Path(TRIAL)) if TRIAL else (stored.FOLDER, ROOT / "docs")
 
 
 def describe_machine():
@@ -53,9 +58,21 @@ def aluminium_file():
 
 
 def table(header, rows):
-    """Print a Markdown table."""
-    for row in (header, ["---"] * len(header)):
-        print("| " + " | ".join(map(str, row)) + " |")
+    """Print a Markdown table as its rows come, and return them."""
+    print(pages.line(header), pages.line(["---"] * len(header)), sep="\n")
+    done = []
     for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+        print(pages.line(row), flush=True)
+        done.append(dict(zip(header, row, strict=True)))
     print()
+    return done
+
+
+def publish(name, header, rows):
+    """Print a table, store it under `name` among the running script's, and update the manual."""
+    done = table(header, rows)
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    stored.store(Path(sys.argv[0]).stem, name, done, RUN, RESULTS)
+    if not TRIAL:
+        pages.write_pages()
+    return done

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from ase.build import bulk
-from common import describe_machine, table, timed
+from common import describe_machine, publish, timed
 from pyscf import gto, scf
 
 import scfjax
@@ -54,6 +54,14 @@ def kohn_sham():
     return lambda x: ksdft.solve(problem.with_system(solid.scaled(1 + x))).energy
 
 
+FAMILIES = {
+    mixers: "`fixed_point`",
+    molecule: "`trust`",
+    orbital_free: "`ofdft`",
+    kohn_sham: "`ksdft`",
+}
+
+
 def measure(case):
     jax.config.update("jax_enable_x64", True)
     lowered, tracing = timed(jax.jit(jax.hessian(case())).lower, 0.0)
@@ -66,10 +74,12 @@ def row(case, rounds=3):
         times = np.array(list(pool.map(measure, [case] * rounds)))
     tracing, plain, quick = times.T
     medians = np.median([tracing, tracing + plain, tracing + quick], axis=1)
-    return case.__doc__[:-1], *(f"{x:.1f}" for x in medians)
+    return f"{FAMILIES[case]}: {case.__doc__[0].lower()}{case.__doc__[1:-1]}", *(
+        f"{x:.1f}" for x in medians
+    )
 
 
 if __name__ == "__main__":
     describe_machine()
     header = ["Second derivative", "Tracing (s)", "With compiling (s)", "At level 1 (s)"]
-    table(header, map(row, (mixers, molecule, orbital_free, kohn_sham)))
+    publish("hessians", header, map(row, FAMILIES))

@@ -1,12 +1,17 @@
 """What an implicit derivative costs, beside the solve that it follows.
 
+python benchmarks/derivative_cost.py [times]
+
 Every evaluation of the function counts one, and so does every product with its Jacobian.
+With `times` it also prints the time that reverse mode adds, over that of the solve.
 """
+
+import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import describe_machine, race, table
+from common import describe_machine, publish, race
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
@@ -77,14 +82,15 @@ def measure(name, residual, y0, preconditioner):
         calls.clear()
         compiled(mode, tick.bind)(1.0).block_until_ready()
         counts[label] = len(calls)
-    plain = {label: compiled(mode, lambda x: x) for label, mode in modes.items()}
-    times = race({label: lambda f=f: f(1.0) for label, f in plain.items()}, 7)
     extra = [counts[label] - counts["solve"] for label in ("reverse", "forward")]
-    ratio, slower = max(extra) / counts["solve"], times["reverse"] / times["solve"] - 1
-    return name, counts["solve"], *extra, f"{ratio:.1f}", f"{slower:.1f}"
+    if "times" in sys.argv:
+        plain = {label: compiled(mode, lambda x: x) for label, mode in modes.items()}
+        times = race({label: lambda f=f: f(1.0) for label, f in plain.items()}, 7)
+        print(f"{name}: {times['reverse'] / times['solve'] - 1:.1f}", file=sys.stderr)
+    return name, counts["solve"], *extra, f"{max(extra) / counts['solve']:.1f}"
 
 
 if __name__ == "__main__":
     describe_machine()
-    header = ["Problem", "Solve", "Reverse", "Forward", "Ratio", "Ratio of times, reverse"]
-    table(header, (measure(name, *case) for name, case in CASES.items()))
+    header = ["Problem", "Solve", "Reverse", "Forward", "Ratio"]
+    publish("problems", header, (measure(name, *case) for name, case in CASES.items()))

@@ -3,25 +3,23 @@
 python benchmarks/fang_saad_atoms.py [Na] [Si] [Fe1] [Fe43]
 
 The paper's methods run at its β and r, with no preconditioner and with every pair kept. They mix
-the density here, and the potential in the paper. Curves are kept in fang_saad_atoms.json as they
-finish, and those that it holds are not run again.
+the density here, and the potential in the paper. Each case is stored as it ends. The figure is
+drawn by a run of all four.
 """
 
 import itertools
-import json
 import sys
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import table
+from common import FIGURES, publish
 from gpaw import FermiDirac
 from gpaw_systems import boxed, converge
 
 from scfjax import mixers
 from scfjax.interop.gpaw import Mixer
 
-LIMIT, STORE = 80, Path("fang_saad_atoms.json")
+LIMIT = 80
 
 
 def iron_cluster():
@@ -73,7 +71,7 @@ def curve(case, mixer):
 def outcome(run):
     if run["energy"] is None:
         return f"no ({min(run['errors']):.0e})"
-    return f"{len(run['errors']) + 1}"
+    return len(run["errors"]) + 1
 
 
 def draw(curves):
@@ -88,20 +86,16 @@ def draw(curves):
     for axis in axes[:, 0]:
         axis.legend()
     figure.tight_layout()
-    figure.savefig("fang_saad_atoms.png", dpi=80)
+    figure.savefig(FIGURES / "fang_saad_atoms.png", dpi=80)
 
 
 if __name__ == "__main__":
-    curves = json.loads(STORE.read_text()) if STORE.exists() else {}
-    for case in sys.argv[1:] or CASES:
-        for name, mixer in methods(case).items():
-            if name not in curves.setdefault(case, {}):
-                curves[case][name] = curve(case, mixer)
-                STORE.write_text(json.dumps(curves))
     print("Iterations to a density error of 1e-5, or the least error within", LIMIT, "\n")
-    rows = ([name, *(outcome(runs[name]) for runs in curves.values())] for name in methods("Na"))
-    table(["Method", *curves], rows)
-    for case, runs in curves.items():
+    curves = {}
+    for case in sys.argv[1:] or CASES:
+        runs = curves[case] = {name: curve(case, mixer) for name, mixer in methods(case).items()}
+        publish("cases", ["Case", *runs], [[case, *map(outcome, runs.values())]])
         energies = {round(run["energy"], 3) for run in runs.values() if run["energy"] is not None}
         print(case, "ends at", *sorted(energies), "eV")
-    draw(curves)
+    if curves.keys() == CASES.keys():
+        draw(curves)

@@ -2,8 +2,8 @@
 
     python benchmarks/fang_saad_tables.py [III] [IV]
 
-Each cell reads measured (printed). For type I it adds the range over starts that differ by
-1e-15, which shows how far rounding alone moves the count.
+For type I it also prints the range over starts that differ by 1e-15, which shows how far rounding
+alone moves the count.
 
 Type I with a single group is quicker here than in the paper. Its matrix ΔXᵀΔF spans the square
 of the range of the residuals, so a rank cut at machine precision, as the paper makes it, drops
@@ -15,7 +15,7 @@ import sys
 import jax
 import numpy as np
 import scipy.linalg
-from common import table
+from common import publish
 
 import scfjax
 from scfjax import mixers
@@ -39,11 +39,11 @@ PRINTED = {
         ("EN", "hybrid-II"): (78, 17, 69, None),
     },
     "IV": {
-        ("Broyden", "I"): ("over 500", 200, 277, 408),
+        ("Broyden", "I"): ("no", 200, 277, 408),
         ("Broyden", "hybrid-I"): (306, 100, 273, None),
         ("Broyden", "II"): (300, 100, 273, 273),
         ("Broyden", "hybrid-II"): (307, 100, 273, None),
-        ("EN", "I"): ("over 500", 100, 290, 396),
+        ("EN", "I"): ("no", 100, 290, 396),
         ("EN", "hybrid-I"): (332, 100, 286, None),
         ("EN", "II"): (325, 50, 285, 285),
         ("EN", "hybrid-II"): (332, 50, 285, None),
@@ -67,21 +67,23 @@ def count(name, family, update, group_size, seed=None):
     return int(sol.stats["num_evals"]) if sol.converged else np.inf
 
 
-def cell(name, family, update, group_size, printed):
+def cells(name, family, update, group_size, printed):
     if printed is None:
-        return ""
-    text = f"{count(name, family, update, group_size)} ({printed})"
+        return "", ""
     if update == "I":
         seeds = range(8 if name == "III" else 2)
         spread = [count(name, family, update, group_size, seed) for seed in seeds]
-        text += f", {min(spread)} to {max(spread)}"
-    return text.replace("inf", f"over {SETTINGS[name][-1]}")
+        print(f"{family}, I, s = {group_size}: {min(spread)} to {max(spread)}", file=sys.stderr)
+    measured = count(name, family, update, group_size)
+    return measured if measured < np.inf else "no", printed
 
 
 def rows(name):
     for method, (single, best, at_best, whole) in PRINTED[name].items():
-        cells = [cell(name, *method, *x) for x in ((1, single), (best, at_best), (None, whole))]
-        yield [*method, cells[0], f"s = {best}: {cells[1]}", cells[2]]
+        one, some, every = (
+            cells(name, *method, *x) for x in ((1, single), (best, at_best), (None, whole))
+        )
+        yield [f"{name}: {', '.join(method)}", *one, best, *some, *every]
 
 
 def type_one_anderson(name, balanced):
@@ -110,6 +112,7 @@ def type_one_anderson(name, balanced):
 if __name__ == "__main__":
     for name in sys.argv[1:] or PRINTED:
         print(f"Table {name}\n")
-        table(["Class", "Type", "s = 1", "Best s", "s = ∞"], rows(name))
+        header = ["Table and method", "s = 1", "Printed, s = 1", "Best s", "At best s"]
+        publish("methods", [*header, "Printed, at best s", "s = ∞", "Printed, s = ∞"], rows(name))
         plain, balanced = (type_one_anderson(name, choice) for choice in (False, True))
         print(f"Broyden-like, type I, s = ∞: {plain} unbalanced, {balanced} balanced\n")

@@ -8,7 +8,7 @@ A run that does not converge counts as 80. For the published cases, the count an
 
 import sys
 
-from common import table
+from common import publish
 from gpaw_systems import HARDER, MODELS, PUBLISHED, REFERENCE, UNSEEN, run
 
 from scfjax.interop.gpaw import Mixer
@@ -31,17 +31,20 @@ def outcome(name, mixer):
     return None if energy is None else len(errors), energy
 
 
-def rows(systems, contenders):
-    everything = []
-    for name in systems:
-        counts, energies = zip(*(outcome(name, mixer) for mixer in contenders), strict=True)
-        ours, theirs = energies[0], energies[-1]
-        gap = "" if None in (ours, theirs) else f"{ours - theirs:+.4f}"
-        everything.append([count or LIMIT for count in counts])
-        yield [name, *(count or "no" for count in counts), gap]
-    yield ["All", *map(sum, zip(*everything, strict=True)), ""]
+def row(name, contenders):
+    counts, energies = zip(*(outcome(name, mixer) for mixer in contenders), strict=True)
+    ours, theirs = energies[0], energies[-1]
+    gap = "" if None in (ours, theirs) else f"{ours - theirs:+.4f}"
+    return [name, *(count or "no" for count in counts), gap]
 
 
 for chosen in sys.argv[1:] or SETS:
     systems, contenders = SETS[chosen]
-    table([chosen.title(), *contenders, "Energy over msr1's (eV)"], rows(systems, contenders))
+    header = ["System", *contenders, "Energy over msr1's (eV)"]
+    rows = publish(chosen, header, (row(name, contenders) for name in systems))
+    totals = {"Set": chosen.title(), "Cases": len(rows)} | dict.fromkeys(MIXERS, "")
+    for mixer in contenders:
+        counts = [found[mixer] for found in rows if found[mixer] != "no"]
+        totals[mixer] = sum(counts) + LIMIT * (len(rows) - len(counts))
+        totals[f"{mixer} converges"] = len(counts)
+    publish("totals", totals, [totals.values()])

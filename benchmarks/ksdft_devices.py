@@ -36,7 +36,7 @@ def measure(devices):
 
 
 def main():
-    from common import describe_machine, table
+    from common import describe_machine, publish
 
     describe_machine()
     # The threads of BLAS would spin on the other device's core.
@@ -45,7 +45,8 @@ def main():
         json.loads(subprocess.check_output([sys.executable, __file__, n], env=environment))
         for n in "12"
     )
-    table(
+    publish(
+        "devices",
         ["Devices and cores", "k-points", "Iterations", "Energy (Hartree)", "Time (s)", "Speed-up"],
         [
             [n, points, steps, f"{energy:.10f}", f"{time:.2f}", f"{one[-1] / time:.2f}"]

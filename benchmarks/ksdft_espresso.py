@@ -15,7 +15,8 @@ import sys
 import espresso_peer
 import numpy as np
 from ase.units import GPa
-from common import describe_machine, table, timed
+from common import RESULTS, describe_machine, publish, timed
+from publishing import stored
 
 from tests.solids import CASES, atoms_of
 
@@ -41,7 +42,7 @@ def race(name):
         rounds.append((timed(lambda: atoms_of(name).get_potential_energy())[1], theirs))
         failures += espresso_peer.GAVE_UP in output
     ours, theirs = np.median(rounds, axis=0)
-    remark = f" (gave up in {failures} of 3)" if failures else ""
+    remark = " (gave up)" if failures else ""
     return f"{ours:.1f}", f"{theirs:.1f}{remark}", f"{ours / theirs:.1f}"
 
 
@@ -61,16 +62,21 @@ def row(name):
 
 
 def rows(names):
-    totals = np.zeros(2, int)
     for name in names:
         output = subprocess.check_output([sys.executable, __file__, "--row", name], text=True)
-        yield (cells := json.loads(output.splitlines()[-1]))
-        totals += cells[5:7]
-    yield ["All", *[""] * 4, *totals, *[""] * 5]
+        yield json.loads(output.splitlines()[-1])
+
+
+def totals():
+    """Of all stored cases, since this run may have had only some."""
+    known = stored.load("ksdft_espresso", RESULTS)["tables"]["cases"]
+    sums = (sum(case[x] for case in known if case["Case"] != "All") for x in HEADER[5:7])
+    return ["All", *[""] * 4, *sums, *[""] * 5]
 
 
 if sys.argv[1:2] == ["--row"]:
     print(json.dumps(row(sys.argv[2])))
 else:
     describe_machine()
-    table(HEADER, rows(sys.argv[1:] or CASES))
+    publish("cases", HEADER, rows(sys.argv[1:] or CASES))
+    publish("cases", HEADER, [totals()])

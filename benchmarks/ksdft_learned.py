@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from ase import Atoms
 from ase.build import bcc100, bulk, fcc100, fcc111, hcp0001, molecule
-from common import table
+from common import publish
 
 from scfjax import ksdft, mixers
 from scfjax.interop.ase import system
@@ -125,30 +125,32 @@ def in_ksdft(atoms, cutoff, kpoints, moments):
         yield int(sol.stats["num_evals"]) if sol.converged else None, HARTREE * float(sol.energy)
 
 
-def rows(outcomes):
-    totals = 0
-    for name, outcome in outcomes:
-        counts, energies = zip(*outcome, strict=True)
-        totals += np.array([count or LIMIT for count in counts])
-        gap = "" if None in counts else f"{energies[-1] - energies[0]:+.4f}"
-        yield [name, *(count or "no" for count in counts), gap]
-    yield ["All", *totals, ""]
+def row(name, outcome):
+    counts, energies = zip(*outcome, strict=True)
+    gap = "" if None in counts else f"{energies[-1] - energies[0]:+.4f}"
+    return [name, *(count or "no" for count in counts), gap]
+
+
+def compare(name, contenders, outcomes):
+    """Publish each material, and return the row of totals, where a failure counts as `LIMIT`."""
+    header = ["Material", *contenders, "Energy, the last less the first (eV)"]
+    rows = publish(name, header, (row(*outcome) for outcome in outcomes))
+    totals = (sum(LIMIT if found[x] == "no" else found[x] for found in rows) for x in contenders)
+    return [len(rows), *totals]
 
 
 chosen = sys.argv[1:] or ["development", "unseen", "gpaw"]
-for materials in (development, unseen):
-    if materials.__name__ in chosen:
-        outcomes = ((name, in_ksdft(*case)) for name, case in materials().items())
-        title = f"{materials.__name__.capitalize()} material"
-        table(
-            [title, "LDOS", "LDOS, whole first step", "Polarisable", "Energy over LDOS's (eV)"],
-            rows(outcomes),
-        )
+for name, materials in {"development": development, "unseen": unseen}.items():
+    if name in chosen:
+        contenders = ["LDOS", "LDOS, whole first step", "Polarisable"]
+        outcomes = ((material, in_ksdft(*case)) for material, case in materials().items())
+        totals = [name.title(), *compare(name, contenders, outcomes)]
+        publish("totals", ["Set", "Materials", *contenders], [totals])
 if "gpaw" in chosen:
     from gpaw_polarisable import in_gpaw
     from gpaw_systems import PUBLISHED
 
+    contenders = ["Thomas-Fermi", "Polarisable"]
     outcomes = ((name, in_gpaw(name, LIMIT)) for name in PUBLISHED)
-    table(
-        ["In GPAW", "Thomas-Fermi", "Polarisable", "Energy over the former's (eV)"], rows(outcomes)
-    )
+    totals = ["Published", *compare("gpaw", contenders, outcomes)]
+    publish("totals in GPAW", ["Set", "Materials", *contenders], [totals])

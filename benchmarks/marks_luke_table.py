@@ -2,8 +2,8 @@
 
     python benchmarks/marks_luke_table.py [model ...]
 
-Each cell has the iterations at σ̄ = 0.05, 0.2 and 0.8 (for the last two models, 0.05 and 0.5),
-then the printed mean. A dash is no convergence in 100. For Broyden's methods σ̄ is β. As in the
+Each model has the iterations at σ̄ = 0.05, 0.2 and 0.8 (the last two, at 0.05 and 0.5), then the
+printed mean. "no" is no convergence in 100. For Broyden's methods σ̄ is β. As in the
 paper there is no dielectric preconditioner; unlike there, σ has the plug-in's floor. The paper
 used WIEN2k, an all-electron code with other variables and another stopping rule, so only the
 trends can agree.
@@ -12,7 +12,7 @@ trends can agree.
 import sys
 
 import matplotlib.pyplot as plt
-from common import table
+from common import publish
 from gpaw_systems import MODELS, run
 
 from scfjax import mixers
@@ -28,29 +28,30 @@ PRINTED = {
     "MgO": (16.2, 14.6, 18.7, 22.4),
     "Pd": (12.0, 12.9, 20.1, 39.8),
     "Si": (15.4, 16.8, 25.2, 57.6),
-    "Pd vacancy": (24.2, 29.2, "-", "-"),
-    "Ni(111)": (54.6, "-", "-", "-"),
+    "Pd vacancy": (24.2, 29.2, "no", "no"),
+    "Ni(111)": (54.6, "no", "no", "no"),
 }
 
 
-def row(name, axes):
+def rows(name, axes):
     sizes = (0.05, 0.2, 0.8) if list(MODELS).index(name) < 3 else (0.05, 0.5)
-    cells = [name]
-    for (method, make), printed in zip(METHODS.items(), PRINTED[name], strict=True):
+    columns = []
+    for method, make in METHODS.items():
         runs = [run(name, Mixer(make(size), precondition=False)) for size in sizes]
-        counts = ("-" if energy is None else str(len(errors)) for energy, errors, _ in runs)
-        cells.append(f"{', '.join(counts)} ({printed})")
-        print(name, method, cells[-1], file=sys.stderr, flush=True)
+        columns.append(["no" if energy is None else len(errors) for energy, errors, _ in runs])
+        print(name, method, *columns[-1], file=sys.stderr, flush=True)
         axes.semilogy(range(1, len(runs[1][1]) + 1), runs[1][1], ".-", label=method)
     axes.set(title=f"{name}, σ̄ = {sizes[1]}", xlabel="iteration")
     axes.locator_params(axis="x", integer=True)
-    return cells
+    yield from zip((f"{name}, σ̄ = {size}" for size in sizes), *columns, strict=True)
+    yield f"{name}, printed mean", *map(str, PRINTED[name])
 
 
 names = sys.argv[1:] or list(MODELS)
 figure = plt.figure(figsize=(3.2 * len(names) + 0.6, 3.4), layout="constrained")
 panels = figure.subplots(1, len(names), sharey=True, squeeze=False)[0]
-table(["Model", *METHODS], map(row, names, panels))
+for name, axes in zip(names, panels, strict=True):
+    publish("models", ["Model", *METHODS], rows(name, axes))
 panels[0].set(ylabel="density error per electron")
 panels[0].legend()
 figure.savefig("marks_luke.png", dpi=100)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from common import table
+from common import FIGURES, publish, table
 from peers import PEERS
 
 import scfjax
@@ -78,10 +78,12 @@ for i, solver in enumerate(solvers):
     both = solved[:, i] & solved[:, 0]
     mean = np.exp(np.mean(np.log(counts[both, i] / counts[both, 0])))
     wrong = np.sum((converged[:, i] > 0) & ~solved[:, i])
-    summary.append([solver, solved[:, i].sum(), wrong, np.sum(ratios[:, i] <= 2), f"{mean:.2f}"])
+    right, near = solved[:, i].sum(), np.sum(ratios[:, i] <= 2)
+    summary.append([solver, right, len(results), wrong, near, f"{mean:.2f}"])
     factors = np.geomspace(1, 16, 200)
     plt.semilogx(factors, np.mean(ratios[:, i, None] <= factors, 0), label=solver, base=2)
-table(["Solver", "Right", "Wrong", "Within twice the best", "Evaluations over Auto's"], summary)
+header = ["Solver", "Right", "Of", "Wrong", "Within twice the best", "Evaluations over Auto's"]
+publish("solvers", header, summary)
 plt.gca().set(xlabel="Evaluations over the best solver's", ylabel="Share of the problems solved")
 plt.legend()
-plt.savefig("mixers_profile.png", dpi=80)
+plt.savefig(FIGURES / "mixers_profile.png", dpi=80)

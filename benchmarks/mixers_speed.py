@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
-from common import describe_machine, race, table, timed
+from common import describe_machine, publish, race, timed
 from peers import PEERS, jaxopt
 
 import scfjax
@@ -65,13 +65,15 @@ def at_its_best(prepare, problem, good_beta):
         if jnp.linalg.norm(problem.residual(y)) < 10 * TOL:
             times = [timed(solve, factor * good_beta)[1] for _ in range(3)]
             found.append((int(count), np.median(times)))
-    return f"{min(found)[0]}, {min(found)[1] * 1e3:.1f} ms" if found else "no convergence"
+    return (min(found)[0], f"{min(found)[1] * 1e3:.1f}") if found else ("no", "")
 
 
 cases = {"Bratu": (Bratu(), 5e-4), "H-equation": (Chandrasekhar(), 1.0), "Noisy": (Noisy(), 0.5)}
 print(f"Evaluations and time to a residual of {TOL:g}\n")
-rows = ([name, *(at_its_best(s, *case) for case in cases.values())] for name, s in SOLVERS.items())
-table(["Solver", *cases], rows)
+found = {name: [at_its_best(s, *case) for case in cases.values()] for name, s in SOLVERS.items()}
+for i, (title, unit) in enumerate({"evaluations": "", "times": " (ms)"}.items()):
+    rows = ([name, *(pair[i] for pair in pairs)] for name, pairs in found.items())
+    publish(title, ["Solver", *(case + unit for case in cases)], rows)
 
 
 def slow_map(y, rates):
@@ -114,9 +116,9 @@ def step_costs(n):
     times = race(contest, rounds=9 if n < 1e7 else 3)
     memory = runs["MSBB"].lower(y0, rates, jnp.array(1)).compile().compiled.memory_analysis()
     cells = [f"{(times[name, 36] - times[name, 12]) / 24 * 1e3:.1f}" for name in runs]
-    return [f"{n:.0e}", *cells, f"{memory.temp_size_in_bytes / 8 / n:.1f}"]
+    return [f"1e{np.log10(n):.0f}", *cells, f"{memory.temp_size_in_bytes / 8 / n:.1f}"]
 
 
 print("Milliseconds for a step, history 8\n")
 header = ["n", "jaxopt", "MSBB", "Anderson (QR)", "Auto", "MSBB's memory (vectors)"]
-table(header, map(step_costs, (10**5, 10**6, 10**7)))
+publish("steps", header, map(step_costs, (10**5, 10**6, 10**7)))

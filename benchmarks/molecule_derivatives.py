@@ -14,13 +14,18 @@ import sys
 
 import jax
 import numpy as np
-from common import describe_machine, table, timed
+from common import describe_machine, publish, timed
 from pyscf import dft, scf
 
 from tests.molecules import ordinary
 
 jax.config.update("jax_enable_x64", True)
 TOL = 1e-6  # of the orbital gradient
+CODES = {
+    "PySCF's kernel()": "PySCF's `kernel()`",
+    "solve(mf)": "`solve(mf)`",
+    "minimise(problem)": "`trust.minimise(problem)`",
+}
 GRADIENTS = [
     (name, method, output)
     for name, method in [("H2O", "hf"), ("CH3OH", "hf"), ("H2O", "b3lyp"), ("CH3OH", "b3lyp")]
@@ -98,7 +103,7 @@ def measured(*arguments):
 
 def benzene_row(code):
     energy, first, later, memory = measured("benzene", code)
-    return [code, f"{energy:.8f}", f"{first:.1f}", f"{later:.1f}", f"{memory:.1f}"]
+    return [CODES[code], f"{energy:.8f}", f"{first:.1f}", f"{later:.1f}", f"{memory:.1f}"]
 
 
 def gradient_row(case):
@@ -111,7 +116,11 @@ def gradient_row(case):
         f"{peer_later:.3f}",
         f"{peer_memory:.1f}",
     ]
-    return [", ".join(case), *cells, f"{np.abs(np.subtract(gradient, peer)).max():.0e}"]
+    return [
+        f"{case[0]}, {case[1].upper()}, {case[2]}",
+        *cells,
+        f"{np.abs(np.subtract(gradient, peer)).max():.0e}",
+    ]
 
 
 if len(sys.argv) > 1:
@@ -124,7 +133,7 @@ if len(sys.argv) > 1:
     print(json.dumps([np.asarray(result).tolist(), first, later, peak]))
 else:
     describe_machine()
-    codes = "PySCF's kernel()", "solve(mf)", "minimise(problem)"
-    table(["Code", "Energy", "First (s)", "Later (s)", "Peak (GB)"], map(benzene_row, codes))
+    header = ["Code", "Energy", "First (s)", "Later (s)", "Peak (GB)"]
+    publish("benzene", header, map(benzene_row, CODES))
     header = ["Gradient of", "First (s)", "Later (s)", "Peak (GB)", "pyscfad (s)", "Its peak (GB)"]
-    table([*header, "Difference"], map(gradient_row, GRADIENTS))
+    publish("gradients", [*header, "Difference"], map(gradient_row, GRADIENTS))

@@ -7,7 +7,7 @@ DFTpy tries its three solvers in turn until one is right, each for up to 1000 ev
 import dftpy_peer
 import jax
 import numpy as np
-from common import table
+from common import publish, table
 from dftpy_peer import NEAR, SOLVERS
 from ofdft_functionals import PAIRS, cells, our_energy, settings
 
@@ -65,4 +65,5 @@ header = [
 ]
 table(header, (row(*case) for case in cases))
 codes = "`ofdft.Auto`", "DFTpy, the best of three solvers", "DFTpy, truncated Newton"
-table(["Orbital-free solver", "Right"], zip(codes, np.sum(outcomes, axis=0), strict=True))
+rights = zip(codes, np.sum(outcomes, axis=0), strict=True)
+publish("solvers", ["Solver", "Right", "Of"], ([*right, len(cases)] for right in rights))

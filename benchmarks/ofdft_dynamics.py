@@ -9,7 +9,7 @@ from ase import units
 from ase.build import bulk
 from ase.md.velocitydistribution import thermalize_momenta
 from ase.md.verlet import VelocityVerlet
-from common import aluminium_file, describe_machine, table, timed
+from common import aluminium_file, describe_machine, publish, table, timed
 
 from scfjax import ofdft
 from scfjax.interop.ase import OFDFT
@@ -46,3 +46,6 @@ for peer, seconds in zip(states, others, strict=True):
     cells = f"{norm:.0e}", f"{gap * 1e3:.2f}", f"{seconds:.3f}", f"{seconds / ours:.1f}"
     rows.append(["DFTpy {}, {:g} eV/atom".format(*peer), *cells])
 table(["Code", "Potential norm", "Forces differ by (meV/Å)", "Step (s)", "Ratio"], rows)
+gap = max(abs(found - atoms.get_forces()).max() for found in forces.values())
+header = ["Cell", "Step (s)", "DFTpy's step (s)", "Forces differ by (meV/Å)"]
+publish("step", header, [["256 Al atoms", f"{ours:.2f}", f"{min(others):.2f}", f"{gap * 1e3:.2f}"]])

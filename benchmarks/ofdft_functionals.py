@@ -15,7 +15,7 @@ import dftpy_peer
 import jax
 import numpy as np
 from ase.build import bulk
-from common import aluminium_file, describe_machine, race, structure, table
+from common import aluminium_file, describe_machine, publish, race, structure
 from dftpy_peer import NEAR, SOLVERS
 
 from scfjax import ofdft
@@ -76,7 +76,7 @@ def row(kind, atoms, shape, vacuum):
         difference = f"{1e3 * (checked - energy) / len(atoms):+.2f}"
     peer = their_time(atoms, shape, theirs, energy, PATIENCE * seconds)
     ratio = f"over {PATIENCE}" if np.isinf(peer) else f"{peer / seconds:.1f}"
-    return [kind.__name__, difference, solution.stats["num_evals"], f"{seconds:.3f}", ratio]
+    return [f"`{kind.__name__}`", difference, solution.stats["num_evals"], f"{seconds:.3f}", ratio]
 
 
 def cells():
@@ -91,5 +91,12 @@ if __name__ == "__main__":
     describe_machine()
     chosen = [getattr(ofdft, name) for name in sys.argv[1:]] or PAIRS
     for name, case in cells().items():
-        header = [name, "Difference (meV/atom)", "Evaluations", "Later (s)", "Ratio (times)"]
-        table(header, (row(kind, *case) for kind in chosen))
+        header = [
+            "Functional",
+            "Difference (meV/atom)",
+            "Evaluations",
+            "Later (s)",
+            "DFTpy's time over ours",
+        ]
+        print(name, "\n")
+        publish(name.lower(), header, (row(kind, *case) for kind in chosen))

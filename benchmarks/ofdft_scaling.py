@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from ase.build import bulk
-from common import describe_machine, table, timed
+from common import describe_machine, publish, timed
 
 from scfjax.interop.ase import OFDFT
 
@@ -44,4 +44,4 @@ def rows():
 if __name__ == "__main__":
     describe_machine()
     times = ["First (s)", "Later (s)", "ms per atom"]
-    table(["Atoms", "Grid", "FFTs", *times, "Peak (GB)", "Arrays"], rows())
+    publish("sizes", ["Atoms", "Grid", "FFTs", *times, "Peak (GB)", "Arrays"], rows())

@@ -6,7 +6,7 @@ Also the cost of one energy-and-potential evaluation, beside its bare FFTs.
 import dftpy_peer
 import jax
 import numpy as np
-from common import aluminium_file, describe_machine, race, structure, table, timed
+from common import aluminium_file, describe_machine, publish, race, structure, table, timed
 
 from scfjax import ofdft
 from scfjax.core.loop import solver_jit
@@ -30,23 +30,28 @@ def theirs(method, tol):
 # 1e-6 eV per atom is a loose criterion; 1e-10 comes close to scfjax's potential norm.
 energy, first = timed(ours)
 _, their_first = timed(theirs("TN", 1e-6))
-peers = [("TN", 1e-6), ("LBFGS", 1e-6), ("CG-HS", 1e-6), ("TN", 1e-10)]
+peers = {
+    ("TN", 1e-6): "DFTpy, truncated Newton",
+    ("LBFGS", 1e-6): "DFTpy, L-BFGS",
+    ("CG-HS", 1e-6): "DFTpy, conjugate gradients",
+    ("TN", 1e-10): "DFTpy, truncated Newton, as far as ours",
+}
 times = race({"scfjax": ours} | {peer: theirs(*peer) for peer in peers}, rounds=3)
 norm = atoms.calc.solution.residual_norm
-rows = [["scfjax", f"{energy:.4f}", f"{norm:.0e}", f"{first:.2f}", f"{times['scfjax']:.3f}", ""]]
+rows = [["scfjax", f"{energy:.4f}", f"{norm:.0e}", f"{first:.2f}", f"{times['scfjax']:.2f}", ""]]
 for peer in peers:
     energy, *converged = dftpy_peer.ground_state(atoms, shape, *peer)
     rows.append(
         [
-            "DFTpy {}, {:g} eV/atom".format(*peer),
+            peers[peer],
             f"{energy:.4f}",
             f"{dftpy_peer.potential_norm(*converged):.0e}",
-            f"{their_first:.2f}" if peer == peers[0] else "",
-            f"{times[peer]:.3f}",
+            f"{their_first:.2f}" if peer == ("TN", 1e-6) else "",
+            f"{times[peer]:.2f}",
             f"{times[peer] / times['scfjax']:.1f}",
         ]
     )
-table(["Code", "Energy (eV)", "Potential norm", "First call (s)", "Later (s)", "Ratio"], rows)
+publish("codes", ["Code", "Energy (eV)", "Potential norm", "First (s)", "Later (s)", "Ratio"], rows)
 
 # The evaluation and its bare transforms are each timed in a compiled loop, as in a solve, and as
 # calls of their own, where XLA spreads each transform over the cores.

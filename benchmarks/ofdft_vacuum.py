@@ -12,7 +12,7 @@ import sys
 import jax
 import numpy as np
 from ase.build import fcc110, fcc111
-from common import aluminium_file, table
+from common import aluminium_file, publish
 
 from scfjax import ofdft
 from scfjax.interop.ase import system
@@ -60,10 +60,11 @@ def rows(name):
         status = run(problem, solver, budget)
         counts, metrics = status.counts, status.metrics
         budget = 5 * counts["num_ffts"]
-        cost = counts["num_evals"], f"{counts['num_ffts']:.0f}"
+        evaluations = "" if status.running else counts["num_evals"]  # none, if it was cut short
+        cost = evaluations, round(float(counts["num_ffts"]))
         reached = f"{metrics['residual_norm']:.1e}", f"{metrics['energy']:.6f}"
-        yield [f"{name.title()}, {label}", len(atoms), problem.shape, *cost, *reached]
+        yield [f"{name.title()}, {label}", len(atoms), str(problem.shape), *cost, *reached]
 
 
 header = ["Cell", "Atoms", "Grid", "Evaluations", "FFTs", "Potential norm", "Energy (Ha)"]
-table(header, (row for name in sys.argv[1:] or ("wire", "crack") for row in rows(name)))
+publish("cells", header, (row for name in sys.argv[1:] or ("wire", "crack") for row in rows(name)))

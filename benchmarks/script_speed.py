@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 
-from common import DATA, aluminium_file, describe_machine, race, table, timed
+from common import DATA, aluminium_file, describe_machine, publish, race, timed
 
 ATOMS = f"""
 from ase.io import read
@@ -41,8 +41,8 @@ from pyscf import gto, scf
 mf = scf.RHF(gto.M(atom="O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.757 -0.469", basis="cc-pvdz"))
 """
 SCRIPTS = {
-    "256 Al atoms, beside DFTpy": (ATOMS + OFDFT, ATOMS + DFTPY),
-    "Water, beside PySCF": (
+    "256 Al atoms with Wang-Teter, beside DFTpy": (ATOMS + OFDFT, ATOMS + DFTPY),
+    "RHF/cc-pVDZ water, beside PySCF": (
         WATER + "from scfjax.interop.pyscf import solve\nassert solve(mf).stable",
         WATER + "mf.kernel()\nmf.stability()",
     ),
@@ -61,5 +61,5 @@ def row(name, scripts):
 
 
 describe_machine()
-header = ["Script", "First (s)", "Later (s)", "The peer's (s)", "Ratio (of times)"]
-table(header, (row(name, scripts) for name, scripts in SCRIPTS.items()))
+header = ["Script", "First (s)", "Later (s)", "The peer's (s)", "Ours over the peer's"]
+publish("scripts", header, (row(name, scripts) for name, scripts in SCRIPTS.items()))

@@ -14,7 +14,7 @@ import sys
 import jax
 import numpy as np
 import scipy.optimize
-from common import describe_machine, race, table, timed
+from common import describe_machine, publish, race, timed
 
 import scfjax
 from scfjax import mixers
@@ -59,12 +59,20 @@ def theirs():
     return len(BETAS), len(calls)
 
 
-contest = {"scfjax": ours, "vmap": lambda: batched(BETAS)[:2], "SciPy": theirs}
+SCIPY = "A loop over SciPy"
+contest = {
+    "`scfjax.study`": ours,
+    "`jax.jit(jax.vmap(solve))`": lambda: batched(BETAS)[:2],
+    SCIPY: theirs,
+}
 firsts, times = {name: timed(run) for name, run in contest.items()}, race(contest, rounds=5)
-table(
-    ["Code", "Converged", "Evaluations", "First call (s)", "Later (s)", "Ratio"],
-    (
-        [name, *counts, f"{first:.2f}", f"{times[name]:.2f}", f"{times['SciPy'] / times[name]:.1f}"]
-        for name, (counts, first) in firsts.items()
-    ),
-)
+
+
+def row(name):
+    counts, first = firsts[name]
+    label = name + ", with a device per core" * ("devices" in sys.argv)
+    return label, *counts, f"{first:.1f}", f"{times[name]:.2f}", f"{times[SCIPY] / times[name]:.1f}"
+
+
+header = ["Code", "Converged", "Evaluations", "First (s)", "Later (s)", "Times as fast as SciPy"]
+publish("codes", header, map(row, contest))

@@ -1,12 +1,16 @@
 """The ten molecules of Francisco and others, from the core guess to a stable minimum.
 
+python benchmarks/trust_speed.py [hard] [ordinary]
+
 scfjax's `trust.Auto()` beside PySCF's Newton solver, restarted along each instability. Times
 run from the mean-field object to the energy, integrals included. Of three runs, the one
-with the median time counts.
+with the median time counts. `ordinary` counts the builds for twelve easy molecules.
 """
 
+import sys
+
 import numpy as np
-from common import describe_machine, table, timed
+from common import describe_machine, publish, table, timed
 from trust_peer import counting, newton_with_restarts
 
 from scfjax import trust
@@ -44,14 +48,6 @@ def row(name):
     return [name, *ours_cells, f"{peer.e_tot - lowest:.0e}", peer_builds, f"{peer_time:.2f}"]
 
 
-totals = []
-header = ["Molecule", "E - lowest known", "Stable by PySCF", "Builds", "First (s)", "Later (s)"]
-table([*header, "PySCF: E - lowest", "Builds", "Time (s)"], map(row, molecules.PAPER))
-builds, first, later, peer_builds, peer_time = np.sum(totals, axis=0)
-print(f"scfjax: {builds:.0f} builds, {later:.1f} s, or {first:.1f} s with compilation")
-print(f"PySCF:  {peer_builds:.0f} builds, {peer_time:.1f} s\n")
-
-
 def ordinary(name):
     mf, peer = molecules.ordinary(name), molecules.ordinary(name)
     calls = counting(peer)
@@ -60,5 +56,18 @@ def ordinary(name):
     return int(sol.stats["num_evals"]), len(calls)
 
 
-builds, peer_builds = np.sum([ordinary(name) for name in molecules.ORDINARY], axis=0)
-print(f"Twelve ordinary molecules, check off: {builds} Fock builds; PySCF's DIIS {peer_builds}")
+chosen = sys.argv[1:] or ["hard", "ordinary"]
+if "hard" in chosen:
+    totals, costs = [], ["Builds", "First (s)", "Later (s)"]
+    header = ["Molecule", "E - lowest known", "Stable by PySCF", *costs, "PySCF: E - lowest"]
+    table([*header, "Its builds", "Its time (s)"], map(row, molecules.PAPER))
+    builds, first, later, peer_builds, peer_time = np.sum(totals, axis=0)
+    rows = [
+        ["`trust.Auto()`", int(builds), f"{first:.1f}", f"{later:.1f}"],
+        ["PySCF, Newton with restarts", int(peer_builds), "", f"{peer_time:.1f}"],
+    ]
+    publish("hard", ["Code", *costs], rows)
+if "ordinary" in chosen:
+    builds = np.sum([ordinary(name) for name in molecules.ORDINARY], axis=0)
+    header = ["Molecules", "`trust.Auto`", "PySCF's DIIS"]
+    publish("ordinary", header, [["Twelve ordinary ones", *builds]])

@@ -12,7 +12,7 @@ import sys
 import jax
 import numpy as np
 import trust_molecules
-from common import table
+from common import publish, table
 from trust_peer import newton_with_restarts
 
 from scfjax import trust
@@ -54,8 +54,9 @@ def searched(name, seed=0):
 
 
 chosen = sys.argv[1:] or [*SETS, "search", "seeds"]
-if rows := [[name.capitalize(), *compare(SETS[name])] for name in SETS if name in chosen]:
-    table(["Set", "Lower", "Equal", "Higher", "Builds", "PySCF's builds"], rows)
+for name in [name for name in SETS if name in chosen]:
+    header = ["Set", "Lower", "Equal", "Higher", "Builds", "PySCF's builds"]
+    publish("sets", header, [[name.capitalize(), *compare(SETS[name])]])
 header = ["Auto - lowest known (mHa)", "Search - lowest known (mHa)"]
 header += ["Auto's builds", "Search's builds", "Minima"]
 if "search" in chosen:

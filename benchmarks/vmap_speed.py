@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from ase.build import bulk
-from common import describe_machine, race, table
+from common import describe_machine, publish, race
 from pyscf import gto, scf
 
 import scfjax
@@ -72,5 +72,5 @@ def row(name, solve, members):
     return name, members, f"{batched:.3f}", f"{looped:.3f}", f"{batched / looped:.2f}"
 
 
-header = ["Solve", "Members", "`vmap` (s)", "`lax.map` (s)", "Ratio (of times)"]
-table(header, (row(name, *case) for name, case in CASES.items()))
+header = ["Solve", "Members", "`vmap` (s)", "`lax.map` (s)", "Its time over `lax.map`'s"]
+publish("solves", header, (row(name, *case) for name, case in CASES.items()))

@@ -1,50 +1,57 @@
-"""The counts in docs/benchmarks.md, which the tests hold within a tenth."""
+"""The counts in `benchmarks/results`, which the manual shows and the tests hold.
 
-import itertools
+How often a solver of ours is right must be as stored. Any other count may differ by a tenth.
+"""
+
 import math
-import re
-from pathlib import Path
 
 import pytest
 
-PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-FAILED = ("no", "-", "–")
+from benchmarks.publishing import stored
+
+# By table: the labels of the rows (None is all of them), and the headings.
+EXACT = {
+    "mixers_profile/solvers": ({"Auto", "SQUAREM"}, {"Right", "Wrong", "Of"}),
+    "ofdft_answers/solvers": ({"`ofdft.Auto`"}, {"Right", "Of"}),
+    # Whether the rest are lower or equal depends on where rounding takes PySCF.
+    "trust_states/sets": (None, {"Higher"}),
+    "gpaw_auto/totals": (None, {"Cases", "Auto converges"}),
+}
+LINE = "Bratu, 200 points on a line, no preconditioner"
+# The least and the most that rounding has given, from the oldest supported JAX to the newest.
+# These counts may differ by a tenth from their range.
+ROUNDING = {
+    ("derivative_cost/problems", LINE, "Solve"): (639, 777),
+    ("fang_saad_atoms/cases", "Fe1", "Broyden-I"): (59, 60),
+    ("gpaw_auto/harder", "Al(100), 20 layers", "Auto, no preconditioner"): (53, 71),
+    ("gpaw_auto/harder", "Al(100), 20 layers", "msr1"): (48, 80),
+    ("gpaw_auto/totals", "Harder", "Auto, no preconditioner"): (143, 161),
+    ("gpaw_auto/totals", "Harder", "msr1"): (106, 138),
+    ("ksdft_espresso/cases", "Fe-atom", "Iterations"): (16, 19),
+    ("marks_luke_table/models", "Pd vacancy, σ̄ = 0.5", "Broyden's first"): (34, math.inf),
+    ("marks_luke_table/models", "Ni(111), σ̄ = 0.05", "MSGB"): (80, 90),
+    ("marks_luke_table/models", "Ni(111), σ̄ = 0.5", "MSGB"): (75, 93),
+    ("mixers_profile/solvers", "jaxopt Anderson", "Within twice the best"): (17, 19),
+    ("trust_speed/hard", "`trust.Auto()`", "Builds"): (1365, 1550),
+}
 
 
-def cells(text):
-    """The cells of all Markdown tables, by first heading, first cell of the row, and heading."""
-    found = {}
-    for is_table, lines in itertools.groupby(text.splitlines(), lambda line: line.startswith("|")):
-        if is_table:
-            header, _, *rows = (re.split(r"\s*\|\s*", x.replace("`", ""))[1:-1] for x in lines)
-            for row in rows:
-                pairs = zip(header[1:], row[1:], strict=True)
-                found |= {(header[0], row[0], heading): cell for heading, cell in pairs}
-    return found
+def as_count(cell):
+    """Infinite for a solve that did not converge, and None if the cell is no count."""
+    if not isinstance(cell, str):
+        return int(cell)
+    return math.inf if cell.partition(" ")[0] == "no" else None
 
 
-def ranges(cell):
-    """The least and the most of each count, with infinity for a run that failed.
-
-    Times and remarks are left out.
-    """
-    found = []
-    for part in re.sub(r" \(.*?\)", "", cell).split(", "):
-        ends = part.split(" to ")
-        if all(x.isdecimal() or x in FAILED for x in ends):
-            found.append([math.inf if x in FAILED else int(x) for x in (ends[0], ends[-1])])
-    return found
-
-
-def counts(cell):
-    """Those of a single run, which has no ranges."""
-    return [least for least, _ in ranges(cell)]
-
-
-def hold(measured, *place):
-    """Within a tenth of the count or of its range. A count below ten may differ by one."""
-    published = ranges(cells(PAGE.read_text(encoding="utf-8"))[place])
-    measured = measured if isinstance(measured, list) else [int(measured)]
-    pairs = zip(measured, published, strict=True)
-    nearest = [min(max(count, least), most) for count, (least, most) in pairs]
-    assert measured == pytest.approx(nearest, rel=0.1, abs=1), place
+def hold(measured, table, label, heading):
+    """`table` is "script/table". Unless it must be exact, a count below ten may differ by one."""
+    place, measured = (table, label, heading), as_count(measured)
+    script, name = table.split("/")
+    published = as_count(stored.cell(script, name, label, heading))
+    assert measured is not None and published is not None, f"{place} is no count"
+    labels, headings = EXACT.get(table, ((), ()))
+    if heading in headings and (labels is None or label in labels):
+        assert measured == published, place
+    else:
+        least, most = ROUNDING.get(place, (published, published))
+        assert measured == pytest.approx(min(max(measured, least), most), rel=0.1, abs=1), place

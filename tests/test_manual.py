@@ -11,7 +11,11 @@ import pytest
 from tests.published import hold
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("examples/*.py"))]
+PAGES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/**/*.md")),
+    *sorted(ROOT.glob("examples/*.py")),
+]
 
 
 def code_of(path):
@@ -23,7 +27,7 @@ def code_of(path):
 
 def marked(path):
     marks = pytest.mark.slow if path.suffix == ".py" else pytest.mark.thorough
-    return pytest.param(path, id=path.name, marks=marks)
+    return pytest.param(path, id=path.relative_to(ROOT).as_posix(), marks=marks)
 
 
 @pytest.mark.parametrize("path", list(map(marked, filter(code_of, PAGES))))
@@ -36,4 +40,4 @@ def test_runs(path, tmp_path):
     if path.name.startswith("tune_"):
         [found] = re.findall(r"Held out: (\d+) .* and (\d+) tuned", output)
         for count, heading in zip(found, ("Published settings", "Tuned"), strict=True):
-            hold(count, "Script in examples/", path.name, heading)
+            hold(int(count), "tuning/examples", path.name, heading)

@@ -27,7 +27,7 @@ def assert_agrees(atoms, case):
 )
 def test_energy_forces_stress_and_moment(name):
     assert_agrees(atoms := atoms_of(name), CASES[name])
-    hold(atoms.calc.get_number_of_iterations(), "Case", name, "Iterations")
+    hold(atoms.calc.get_number_of_iterations(), "ksdft_espresso/cases", name, "Iterations")
 
 
 @pytest.mark.slow
@@ -37,4 +37,4 @@ def test_the_reference_iron_atom_is_a_saddle_point_and_the_default_goes_lower():
     atom = atoms_of("Fe-atom")
     energy = atom.get_potential_energy(force_consistent=True)
     assert energy == pytest.approx(case["free_energy_eV"] - 0.170, abs=1e-3)
-    hold(atom.calc.get_number_of_iterations(), "Case", "Fe-atom", "Iterations")
+    hold(atom.calc.get_number_of_iterations(), "ksdft_espresso/cases", "Fe-atom", "Iterations")

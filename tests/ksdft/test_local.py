@@ -37,7 +37,7 @@ def test_against_quantum_espresso(name, kpoints, rydberg):
     assert sol.result == (scfjax.RESULTS.too_few_bands if bands else scfjax.RESULTS.converged)
     assert sol.energy == pytest.approx(rydberg / 2, abs=1e-3 / HARTREE * len(atoms))
     errors = 2 * np.abs(sol.history["energy"][: sol.stats["num_steps"]] - sol.energy)
-    hold(np.flatnonzero(errors > 1e-9)[-1] + 2, "ksdft", name, "Iterations")
+    hold(np.flatnonzero(errors > 1e-9)[-1] + 2, "ksdft_local/cells", name, "Iterations")
 
 
 @functools.cache

@@ -116,7 +116,7 @@ def test_auto_is_near_the_best_tuned_mixer_at_any_scale(name, problem, betas):
     best = min(count(kind(beta)) for kind in kinds for beta in np.geomspace(*betas, 12))
     plain = count(mixers.Auto())
     assert plain <= 1.5 * best
-    hold(plain, "Solver", "scfjax Auto", name)
+    hold(plain, "mixers_speed/evaluations", "scfjax Auto", name)
     # The noise is drawn from the bits of y, so one run is one draw, and another on each machine.
     nudges = 1 + 1e-13 * np.arange(15 if name == "Noisy" else 1)
     for x, f in ((1e6, 1e6), (1e-6, 1.0), (1.0, 1e-8), (1e3, 1e9), (1.0, -1.0)):

@@ -31,7 +31,7 @@ def test_energy(name):
 
     if name in PUBLISHED:
         for count, heading in {"num_evals": "Evaluations", "num_ffts": "FFTs"}.items():
-            hold(atoms.calc.solution.stats[count], "Cell", PUBLISHED[name], heading)
+            hold(atoms.calc.solution.stats[count], "ofdft_counts/cells", PUBLISHED[name], heading)
 
 
 @pytest.mark.parametrize(

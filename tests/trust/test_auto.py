@@ -44,7 +44,7 @@ def test_a_true_minimum_where_diis_ends_at_a_saddle(name):
 @pytest.mark.slow
 def test_all_ten_molecules_of_the_paper():
     builds, excess = np.transpose([solved(name) for name in PAPER])
-    hold(builds.sum(), "Code", "trust.Auto()", "Builds")
+    hold(builds.sum(), "trust_speed/hard", "`trust.Auto()`", "Builds")
     assert np.sum(excess < 1e-6) >= 9
 
 
@@ -57,7 +57,7 @@ def test_the_rhodium_complex_from_the_core_guess():
         sol = trust.minimise(problem, solver, tol=1e-5)
         assert sol.energy == pytest.approx(-5703.52147022, abs=1e-6)
         count = sol.stats["num_evals" if sol.stable else "num_iterations"]
-        hold(count, "Molecule", "Rh-complex", heading)
+        hold(count, "francisco_tables/counts", "Rh-complex", heading)
     assert sol.stable
 
 
@@ -176,7 +176,7 @@ def test_no_more_builds_than_diis_on_ordinary_molecules():
             assert checked.energy < sol.energy - 1e-4
         ours, theirs = ours + sol.stats["num_evals"], theirs + peer.cycles + 1
     assert ours <= theirs
-    hold(ours, "Molecules", "Twelve ordinary ones", "trust.Auto")
+    hold(ours, "trust_speed/ordinary", "Twelve ordinary ones", "`trust.Auto`")
 
 
 def hydrogen(length):

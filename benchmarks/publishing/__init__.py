@@ -1,0 +1,1 @@
+"""From a benchmark's run to the manual: `stored` keeps its tables, and `pages` shows them."""
