@@ -1,6 +1,7 @@
 """Learn the numbers of `ksdft.Polarisable`, by gradients through unrolled Kohn-Sham solves.
 
-The ensemble is cheap: GTH potentials at low cutoffs, with few k-points. It takes half an hour.
+The ensemble is cheap: GTH potentials at low cutoffs, with few k-points. It takes 50 minutes on
+one core.
 """
 
 import jax

@@ -47,11 +47,11 @@ class Response(eqx.Module):
         spin_gain: The share by which the magnetisation steps further.
     """
 
-    polarisability: Real = number(0.12)
-    power: Real = number(0.84)
-    bound_wavevector: Real = number(0.62)
-    soft_wavevector: Real = number(2.4)
-    spin_gain: Real = number(0.45)
+    polarisability: Real = number(0.14)
+    power: Real = number(0.83)
+    bound_wavevector: Real = number(0.67)
+    soft_wavevector: Real = number(2.11)
+    spin_gain: Real = number(0.43)
 
     def __check_init__(self) -> None:
         for name, value in vars(self).items():
