@@ -16,7 +16,7 @@ from scfjax.core.algebra import tree
 from scfjax.interop.gpaw import mixer as gpaw
 from scfjax.ksdft.basis.symmetry import Operations, Stars
 from scfjax.ksdft.preconditioners.half_grid import HalfGrid
-from scfjax.ksdft.preconditioners.susceptibility import Transitions
+from scfjax.ksdft.preconditioners.susceptibility import Susceptibility
 from scfjax.planewave import HARTREE, Grid
 from scfjax.planewave.grid import cutoff_of_shape
 
@@ -25,9 +25,9 @@ class Learned(mixers.AbstractPreconditioner):
     def __call__(self, residual, aux):
         half, *bands = aux
         response, spins = ksdft.Response(), len(residual["density"])
-        transitions = Transitions(half.coarse, *bands, fixed=False)
+        chi = Susceptibility(half.coarse, *bands, fixed=False)
         turn = np.array([[1, 1], [1, -1]])[:spins, :spins]  # up and down, to sum and difference
-        step = response.step(half, transitions, jnp.tensordot(turn / spins, residual["density"], 1))
+        step = response.step(half, chi, jnp.tensordot(turn / spins, residual["density"], 1))
         atoms = residual["atoms"].at[1:].multiply(1 + response.spin_gain)
         return {"density": jnp.tensordot(turn, step, 1), "atoms": atoms}
 

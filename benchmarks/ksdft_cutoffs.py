@@ -17,7 +17,7 @@ from ase.units import GPa
 from common import table
 
 from scfjax.interop.ase import KohnSham
-from scfjax.ksdft.basis.cutoffs import default_cutoff
+from scfjax.ksdft.guess.cutoffs import default_cutoff
 from scfjax.ksdft.guess.free_atom import bessel_sphere, sample_ion, solve_atom
 from scfjax.planewave import BOHR, HARTREE, read_gth
 from scfjax.planewave.pseudopotentials.elements import SYMBOLS, covalent_radius

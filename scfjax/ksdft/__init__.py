@@ -1,19 +1,22 @@
 """A plane-wave Kohn-Sham map: a real test bed for mixers, and no general DFT code.
 
-From the outside in: `ground_state` iterates a `problem`. An `evaluation` takes a density to its
-potential, with every band accurate or, in a solve, with `thrift`. `filling` takes that to a density
-through the `eigensolver` and the `hamiltonian`, and `response` is its derivative. `batches` loops
-over bands, and `sweep` over spins and k-points, as suits the devices.
+Start with `cycle.py`. Its one function takes a density through the stages `potential`,
+`hamiltonian`, `bands`, `occupations` and `density`, and `response` gives its derivative. `scf`
+repeats that cycle with a mixer and one of the `preconditioners`, from a `guess`, and `postprocess`
+reads forces and moments off the result.
+
+Users build a `problem`. The stages see only its data, the `model`, whose plane waves, k-points and
+symmetry are in `basis`.
 """
 
 from ..planewave import System
-from .evaluation import Bands
-from .forces import forces_and_stress
-from .ground_state import solve
+from .bands.output import Bands
+from .postprocess.forces import forces_and_stress
 from .preconditioners.defaults import LongWaves, equipped
 from .preconditioners.dielectric import LDOS, Dielectric, Kerker
 from .preconditioners.polarisable import Polarisable, Response
 from .problem import Problem
+from .scf.solve import Solution, solve
 
 __all__ = [
     "LDOS",
@@ -24,6 +27,7 @@ __all__ = [
     "Polarisable",
     "Problem",
     "Response",
+    "Solution",
     "System",
     "equipped",
     "forces_and_stress",

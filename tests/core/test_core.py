@@ -40,6 +40,23 @@ def test_conjugate_gradient_matches_a_dense_solve(seed):
     np.testing.assert_allclose(found.value, np.linalg.solve(matrix, rhs), atol=1e-10)
 
 
+def test_conjugate_gradient_gives_each_row_steps_of_its_own():
+    """One row is zero, one takes a step, and one is indefinite."""
+    diagonals = np.array([[1.0, 2, 3], [2, 2, 2], [-1, 2, 5]])
+    rhs = np.array([[0.0, 0, 0], [1, 2, 3], [3, 1, 1]])
+    found = conjugate_gradient(
+        lambda x: diagonals * x,
+        rhs,
+        lambda r: (r, 0.0),
+        rtol=1e-10,
+        max_steps=9,
+        indefinite=True,
+        dot=lambda a, b: (a * b).sum(1, keepdims=True),
+    )
+    np.testing.assert_allclose(found.value, rhs / diagonals, atol=1e-12)
+    assert found.converged.all() and found.num_steps == 3
+
+
 def test_conjugate_gradient_leaves_downhill_at_negative_curvature():
     matrix, rhs = np.diag([4.0, 3, 2, 1, 1, -1]), np.ones(6)
     for signed in (matrix, -np.eye(6)):

@@ -11,9 +11,10 @@ import scfjax
 from scfjax import mixers
 from scfjax.core.algebra import tree
 from scfjax.interop.ase import KohnSham
-from scfjax.ksdft import ground_state
 from scfjax.ksdft.bands import eigensolver
 from scfjax.ksdft.basis.kpoints import KMesh
+from scfjax.ksdft.guess import superposition
+from scfjax.ksdft.preconditioners.defaults import mixer_for
 from scfjax.planewave import PseudopotentialError
 from tests.reference import pseudo_file
 
@@ -73,6 +74,17 @@ def test_ases_own_tools_read_the_bands_and_the_settings(tmp_path, monkeypatch):
     ase.io.write(tmp_path / "si.traj", atoms)
     again = KohnSham(**ase.io.read(tmp_path / "si.traj").calc.parameters)
     assert again.parameters == calc.parameters and isinstance(again.settings["mixer"], mixers.Auto)
+
+
+@pytest.mark.parametrize(("precondition", "kind"), [(True, "Polarisable"), (False, "_Diagonal")])
+@pytest.mark.parametrize("mixer", [None, mixers.Auto()])
+def test_only_precondition_decides_whether_auto_has_one(mixer, precondition, kind, monkeypatch):
+    def report(problem, mixer, *_, **__):
+        raise LookupError(type(mixer_for(problem, mixer).preconditioner).__name__)
+
+    monkeypatch.setattr(scfjax.ksdft, "solve", report)
+    with pytest.raises(LookupError, match=kind):
+        silicon(mixer=mixer, precondition=precondition).get_potential_energy()
 
 
 @pytest.mark.thorough
@@ -156,7 +168,7 @@ def test_spin_orbit_is_refused_in_moments_and_in_files():
     "changes", [{"kpts": (100, 100, 100)}, {"kpts": {"density": 1e9}}, {"orbital_cutoff": 1e6}]
 )
 def test_too_large_a_problem_is_refused_before_anything_is_computed(changes, monkeypatch):
-    monkeypatch.setattr(ground_state, "free_atoms", None)
+    monkeypatch.setattr(superposition, "free_atoms", None)
     monkeypatch.setattr(KMesh, "points", None)
     with pytest.raises(scfjax.MemoryLimitError):
         silicon(**changes, memory_limit=16e9).get_potential_energy()

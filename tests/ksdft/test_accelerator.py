@@ -16,7 +16,7 @@ from scfjax import ksdft
 from scfjax.core.algebra import fermi
 from scfjax.core.architecture import Architecture, assume
 from scfjax.ksdft.basis.batches import band_workspace, point_workspace
-from scfjax.ksdft.basis.kpoint_loops import Sweep
+from scfjax.ksdft.basis.kpoint_loops import KPointLoop
 from scfjax.ksdft.hamiltonian.projectors import num_projectors
 from tests.solids import small
 
@@ -53,11 +53,11 @@ def named(name, among):
 
 
 @pytest.mark.parametrize("size", [1, 2, 4, 10])
-def test_a_sweep_visits_each_spin_and_k_point_once(size):
+def test_the_loop_visits_each_spin_and_k_point_once(size):
     rng = np.random.default_rng(0)
     x, by_spin, by_k = rng.normal(size=(2, 5, 3)), rng.normal(size=2), rng.normal(size=5)
     with assume(Architecture("gpu", 16 * size)):
-        stacked, sums = Sweep(None, 1).over_spins_and_k(
+        stacked, sums = KPointLoop(None, 1).over_spins_and_k(
             lambda a, b, x: (a + b * x, a * b * x), x, by_spin=by_spin, by_k=by_k, zeros=0 * x[:, 0]
         )
     np.testing.assert_allclose(stacked, by_spin[:, None, None] + by_k[:, None] * x)
@@ -153,7 +153,7 @@ def test_the_map_has_no_branch_and_transforms_all_bands_and_k_points_at_once():
         lengths = [scan.params["length"] for scan in named("scan", found)]
         counts.append((len(named("cond", found)), shapes.count((10, 10, *problem.system.shape))))
     # Hψ afresh and in the descent, there and back, and the density. Only the Fermi level is a scan.
-    assert counts == [(2, 0), (0, 5)] and lengths == [14]
+    assert counts == [(1, 0), (0, 5)] and lengths == [14]
     assert len(named("while", found)) == 3
 
 

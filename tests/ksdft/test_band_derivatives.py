@@ -117,7 +117,6 @@ def levels_of(bands):
     return abs(levels[:, None] - levels) < 1e-9
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("change", ["scale", "shear", "heat"])
 def test_forward_mode_is_right_or_nan(change):
     direction = 1.0 * (np.array(["scale", "shear", "heat"]) == change)
@@ -166,16 +165,6 @@ def test_reverse_mode_is_right_or_raises():
     for weights in np.eye(4):
         with pytest.raises(Exception, match="no derivative"):
             pulled(np.zeros(3), (zeros[0], weights))[1].block_until_ready()
-
-
-@pytest.mark.thorough
-def test_the_weights_of_the_k_points_have_no_derivative():
-    def energy(weights):
-        problem = eqx.tree_at(lambda p: p.basis.weights, aluminium(), weights)
-        return problem.evaluate(jnp.full((12, 12, 12), 0.027))[1].free_energy
-
-    with pytest.raises(Exception, match="basis.weights"):
-        jax.grad(energy)(jnp.ones(1)).block_until_ready()
 
 
 @pytest.mark.thorough

@@ -8,7 +8,7 @@ from ase.units import GPa
 
 from scfjax import ksdft
 from scfjax.interop.ase import KohnSham, system
-from scfjax.ksdft.basis.cutoffs import default_cutoff
+from scfjax.ksdft.guess.cutoffs import default_cutoff
 from scfjax.planewave import HARTREE, pbe, read_gth
 from scfjax.planewave.pseudopotentials.goedecker import GaussianLocal
 from tests.reference import pseudo_file

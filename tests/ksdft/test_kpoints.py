@@ -24,10 +24,10 @@ def sampling_of(atoms, kpts=None):
 
 
 def test_time_reversal_merges_k_points():
-    points, weights = KMesh((3, 4, 1)).irreducible()
-    assert len(points) == 7 and weights.sum() == pytest.approx(1)
+    points, counts = KMesh((3, 4, 1)).irreducible()
+    assert len(points) == 7 and counts.sum() == 12
     phases = np.cos(2 * np.pi * points @ [[1, 3], [1, 4], [0, 0]])
-    np.testing.assert_allclose(weights @ phases, [0, 1], atol=1e-14)
+    np.testing.assert_allclose(counts @ phases / 12, [0, 1], atol=1e-14)
 
 
 @pytest.mark.parametrize("atoms", [bulk("Mg"), fcc111("Al", (1, 2, 3), vacuum=5)])

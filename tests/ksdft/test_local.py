@@ -1,19 +1,22 @@
 import functools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from ase.build import bulk
+from scipy.special import entr
 
 import scfjax
 from scfjax import ksdft, mixers
 from scfjax.core.algebra import tree
 from scfjax.interop.ase import system
 from scfjax.ksdft.bands import eigensolver
-from scfjax.planewave import HARTREE
+from scfjax.planewave import HARTREE, lda
 from tests.published import hold
 from tests.reference import pseudo_file, structure
+from tests.solids import small
 from tests.systems import difference
 
 
@@ -106,7 +109,6 @@ def test_spin_relaxes_or_stays_fixed():
     assert fixed.energy > plain.energy + 1e-3
 
 
-@pytest.mark.thorough
 def test_preconditioners_are_their_dielectric_functions():
     solid = system(bulk("Al", a=4.03, cubic=True).repeat((1, 1, 4)), grid=(12, 12, 48))
     q = solid.grid.reciprocal[2]
@@ -140,3 +142,41 @@ def test_the_map_goes_through_the_front_door_and_bad_input_is_named():
         ksdft.Problem(problem.system, cutoff=9)
     with pytest.raises(scfjax.MemoryLimitError):
         ksdft.Problem(problem.system, kpoints=(900, 900, 900))
+
+
+def test_naming_the_default_mixer_gives_the_default_and_a_factor_of_one_no_preconditioner():
+    problem = aluminium()
+    default, named = ksdft.solve(problem), ksdft.solve(problem, mixers.Auto())
+    assert isinstance(default, ksdft.Solution)
+    np.testing.assert_array_equal(named.history["residual_norm"], default.history["residual_norm"])
+    bare = ksdft.solve(problem, mixers.Auto(preconditioner=1.0), max_steps=1, throw=False)
+    step, residual = bare.state.y - problem.y0, problem(problem.y0) - problem.y0
+    np.testing.assert_allclose(step, bare.history["step_size"][0] * residual, atol=1e-12)
+
+
+def test_a_swapped_functional_gives_the_problem_that_was_built_with_it():
+    with pytest.warns(UserWarning, match="made for"):
+        swapped = small(bulk("Al"), 3.0).with_xc("PBE")
+    with pytest.warns(UserWarning, match="made for"):
+        assert eqx.tree_equal(swapped, small(bulk("Al"), 3.0, xc="PBE"))
+    factor = [1.0]
+
+    def scaled_lda(density):
+        return factor[0] * lda(density)
+
+    before = jax.tree.structure(swapped.with_xc(scaled_lda))
+    assert jax.tree.structure(swapped.with_xc(scaled_lda)) == before
+    factor[0] = 0.9  # so jit must not take the old program
+    assert jax.tree.structure(swapped.with_xc(scaled_lda)) != before
+
+
+def test_the_gradient_by_a_whole_problem_has_the_entropy_and_the_stress():
+    problem = aluminium()
+    slopes, sol = eqx.filter_grad(lambda p: ksdft.solve(p).energy)(problem), ksdft.solve(problem)
+    filled = np.asarray(sol.aux.occupations[0])
+    entropy = 2 * problem.basis.weights @ (entr(filled) + entr(1 - filled)).sum(1)
+    assert slopes.temperature == pytest.approx(-entropy, rel=1e-8)
+    scaled = (problem.with_system(problem.system.scaled(1 + x)) for x in (1e-4, -1e-4))
+    above, below = (ksdft.solve(each).energy for each in scaled)
+    slope = np.vdot(slopes.system.cell, problem.system.cell)
+    assert slope == pytest.approx(float(above - below) / 2e-4, rel=1e-4)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scfjax import ksdft, mixers
 from scfjax.core.algebra import fermi, tree
 from scfjax.ksdft.preconditioners.half_grid import HalfGrid
-from scfjax.ksdft.preconditioners.susceptibility import Transitions
+from scfjax.ksdft.preconditioners.susceptibility import Susceptibility
 from scfjax.planewave import Grid
 from tests.solids import small
 
@@ -40,11 +40,11 @@ WELL = 1 - np.exp(-(((along(HALF.coarse) - 20) / 8) ** 4))
 
 @eqx.filter_jit
 def step(values, levels, residual, fixed=False):
-    bands = Transitions(HALF.coarse, values, levels, 1 + 0 * levels, WIDTH, fixed)
+    bands = Susceptibility(HALF.coarse, values, levels, 1 + 0 * levels, WIDTH, fixed)
     return ksdft.Response().step(HALF, bands, residual)
 
 
-def test_transitions_are_the_slope_of_the_density():
+def test_the_susceptibility_is_the_slope_of_the_density():
     values, levels = wire(WELL, [0.2], bands=6)
     psi, u = np.float64(values[0, 0, :, 0]), np.random.default_rng(0).normal(size=values.shape[-1])
     count = fermi.occupations(levels, 0.0, WIDTH).sum()
@@ -53,7 +53,7 @@ def test_transitions_are_the_slope_of_the_density():
         matrix = fermi.density_matrix(np.diag(levels[0, 0]) + size * psi * u @ psi.T, count, WIDTH)
         return np.sum(psi * (matrix @ psi), 0) / HALF.coarse.volume_element
 
-    chi = Transitions(HALF.coarse, values, levels, 1 + 0 * levels, WIDTH, False)
+    chi = Susceptibility(HALF.coarse, values, levels, 1 + 0 * levels, WIDTH, False)
     expected = (density(-1e-4) - density(1e-4)) / 2e-4
     found = chi(u.reshape(HALF.coarse.shape)).ravel()
     np.testing.assert_allclose(found, expected, atol=1e-4 * abs(expected).max())

@@ -12,7 +12,7 @@ from scfjax.core.algebra import tree
 from scfjax.ksdft.bands.eigensolver import lowest_bands
 from scfjax.ksdft.basis.orbitals import split
 from scfjax.ksdft.basis.plane_waves import Transform
-from scfjax.ksdft.guess.superposition import first_orbitals
+from scfjax.ksdft.guess.superposition import initial_orbitals
 from scfjax.ksdft.hamiltonian.operator import Hamiltonian
 from scfjax.ksdft.hamiltonian.projectors import Projectors
 from scfjax.planewave import PseudopotentialError, read_gth
@@ -28,14 +28,14 @@ def copper():
     beta = Projectors(prepared.projectors.functions[0], prepared.projectors.strengths)
     kinetic = point.kinetic(problem.system.grid)
     h = Hamiltonian(point, Transform(point), kinetic, prepared.ions.potential, beta)
-    noise = split(first_orbitals(problem, {})[0, 0])
+    noise = split(initial_orbitals(problem, {})[0, 0])
     levels, vectors = np.linalg.eigh(jax.jit(Hamiltonian.matrix)(h))
     return h, noise, levels[: len(noise)], split(vectors.T[: len(noise)])
 
 
 def test_the_iteration_finds_the_lowest_levels_of_the_dense_matrix_from_noise(copper):
     h, noise, expected, _ = copper
-    levels, _, errors = jax.jit(lowest_bands)(h, noise, 1e-8, np.ones(len(noise)))
+    levels, _, errors = jax.jit(lowest_bands)(h, noise, np.full(len(noise), 1e-8))
     assert 0 < errors.max() < 2e-8
     np.testing.assert_allclose(levels, expected, atol=1e-12)
 
@@ -44,7 +44,7 @@ def test_rough_bands_do_not_keep_the_accurate_ones_from_their_tolerance(copper):
     h, noise, _, exact = copper
     slack = np.where(np.arange(len(noise)) < 6, 1.0, 1e6)
     guess = exact + 1e-8 * slack[:, None, None] * noise
-    assert jax.jit(lowest_bands)(h, guess, 1e-9, slack)[2][:6].max() < 2e-9
+    assert jax.jit(lowest_bands)(h, guess, 1e-9 * slack)[2][:6].max() < 2e-9
 
 
 @pytest.mark.thorough
@@ -69,7 +69,7 @@ def test_the_response_of_a_magnet_to_strain_a_projector_and_the_density():
 
 
 @pytest.mark.thorough
-def test_the_bands_grow_until_the_highest_are_empty():
+def test_bands_are_added_until_the_highest_are_empty():
     problem = small(bulk("Al"), 6.0, temperature=0.06)
     sol = ksdft.solve(problem)
     bands, steps = sol.aux.eigenvalues.shape[2], int(sol.stats["num_evals"])
@@ -80,7 +80,7 @@ def test_the_bands_grow_until_the_highest_are_empty():
     again = problem.evaluate(sol.value)[1].free_energy
     assert again == pytest.approx(float(plenty.energy), abs=1e-6)
     with pytest.raises(scfjax.MemoryLimitError, match="bands"):
-        ksdft.solve(tree.replace(problem, room=1.0))
+        ksdft.solve(tree.replace(problem, memory_limit=1.0))
 
 
 def test_orbital_free_dft_refuses_projectors():

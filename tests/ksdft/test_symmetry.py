@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scfjax import RESULTS, ksdft
 from scfjax.core.algebra import tree
 from scfjax.interop.ase import KohnSham
-from scfjax.ksdft.moments import atomic_moments
+from scfjax.ksdft.postprocess.moments import atomic_moments
 from tests.solids import small
 
 
@@ -40,7 +40,7 @@ def crystal(name):
 def test_the_average_is_an_orthogonal_projection_onto_symmetric_fields(name, seed):
     problem, rng = crystal(name), np.random.default_rng(seed)
     shape, operations = problem.system.shape, problem.symmetry.operations
-    average = jax.jit(lambda field: problem.symmetric(field))
+    average = jax.jit(lambda field: problem.symmetrise(field))
     a, b = rng.normal(size=(2, problem.num_spins, *shape))
     mean = np.asarray(average(a))
     np.testing.assert_allclose(average(mean), mean, atol=1e-12)

@@ -10,19 +10,21 @@ from ase.calculators.calculator import all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from ... import ksdft, mixers
+from ...core.algebra import tree
 from ...core.checks import MemoryLimitError, require_range
 from ...core.devices import line_of, to_host
 from ...core.loop import keeping_programs
 from ...core.outcome import Solution
-from ...ksdft.bands.band_count import accurate_levels, with_bands_of
-from ...ksdft.bands.smearing import energy_at_zero_smearing
-from ...ksdft.basis.cutoffs import default_cutoff
+from ...ksdft.bands.band_count import with_bands_of
 from ...ksdft.basis.kpoints import KMesh, as_mesh
 from ...ksdft.basis.plane_waves import least_shape
-from ...ksdft.guess.extrapolation import carried_over
+from ...ksdft.guess.cutoffs import default_cutoff
+from ...ksdft.guess.extrapolation import extrapolate_density
 from ...ksdft.guess.open_shells import split_open_shells
-from ...ksdft.moments import atomic_moments
+from ...ksdft.postprocess.energies import accurate_levels, energy_at_zero_smearing
+from ...ksdft.postprocess.moments import atomic_moments
 from ...mixers.fixed_point import as_mixer
+from ...mixers.space import as_operator
 from ...planewave import BOHR, HARTREE, System, lda
 from ...planewave.ions.geometry import check_cell
 from ...planewave.pseudopotentials.provenance import AUTO, common_functional
@@ -157,12 +159,11 @@ class KohnSham(DensityCalculator):
         old, last = self.problem, self.solution
         new, density, orbitals, self._levels = self._next_problem(), None, None, None
         if old is not None and last is not None and last.converged and _is_alike(old, new):
-            new, density, orbitals = carried_over(old, last, new)
+            new, density, orbitals = extrapolate_density(old, last, new)
         problem, solution = self._solve_from(new, density, orbitals)
         if self.settings["symmetry"] is None:
             basis, orbitals = problem.basis, solution.aux.orbitals
-            settings = self._mesh(), self._cutoff, self.settings["memory_limit"]
-            for lower, density in split_open_shells(problem, solution, *settings):
+            for lower, density in split_open_shells(problem, solution, self._mesh(), self._cutoff):
                 start = orbitals if np.array_equal(lower.basis.kpoints, basis.kpoints) else None
                 lower, broken = self._solve_from(lower, density, start)
                 if broken.energy < solution.energy - _LOWER:
@@ -181,7 +182,10 @@ class KohnSham(DensityCalculator):
         """The problem comes back with any bands that were added."""
         settings = self.settings
         mixer = as_mixer(settings["mixer"])
-        mixer = ksdft.equipped(mixer, problem) if settings["precondition"] else mixer
+        if settings["precondition"]:
+            mixer = ksdft.equipped(mixer, problem)
+        elif isinstance(mixer, mixers.Auto) and mixer.preconditioner is None:
+            mixer = tree.replace(mixer, preconditioner=as_operator("preconditioner", 1.0))
         options = {name: settings[name] for name in ("tol", "max_steps", "progress")}
         if settings["energy_tol"] is not None:
             options["energy_tol"] = settings["energy_tol"] / HARTREE

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from ...core.scalars import Scalar
 from ...ksdft.basis.kpoints import KMesh, KPoints, as_mesh
-from ...ksdft.basis.tunnelling import hopping_energies, points_needed
+from ...ksdft.guess.tunnelling import hopping_energies, points_needed
 from ...planewave import BOHR, HARTREE, AbstractPseudopotential
 from ...planewave.ions.geometry import plane_spacings
 from ...planewave.pseudopotentials.elements import covalent_radius

@@ -1,1 +1,1 @@
-"""From a Hamiltonian to its bands, their occupations and their density."""
+"""The `eigensolver`, the `band_count` that it needs, and the `output` that a cycle hands on."""

@@ -1,1 +1,5 @@
-"""The plane waves at each k-point, the k-mesh, and the symmetry that reduces it."""
+"""The `plane_waves` at the `kpoints`, and the algebra of `orbitals` in them.
+
+`symmetry` reduces the k-mesh, and `unfolding` restores it. `batches` loops over bands, and
+`kpoint_loops` over spins and k-points, as suits the devices.
+"""

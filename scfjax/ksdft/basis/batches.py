@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ...core import architecture
+from ...core.scalars import Flag
 from ...planewave.grid import Shape
 from .orbitals import Orbitals
 
@@ -30,35 +31,38 @@ def point_workspace(bands: int, projectors: int, waves: float, shape: Shape, dty
     return blocks + bands_at_once(bands, shape, dtype) * band_workspace(shape, dtype)
 
 
-def in_batches(step: Callable[[Any, Any, Array], Any], sums: Any, entries: Any, size: int) -> Any:
-    """`lax.scan` of `step(sums, batch, counted)`, with `size` of the entries in each batch.
+def map_and_sum(
+    function: Callable[[Any], tuple[Any, Any]], entries: Any, size: int, zeros: Any = None
+) -> tuple[Any, Any]:
+    """`function(entry)` gives what to stack, and what to add to `zeros`, for `size` at a time.
 
-    The last batch is filled up with repeats, which are not `counted`, so that it needs no program
-    of its own.
+    Unlike in `lax.map`, the last batch is filled up with repeats, to need no program of its own.
     """
     count = len(jax.tree.leaves(entries)[0])
-    if size == count:
-        return step(sums, entries, jnp.ones(count, bool))
 
-    def visit(sums: Any, places: Array) -> Any:
-        batch = jax.tree.map(lambda x: x.at[places].get(mode="clip"), entries)
-        return step(sums, batch, places < count)
+    def visit_one(sums: Any, entry: Any) -> Any:
+        stacked, terms = function(entry)
+        return jax.tree.map(jnp.add, sums, terms), stacked
 
-    entries = jax.tree.map(jnp.asarray, entries)
-    places = jnp.arange(math.ceil(count / size) * size).reshape(-1, size)
-    sums, stacked = jax.lax.scan(visit, sums, places)
-    return sums, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], stacked)
+    def visit_batch(sums: Any, places: Array) -> Any:
+        batch = jax.tree.map(lambda x: jnp.asarray(x).at[places].get(mode="clip"), entries)
+        stacked, terms = jax.vmap(function)(entries if size == count else batch)
+        terms = jax.vmap(zero_unless)(places < count, terms)
+        return jax.tree.map(lambda total, x: total + x.sum(0), sums, terms), stacked
 
-
-def mapped(function: Callable[[Any], Any], entries: Any, size: int) -> Any:
-    """`lax.map`, with one program for all batches."""
     if size == 1:
-        return jax.lax.map(function, entries)
-    return in_batches(lambda _, x, __: (None, jax.vmap(function)(x)), None, entries, size)[1]
+        sums, stacked = jax.lax.scan(visit_one, zeros, entries)
+    elif size == count:
+        sums, stacked = visit_batch(zeros, jnp.arange(count))
+    else:
+        places = jnp.arange(math.ceil(count / size) * size).reshape(-1, size)
+        sums, stacked = jax.lax.scan(visit_batch, zeros, places)
+        stacked = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], stacked)
+    return stacked, sums
 
 
-def sum_where(counted: Bool[Array, " batch"], terms: Array) -> Array:
-    return jnp.sum(jnp.where(counted.reshape(-1, *[1] * (terms.ndim - 1)), terms, 0), 0)
+def zero_unless(condition: Flag, terms: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.where(condition, x, 0), terms)
 
 
 def map_over_bands(
@@ -70,32 +74,7 @@ def map_over_bands(
     """
     size = bands_at_once(len(orbitals), shape, orbitals.dtype)
     if chosen is None or size > 1:
-        return mapped(function, orbitals, size)
+        return map_and_sum(lambda band: (function(band), None), orbitals, size)[0]
     return jax.lax.map(
         lambda band: jax.lax.cond(band[0], function, jnp.zeros_like, band[1]), (chosen, orbitals)
     )
-
-
-def sum_over_bands(
-    function: Callable[..., Any], zeros: Any, *arrays: Array, chosen: Chosen | None = None
-) -> Any:
-    """Σ `function(*entries)`, which gives fields like `zeros`, over the `chosen` bands or all."""
-    field = jax.tree.leaves(zeros)[0]
-    size = bands_at_once(len(arrays[0]), field.shape, field.dtype)
-
-    def add(sums: Any, entries: Any) -> Any:
-        return jax.tree.map(jnp.add, sums, function(*entries))
-
-    def add_one(sums: Any, band: Any) -> Any:
-        if chosen is None:
-            return add(sums, band[1]), None
-        return jax.lax.cond(band[0], add, lambda sums, _: sums, sums, band[1]), None
-
-    def add_batch(sums: Any, bands: Any, counted: Array) -> Any:
-        counted = counted if chosen is None else counted & bands[0]
-        terms = jax.vmap(function)(*bands[1])
-        return jax.tree.map(lambda total, x: total + sum_where(counted, x), sums, terms), None
-
-    if size == 1:
-        return jax.lax.scan(add_one, zeros, (chosen, arrays))[0]
-    return in_batches(add_batch, zeros, (chosen, arrays), size)[0]

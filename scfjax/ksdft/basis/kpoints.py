@@ -3,6 +3,7 @@
 Points are in reciprocal lattice coordinates, and a rotation R takes k to kR.
 """
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -34,9 +35,8 @@ class KMesh(NamedTuple):
     def num_points(self) -> int:
         return math.prod(self.sizes)
 
-    def points(self, indices: Int[np.ndarray, " points"] | None = None) -> Points:
-        indices = np.arange(self.num_points) if indices is None else indices
-        return (np.stack(np.unravel_index(indices, self.sizes), -1) + self.shifts) / self.sizes
+    def points(self) -> Points:
+        return (np.indices(self.sizes).reshape(3, -1).T + self.shifts) / self.sizes
 
     def locate(self, points: Points) -> Int[np.ndarray, "*batch"]:
         """The index of each point, which must be on the mesh."""
@@ -60,21 +60,17 @@ class KMesh(NamedTuple):
 
     def first_of_stars(self, rotations: Rotations | None = None) -> Int[np.ndarray, " points"]:
         """For each point k, the lowest index among all ±kR."""
-        group, firsts = self.group(rotations), np.arange(self.num_points)
-        for rotation in group:
-            firsts = firsts[self.locate(self.points(firsts) @ rotation) >= firsts]
-        found = np.empty(self.num_points, int)
-        for rotation in group:
-            found[self.locate(self.points(firsts) @ rotation)] = firsts
-        return found
+        points = self.points()
+        images = (self.locate(points @ rotation) for rotation in self.group(rotations))
+        return functools.reduce(np.minimum, images)
 
     def irreducible(
         self, rotations: Rotations | None = None
-    ) -> tuple[Points, Float[np.ndarray, " k"]]:
-        """One point of each star, and its weight."""
+    ) -> tuple[Points, Int[np.ndarray, " k"]]:
+        """One point of each star, and the number of points in it."""
         kept, counts = np.unique(self.first_of_stars(rotations), return_counts=True)
-        points = self.points(kept)
-        return points - np.round(points), counts / self.num_points
+        points = self.points()[kept]
+        return points - np.round(points), counts
 
 
 def as_mesh(
@@ -92,13 +88,13 @@ def as_mesh(
     if isinstance(given, Real) and not isinstance(given, bool):
         given = {"density": given}
     if isinstance(given, Mapping):
-        return _from_words(given, cell, np.broadcast_to(periodic, 3), name)
+        return _from_dictionary(given, cell, np.broadcast_to(periodic, 3), name)
     if np.asarray(given, object).ndim == 2:
         return _from_points(np.asarray(given, float), name)
-    return KMesh(_checked_sizes(given, name))
+    return KMesh(_as_sizes(given, name))
 
 
-def _checked_sizes(sizes: Any, name: str) -> Shape:
+def _as_sizes(sizes: Any, name: str) -> Shape:
     if np.asarray(sizes, object).shape != (3,):
         raise ValueError(
             f"`{name}` must be three sizes, a dictionary with a `size` or a `density`, or the "
@@ -109,7 +105,7 @@ def _checked_sizes(sizes: Any, name: str) -> Shape:
     return int(sizes[0]), int(sizes[1]), int(sizes[2])
 
 
-def _from_words(
+def _from_dictionary(
     words: Mapping[str, Any], cell: np.ndarray, periodic: np.ndarray, name: str
 ) -> KMesh:
     size, density, gamma, even = (words.get(key) for key in ("size", "density", "gamma", "even"))
@@ -123,20 +119,20 @@ def _from_words(
         # Rounding must not give equivalent axes different sizes.
         wanted = np.round(2 * math.pi * density / (BOHR * plane_spacings(cell)), 6)
         size = [max(math.ceil(n), 1) if on else 1 for n, on in zip(wanted, periodic, strict=True)]
-    sizes, shifts = list(_checked_sizes(size, name)), [0.0] * 3
+    sizes, shifts = list(_as_sizes(size, name)), [0.0] * 3
     for axis in range(3):
         if even is not None and periodic[axis]:
             sizes[axis] += sizes[axis] % 2 == bool(even)
         # Monkhorst and Pack's mesh has Γ if its size is odd.
         has_gamma = sizes[axis] % 2 if gamma is None or not periodic[axis] else gamma
         shifts[axis] = 0.0 if has_gamma else 0.5
-    return KMesh(_checked_sizes(sizes, name), tuple(shifts))
+    return KMesh(_as_sizes(sizes, name), tuple(shifts))
 
 
 def _from_points(points: np.ndarray, name: str) -> KMesh:
     if points.shape[1] == 3 and points.size and np.isfinite(points).all():
         along = np.sort((points - points[0] + 1e-5) % 1, axis=0)
-        sizes = _checked_sizes(1 + np.sum(np.diff(along, axis=0) > 1e-5, axis=0), name)
+        sizes = _as_sizes(1 + np.sum(np.diff(along, axis=0) > 1e-5, axis=0), name)
         steps = points[0] * sizes
         halves = np.rint(2 * steps) / 2
         shifts = np.where(abs(steps - halves) < _PRECISION, halves, steps) % 1

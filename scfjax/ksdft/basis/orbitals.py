@@ -12,13 +12,14 @@ from ...core.algebra import matmul
 
 Orbitals = Float[Array, "*batch bands parts waves"]
 Levels = Float[Array, "*batch bands"]
+Coefficients = Complex[Array, "spins k bands waves"]  # the form that users see
 
 
 def split(values: Complex[Array, "*batch waves"]) -> Float[Array, "*batch 2 waves"]:
     return jnp.stack([values.real, values.imag], axis=-2)
 
 
-def joined(parts: Float[Array, "*batch 2 waves"]) -> Complex[Array, "*batch waves"]:
+def join(parts: Float[Array, "*batch 2 waves"]) -> Complex[Array, "*batch waves"]:
     return jax.lax.complex(parts[..., 0, :], parts[..., 1, :])
 
 
@@ -30,7 +31,7 @@ def overlaps(a: Orbitals, b: Orbitals) -> Inexact[Array, "i j"]:
     return jax.lax.complex(p[:, 0, :, 0] + p[:, 1, :, 1], p[:, 0, :, 1] - p[:, 1, :, 0])
 
 
-def combined(a: Orbitals, coefficients: Inexact[Array, "i j"]) -> Orbitals:
+def combine(a: Orbitals, coefficients: Inexact[Array, "i j"]) -> Orbitals:
     """Σ_i a_i c_ij."""
     if a.shape[1] == 1:
         return matmul(coefficients.T, _rows(a))[:, None]
@@ -39,8 +40,8 @@ def combined(a: Orbitals, coefficients: Inexact[Array, "i j"]) -> Orbitals:
     return matmul(matrix.reshape(2 * len(x), 2 * len(a)), _rows(a)).reshape(len(x), *a.shape[1:])
 
 
-def without(vectors: Orbitals, orthonormal: Orbitals) -> Orbitals:
-    return vectors - combined(orthonormal, overlaps(orthonormal, vectors))
+def project_out(vectors: Orbitals, orthonormal: Orbitals) -> Orbitals:
+    return vectors - combine(orthonormal, overlaps(orthonormal, vectors))
 
 
 def products(a: Orbitals, b: Orbitals) -> Levels:
@@ -48,7 +49,7 @@ def products(a: Orbitals, b: Orbitals) -> Levels:
     return jnp.einsum("...cw,...cw->...", a, b, precision="highest")
 
 
-def scaled(factors: Levels, a: Orbitals) -> Orbitals:
+def scale_bands(factors: Levels, a: Orbitals) -> Orbitals:
     return factors[..., None, None] * a
 
 

@@ -11,11 +11,12 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ...core.algebra import matmul, tree
+from ...core.devices import on_every
 from ...planewave import Grid
 from ...planewave.grid import Shape
 from .batches import point_workspace
-from .kpoint_loops import Sweep
-from .orbitals import joined, split
+from .kpoint_loops import KPointLoop
+from .orbitals import Levels, join, split
 
 Orbital = Float[Array, "2 waves"]
 Values = Complex[Array, "nx ny nz"]
@@ -24,6 +25,10 @@ Values = Complex[Array, "nx ny nz"]
 def least_shape(cutoff: float, cell: np.ndarray) -> np.ndarray:
     """The highest frequency of the density along each axis, twice."""
     return 2 * np.floor(2 * _reach(cutoff, cell)).astype(int)
+
+
+def estimate_num_waves(cutoff: float, cell: np.ndarray) -> float:
+    return abs(np.linalg.det(cell)) * (2 * cutoff) ** 1.5 / (6 * math.pi**2)
 
 
 def _reach(cutoff: float, cell: np.ndarray) -> np.ndarray:
@@ -35,7 +40,7 @@ class Basis(eqx.Module):
 
     Attributes:
         kpoints: In reciprocal lattice coordinates.
-        weights: They sum to one.
+        multiplicities: How many points of the mesh each stands for.
         frequencies: G, in the same coordinates.
         present: False for the padding.
         devices: Those that share the spins and the k-points, if there are several.
@@ -43,16 +48,22 @@ class Basis(eqx.Module):
     """
 
     kpoints: Float[Array, "*k 3"]
-    weights: Float[Array, "*k"]
+    multiplicities: Int[Array, "*k"]
     frequencies: Int[Array, "*k waves 3"]
     present: Bool[Array, "*k waves"]
     shape: Shape = eqx.field(static=True)
-    devices: Mesh | None = eqx.field(static=True, default=None)
-    at_gamma: bool = eqx.field(static=True, default=False)
+    devices: Mesh | None = eqx.field(static=True)
+    at_gamma: bool = eqx.field(static=True)
 
     @classmethod
     def below(
-        cls, cutoff: float, cell: np.ndarray, shape: Shape, kpoints: np.ndarray, weights: np.ndarray
+        cls,
+        cutoff: float,
+        cell: np.ndarray,
+        shape: Shape,
+        kpoints: np.ndarray,
+        multiplicities: np.ndarray,
+        devices: Mesh | None,
     ) -> "Basis":
         if np.any(least_shape(cutoff, cell) > shape):
             raise ValueError(
@@ -65,19 +76,30 @@ class Basis(eqx.Module):
         energies = np.array([np.sum(((box + k) @ reciprocal) ** 2, 1) / 2 for k in kpoints])
         order = np.argsort(energies, axis=1)[:, : np.sum(energies <= cutoff, 1).max()]
         present = np.take_along_axis(energies, order, 1) <= cutoff
-        arrays: Any = kpoints, weights, box[order].astype(np.int32), present
-        return cls(*arrays, shape=shape, at_gamma=not np.any(kpoints))
+        arrays: Any = kpoints, multiplicities, box[order].astype(np.int32), present
+        return cls(*arrays, shape=shape, devices=devices, at_gamma=not np.any(kpoints))
 
-    def padded(self, waves: int) -> "Basis":
+    def pad_to(self, waves: int) -> "Basis":
         """The same plane waves in longer arrays, so that a compiled solve serves another cell."""
         widths: Any = (0, 0), (0, waves - self.present.shape[1]), (0, 0)
         frequencies = np.pad(self.frequencies, widths, "edge")
         return tree.replace(self, frequencies=frequencies, present=np.pad(self.present, widths[:2]))
 
-    def sweep(self, bands: int, projectors: int, dtype: Any) -> Sweep:
+    def loop(self, bands: int, projectors: int, dtype: Any) -> KPointLoop:
         """For work on that many orbitals and projectors at each k-point."""
         waves = self.present.shape[1]
-        return Sweep(self.devices, point_workspace(bands, projectors, waves, self.shape, dtype))
+        return KPointLoop(
+            self.devices, point_workspace(bands, projectors, waves, self.shape, dtype)
+        )
+
+    @property
+    def weights(self) -> Float[Array, " k"]:
+        return self.multiplicities / self.multiplicities.sum()
+
+    def band_weights(self, levels: Levels) -> Levels:
+        """Electrons in each full band, for `levels` by spin, k-point and band."""
+        weights = self.weights.astype(levels.dtype)[:, None] * (2 // len(levels))
+        return on_every(self.devices, jnp.broadcast_to(weights, levels.shape))
 
     @property
     def fewest(self) -> int:
@@ -134,19 +156,19 @@ class Transform(eqx.Module):
         """Σ_G c exp(iG·r), conjugated, which needs only forward FFTs. Any `shape` that holds the
         box will do.
         """
-        values = _taken(joined(orbital).conj(), self.sources).reshape(self.box)
+        values = _take(join(orbital).conj(), self.sources).reshape(self.box)
         for n in shape or self.shape:
             values = jnp.fft.fft(jnp.moveaxis(values, 0, -1), n)
         return values
 
-    def multiplied(self, potential: Float[Array, "nx ny nz"], orbital: Orbital) -> Orbital:
+    def apply_potential(self, potential: Float[Array, "nx ny nz"], orbital: Orbital) -> Orbital:
         """Vψ."""
         values = self.to_grid(orbital)
         values = jax.lax.complex(potential * values.real, -potential * values.imag)
         for m in reversed(self.box):
             values = jnp.moveaxis(jnp.fft.fft(values)[..., :m], -1, 0)
-        return split(_taken(values.ravel(), self.places)) / potential.size
+        return split(_take(values.ravel(), self.places)) / potential.size
 
 
-def _taken(values: Array, indices: Array) -> Array:
+def _take(values: Array, indices: Array) -> Array:
     return values.at[indices].get(mode="fill", fill_value=0, wrap_negative_indices=False)

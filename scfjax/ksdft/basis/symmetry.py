@@ -22,7 +22,7 @@ from ...planewave.grid import Field, Spectrum, scale
 from .kpoints import KMesh
 
 _PRECISION = 1e-5  # bohr, and Bohr magnetons
-_NO_STAR = np.iinfo(np.int32).max  # Such waves are left out, or a GPU would queue them for one sum.
+NO_STAR = np.iinfo(np.int32).max  # Such waves are left out, or a GPU would queue them for one sum.
 
 
 class Operations(eqx.Module):
@@ -58,7 +58,7 @@ class Operations(eqx.Module):
         found = np.all(self.rotations == -np.eye(3), axis=(1, 2)) & (self.signs == 1)
         return self.translations[np.argmax(found)] / 2 if found.any() else None
 
-    def hold_for(self, system: System) -> Flag:
+    def are_symmetries_of(self, system: System) -> Flag:
         """Whether a system, which may be traced, still has them all."""
         xp: Any = jnp if isinstance(system.cell + system.positions[0], jax.Array) else np
         cell, rotations = system.cell, self.rotations.astype(system.dtype)
@@ -72,10 +72,10 @@ class Operations(eqx.Module):
         may_flip = xp.all(self.signs == 1) | (moment == 0)
         return may_flip & (misfit < (10 * _PRECISION if system.dtype == np.float64 else 1e-3))
 
-    def symmetric_vectors(self, cell: Array, vectors: Float[Array, "atoms 3"]) -> Array:
+    def symmetrise_vectors(self, cell: Array, vectors: Float[Array, "atoms 3"]) -> Array:
         return jnp.mean(matmul(vectors[self.images], self._cartesian(cell)), axis=0)
 
-    def symmetric_tensor(self, cell: Array, tensor: Float[Array, "3 3"]) -> Array:
+    def symmetrise_tensor(self, cell: Array, tensor: Float[Array, "3 3"]) -> Array:
         turns = self._cartesian(cell)
         return jnp.mean(matmul(turns.mT, matmul(tensor, turns)), axis=0)
 
@@ -114,27 +114,24 @@ class Stars(eqx.Module):
         _, members, star, sizes = np.unique(
             first, return_index=True, return_inverse=True, return_counts=True
         )
-        whole, alive = _whole_and_alive(operations, waves[members], shape)
+        complete, allowed = _complete_and_allowed(operations, waves[members], shape)
         angles = 2 * np.pi * np.sum(waves * np.asarray(operations.translations)[leading], axis=1)
-        pattern = np.exp(-1j * angles) * (whole / np.sqrt(sizes))[star]
-        labels = np.full(len(every), _NO_STAR, np.int32)
+        pattern = np.exp(-1j * angles) * (complete / np.sqrt(sizes))[star]
+        labels = np.full(len(every), NO_STAR, np.int32)
         patterns = np.zeros((2, len(every)), complex)
-        labels[inside], patterns[0, inside] = star, pattern * alive[0, star]
-        patterns[1, inside] = pattern * alive[1, star] * np.asarray(operations.signs)[leading]
+        labels[inside], patterns[0, inside] = star, pattern * allowed[0, star]
+        patterns[1, inside] = pattern * allowed[1, star] * np.asarray(operations.signs)[leading]
         half = np.indices((*system.shape[:2], system.shape[2] // 2 + 1))
         both = np.stack([np.ravel_multi_index(s * half, system.shape, "wrap") for s in (1, -1)])
         return cls(labels[both], patterns[:spins, both])  # pyright: ignore[reportArgumentType]
 
-    def among(self, places: Any) -> "Stars":
-        """For a spectrum that has only some of the waves."""
-        return Stars(self.labels[places], self.patterns[places])
-
     def average(self, grid: Grid, fields: Field) -> Field:
-        """Of fields with a leading axis of spins."""
-        return grid.ifft(self.of_spectra(grid, grid.fft(fields), grid.size))
+        """With or without a leading axis of spins."""
+        spectra = grid.fft(fields.reshape(-1, *grid.shape))
+        return grid.ifft(self.average_spectra(grid, spectra, grid.size)).reshape(fields.shape)
 
-    def of_spectra(self, grid: Grid, spectra: Spectrum, count: int) -> Spectrum:
-        """The average of their fields. There are at most `count` stars."""
+    def average_spectra(self, grid: Grid, spectra: Spectrum, count: int) -> Spectrum:
+        """The first axis is the spin's. There are at most `count` stars."""
 
         def one(pattern: Array, spectrum: Spectrum) -> Spectrum:
             spectrum = scale(grid.multiplicity / 2, spectrum)
@@ -150,18 +147,18 @@ class Stars(eqx.Module):
         return jnp.stack([total + spin, total - spin]) / 2
 
 
-def _whole_and_alive(operations: Operations, waves: np.ndarray, shape: np.ndarray) -> Any:
+def _complete_and_allowed(operations: Operations, waves: np.ndarray, shape: np.ndarray) -> Any:
     """For the star of each wave: whether it fits in the grid, and is not extinct for each field."""
-    whole, alive = np.ones(len(waves), bool), np.ones((2, len(waves)), bool)
+    complete, allowed = np.ones(len(waves), bool), np.ones((2, len(waves)), bool)
     for rotation, translation, sign in zip(
         operations.rotations, operations.translations, operations.signs, strict=True
     ):
         turned = waves @ rotation
-        whole &= np.all(2 * abs(turned) < shape, axis=1)
+        complete &= np.all(2 * abs(turned) < shape, axis=1)
         fixed = np.flatnonzero(np.all(turned == waves, axis=1))
         phases = np.exp(2j * math.pi * (waves[fixed] @ translation))
-        alive[:, fixed] &= abs(np.outer([1, sign], phases) - 1) < 1e-2
-    return whole, alive
+        allowed[:, fixed] &= abs(np.outer([1, sign], phases) - 1) < 1e-2
+    return complete, allowed
 
 
 def _space_group(cell: np.ndarray, fractional: np.ndarray, symbols: Any) -> Any:

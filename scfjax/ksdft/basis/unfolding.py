@@ -5,14 +5,13 @@ kR: it has the same coefficients at GR, times exp(2πi(k + G)·t).
 """
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ...core.algebra import matmul, tree
 from .kpoints import KMesh
-from .orbitals import Levels
+from .orbitals import Coefficients
 from .plane_waves import Basis
 from .symmetry import Operations
 
@@ -25,7 +24,7 @@ class Unfolding(eqx.Module):
         rotations: R, times -1 with time reversal.
         translations: t.
         conjugated: Whether time is reversed.
-        weights: Of the whole mesh.
+        multiplicities: Of the whole mesh.
         representatives: For each irreducible point, the point of the whole mesh that it is.
     """
 
@@ -33,7 +32,7 @@ class Unfolding(eqx.Module):
     rotations: Int[Array, "whole 3 3"]
     translations: Float[Array, "whole 3"]
     conjugated: Array
-    weights: Float[Array, " whole"]
+    multiplicities: Int[Array, " whole"]
     representatives: Int[Array, " k"]
 
     @classmethod
@@ -47,31 +46,26 @@ class Unfolding(eqx.Module):
         order = order[np.sort(np.unique(rotations[order], axis=0, return_index=True)[1])]
         both = np.concatenate([rotations[order], -rotations[order]])
         usable = np.flatnonzero(mesh.is_kept_by(both))
-        (points, weights), kept = mesh.irreducible(), mesh.irreducible(rotations)[0]
+        (points, counts), kept = mesh.irreducible(), mesh.irreducible(rotations)[0]
         images, wanted = mesh.locate(kept @ both[usable]), mesh.locate(points)
         reached, first = np.unique(images, return_index=True)
         how, sources = np.unravel_index(first[np.searchsorted(reached, wanted)], images.shape)
         how = usable[how]
         arrays = sources, both[how], translations[order[how % order.size]], how >= order.size
-        return cls(*arrays, weights, np.searchsorted(wanted, mesh.locate(kept)))  # pyright: ignore[reportArgumentType]
+        return cls(*arrays, counts, np.searchsorted(wanted, mesh.locate(kept)))  # pyright: ignore[reportArgumentType]
 
     def basis(self, basis: Basis) -> Basis:
         kpoints = (basis.kpoints[self.sources, :, None] * self.rotations).sum(1)
-        frequencies = basis.frequencies[self.sources] @ self.rotations.astype(np.int32)
-        present = basis.present[self.sources]
-        kpoints = kpoints.astype(basis.kpoints.dtype)
         return tree.replace(
-            basis, kpoints=kpoints, weights=self.weights, frequencies=frequencies, present=present
+            basis,
+            kpoints=kpoints.astype(basis.kpoints.dtype),
+            multiplicities=self.multiplicities,
+            frequencies=basis.frequencies[self.sources] @ self.rotations.astype(np.int32),
+            present=basis.present[self.sources],
         )
 
-    def levels(self, levels: Levels) -> Levels:
-        """Or any array that starts with the axes of spin and k."""
-        return levels[:, self.sources]
-
-    def orbitals(self, basis: Basis, orbitals: Complex[Array, "spins k bands waves"]) -> Array:
+    def orbitals(self, basis: Basis, orbitals: Coefficients) -> Coefficients:
         coordinates = jnp.asarray(basis.coordinates)[self.sources]
         angles = 2 * jnp.pi * matmul(coordinates, self.translations[:, :, None]).mT
-        turned = self.levels(orbitals) * jax.lax.complex(jnp.cos(angles), jnp.sin(angles))
-        return jnp.where(self.conjugated[:, None, None], turned.conj(), turned).astype(
-            orbitals.dtype
-        )
+        moved = orbitals[:, self.sources] * jnp.exp(1j * angles).astype(orbitals.dtype)
+        return jnp.where(self.conjugated[:, None, None], moved.conj(), moved)

@@ -17,7 +17,7 @@ from ...core.scalars import Scalar
 from ...planewave import AbstractPseudopotential, NormConserving
 from ...planewave.pseudopotentials.norm_conserving import Q_MAX, Q_SPACING
 from .free_atom import (
-    SEATS,
+    CAPACITIES,
     SHELLS,
     Ion,
     RadialAtom,
@@ -42,7 +42,9 @@ class Atom(NamedTuple):
     orbitals: Float[Array, "shells q"]
 
 
-def solved_atom(potential: NormConserving, cutoff: Scalar, xc: Callable[..., Scalar]) -> Atom:
+def atomic_form_factors(
+    potential: NormConserving, cutoff: Scalar, xc: Callable[..., Scalar]
+) -> Atom:
     """At the orbitals' own cutoff."""
     dtype = np.dtype(cutoff.dtype)
     sphere = bessel_sphere(*_RESOLUTION, dtype)
@@ -50,7 +52,7 @@ def solved_atom(potential: NormConserving, cutoff: Scalar, xc: Callable[..., Sca
     return _tables(ion, cutoff, sphere, _transforms(dtype), radial_functional(xc))
 
 
-def converged_atom(
+def reference_atom(
     potential: AbstractPseudopotential, xc: Callable[..., Scalar]
 ) -> tuple[Sphere, RadialAtom]:
     """In float64 and on the host, even while the caller is traced."""
@@ -76,7 +78,7 @@ def _tables(ion: Ion, cutoff: Scalar, sphere: Sphere, transforms: Any, xc: Any) 
     atom = solve_atom(ion, cutoff, sphere, xc)
     near = fermi.broadened_delta(atom.levels, atom.fermi_level, _OPEN_WIDTH)
     density = sphere.to_q(atom.density)
-    spin = sphere.to_q(matmul(jnp.asarray(SEATS, near.dtype) * near, atom.orbitals**2))
+    spin = sphere.to_q(matmul(jnp.asarray(CAPACITIES, near.dtype) * near, atom.orbitals**2))
     weighted = (sphere.volumes * atom.orbitals)[..., None]
     tables = matmul(transforms[np.array(SHELLS)], weighted)[..., 0]
     return Atom(density * ion.valence / density[0], spin / spin[0], atom.levels, tables)

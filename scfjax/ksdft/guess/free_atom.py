@@ -24,7 +24,7 @@ from ...planewave.pseudopotentials.norm_conserving import channels_of
 
 SHELLS = (0, 0, 0, 1, 1, 2, 2, 3)  # the angular momentum of each shell that is kept
 NODES = np.arange(len(SHELLS)) - np.searchsorted(SHELLS, SHELLS)
-SEATS = 4 * np.array(SHELLS) + 2
+CAPACITIES = 4 * np.array(SHELLS) + 2
 RADIUS = 12.0  # bohr, where the orbitals are zero
 _TEMPERATURE = 0.01
 
@@ -126,7 +126,7 @@ def sample_ion(potential: AbstractPseudopotential, sphere: Sphere) -> Ion:
 def solve_atom(ion: Ion, cutoff: Scalar, sphere: Sphere, xc: Any) -> RadialAtom:
     """In the functions below the cutoff."""
     q, r, volumes, functions = sphere.q, sphere.r, sphere.volumes, sphere.functions
-    degrees, seats = np.array(SHELLS), jnp.asarray(SEATS, r.dtype)
+    degrees, capacities = np.array(SHELLS), jnp.asarray(CAPACITIES, r.dtype)
     attraction = sphere.from_q((q**2 * ion.local).at[0].set(-4 * math.pi * ion.valence))
     core = sphere.from_q(q**2 * ion.core)
     kept = sphere.wavenumbers**2 / 2 <= jnp.maximum(cutoff, 2)
@@ -147,9 +147,9 @@ def solve_atom(ion: Ion, cutoff: Scalar, sphere: Sphere, xc: Any) -> RadialAtom:
         )
         orbitals = matmul(vectors[degrees, :, NODES][:, None], functions[degrees])[:, 0]
         levels = levels[degrees, NODES]
-        mu = fermi.find_fermi_level(levels, seats, ion.valence, _TEMPERATURE)
-        filled = seats * fermi.occupations(levels, mu, _TEMPERATURE)
-        heat = _TEMPERATURE * jnp.sum(seats * fermi.entropy(levels, mu, _TEMPERATURE))
+        mu = fermi.find_fermi_level(levels, capacities, ion.valence, _TEMPERATURE)
+        filled = capacities * fermi.occupations(levels, mu, _TEMPERATURE)
+        heat = _TEMPERATURE * jnp.sum(capacities * fermi.entropy(levels, mu, _TEMPERATURE))
         counted_twice = sphere.inner(hartree, density) / 2 + jnp.sum(slopes * density) - exchange
         energy = jnp.sum(filled * levels) - heat - counted_twice
         return RadialAtom(density, h, levels, orbitals, filled, mu, energy, jnp.array(False))

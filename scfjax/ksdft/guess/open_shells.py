@@ -6,21 +6,22 @@ almost no cost, which stalls a solve. So a subgroup holds them where the minima 
 axes, or in a cubic group also along a threefold one (Öpik and Pryce, 1957).
 """
 
-import math
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from ...core.algebra import tree
-from ...core.checks import limit_for_each
+from ...core.loop import solver_jit
 from ...core.outcome import Solution
+from ..bands.output import Bands
 from ..basis.kpoints import KMesh, Rotations
+from ..basis.orbitals import split
+from ..basis.plane_waves import Basis, Transform
 from ..basis.symmetry import Operations
-from ..evaluation import Bands
-from ..problem import Problem
+from ..model import M, Model
 
 Shell = Int[np.ndarray, " bands"]
 
@@ -31,8 +32,8 @@ _PARTLY = 0.01  # of a band's electrons
 
 
 def split_open_shells(
-    problem: Problem, solution: Solution, mesh: KMesh, cutoff: float, memory_limit: float | None
-) -> Iterator[tuple[Problem, Float[np.ndarray, "*spins nx ny nz"]]]:
+    problem: M, solution: Solution, mesh: KMesh, cutoff: float
+) -> Iterator[tuple[M, Float[np.ndarray, "*spins nx ny nz"]]]:
     """The problem in each subgroup, with a density in which those levels are filled band by band.
 
     There is none without such a level, or if it spreads into wide bands over the k-points.
@@ -41,12 +42,11 @@ def split_open_shells(
     shells = [_shells(problem, bands, spin) for spin in range(problem.num_spins)]
     if problem.symmetry is None or not any(shells):
         return
-    limit = limit_for_each(memory_limit, 1 if devices is None else devices.size)
     rotations = np.unique(problem.symmetry.operations.rotations, axis=0)
     for subgroup in (_twofold_subgroup(rotations), _trigonal_subgroup(rotations)):
         if len(subgroup) < len(rotations):
             operations = _restrict(problem.symmetry.operations, subgroup)
-            basis, symmetry = problem.reduced_by(operations, mesh, cutoff, devices, limit)
+            basis, symmetry = problem.irreducible_basis(operations, mesh, cutoff, devices)
             lower = tree.replace(problem, symmetry=symmetry)
             density = solution.value + _refill(lower, bands, shells).reshape(solution.value.shape)
             is_same = np.array_equal(basis.kpoints, problem.basis.kpoints)
@@ -54,7 +54,7 @@ def split_open_shells(
 
 
 def _refill(
-    problem: Problem, bands: Bands, shells: list[list[Shell]]
+    problem: Model, bands: Bands, shells: list[list[Shell]]
 ) -> Float[np.ndarray, "spins nx ny nz"]:
     """The change of the density if each open shell is filled one orbital after another.
 
@@ -63,9 +63,9 @@ def _refill(
     # Any field with just the subgroup's symmetry sorts a level's orbitals by their representations.
     noise = np.random.default_rng(0).normal(size=(problem.num_spins, *problem.system.shape))
     change = np.zeros_like(noise)
-    for spin, field in enumerate(np.asarray(problem.symmetric(jnp.asarray(noise)))):
+    for spin, field in enumerate(np.asarray(problem.symmetrise(jnp.asarray(noise)))):
         for shell in shells[spin]:
-            values = _values(problem, np.asarray(bands.orbitals[spin, 0, shell]))
+            values = np.asarray(_values(problem.basis, bands.orbitals[spin, 0, shell]))
             shifts, turn = np.linalg.eigh((values.conj() * field.ravel()) @ values.T)
             electrons = np.sum(problem.basis.weights @ bands.occupations[spin][:, shell])
             evenly = electrons / len(shell)
@@ -76,7 +76,7 @@ def _refill(
     return change * 2 / problem.num_spins / abs(np.linalg.det(problem.system.cell))
 
 
-def _shells(problem: Problem, bands: Bands, spin: int) -> list[Shell]:
+def _shells(problem: Model, bands: Bands, spin: int) -> list[Shell]:
     """The bands of each level that is partly filled, narrow, and degenerate within its width."""
     levels, weights = np.asarray(bands.eigenvalues[spin]), np.asarray(problem.basis.weights)
     filled = weights @ np.asarray(bands.occupations[spin])
@@ -111,12 +111,8 @@ def _restrict(operations: Operations, subgroup: Rotations) -> Operations:
     return jax.tree.map(lambda x: x[np.resize(kept, len(rotations))], operations)
 
 
-def _values(
-    problem: Problem, orbitals: Complex[np.ndarray, "bands waves"]
-) -> Complex[np.ndarray, "bands points"]:
-    """On the grid, with a mean square of one."""
-    basis, present = problem.basis, np.asarray(problem.basis.present[0])
-    spectra = np.zeros((len(orbitals), math.prod(basis.shape)), complex)
-    spectra[:, basis.flat(basis.frequencies[0])[present]] = orbitals[:, present]
-    values = np.fft.ifftn(spectra.reshape(-1, *basis.shape), axes=(1, 2, 3), norm="forward")
-    return values.reshape(spectra.shape)
+@solver_jit
+def _values(basis: Basis, orbitals: Array) -> Complex[Array, "bands points"]:
+    """On the grid at the first k-point, with a mean square of one."""
+    transform = Transform(jax.tree.map(lambda x: x[0], basis))
+    return jax.vmap(transform.to_grid)(split(orbitals)).reshape(len(orbitals), -1)

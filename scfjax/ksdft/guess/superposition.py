@@ -1,12 +1,12 @@
 """A first density and first orbitals, from overlapping atoms."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Complex
+from jaxtyping import Array
 
 from ...core.algebra import cast, divide, matmul, tree
 from ...core.devices import on_every
@@ -16,30 +16,54 @@ from ...planewave.grid import Field, scale
 from ...planewave.ions.potential import ATOM_WIDTH
 from ...planewave.ions.structure_factor import exact_structure_factor
 from ...planewave.pseudopotentials.norm_conserving import interpolate_form_factors
-from ..basis.kpoint_loops import spread
+from ..basis.kpoint_loops import shard_orbitals
+from ..basis.orbitals import Coefficients
 from ..basis.plane_waves import Basis
 from ..hamiltonian.harmonics import solid_harmonics
 from ..hamiltonian.projectors import phases
-from .form_factors import Atom, solved_atom
+from ..model import Model
+from .form_factors import Atom, atomic_form_factors
 from .free_atom import SHELLS
-
-if TYPE_CHECKING:
-    from ..problem import Problem
 
 _NOISE = 0.05  # beside an atomic orbital, so that no symmetry is missing from the start
 _NEAR = 0.2  # Hartree, about the width of a band
 FreeAtoms = dict[str, Atom]
 
 
-def free_atoms(problem: "Problem") -> FreeAtoms:
+def complete_start(
+    model: Model, density: Field | None, orbitals: Coefficients | None
+) -> tuple[Field, Coefficients]:
+    """The free atoms stand in for what is not given, and noise for bands that are missing."""
+    dtype, devices = model.system.dtype, model.basis.devices
+    atoms = free_atoms(model) if density is None or orbitals is None else {}
+    density = initial_density(model, atoms) if density is None else jnp.asarray(density, dtype)
+    if orbitals is None:
+        orbitals = initial_orbitals(model, atoms)
+    else:
+        given = jnp.asarray(orbitals[:, :, : model.num_bands], jnp.result_type(dtype, 1j))
+        orbitals, count = tree.stop_gradient(given), given.shape[2]
+        if count < model.num_bands:
+            orbitals = jnp.concatenate([orbitals, initial_orbitals(model, {})[:, :, count:]], 2)
+    return (density, orbitals) if devices is None else _place(devices, density, orbitals)
+
+
+@solver_jit
+def _place(devices: Mesh, density: Field, orbitals: Coefficients) -> tuple[Field, Coefficients]:
+    """Alike wherever they come from, so that a warm start needs no program of its own."""
+    return on_every(devices, density), shard_orbitals(devices, orbitals)
+
+
+def free_atoms(model: Model) -> FreeAtoms:
     """Of each norm-conserving species. A local potential gets a Gaussian, and noise for bands."""
-    system = problem.system
+    system = model.system
     kinds = {n: p for n, p in system.pseudopotentials.items() if isinstance(p, NormConserving)}
     if not kinds:
         return {}
     # It only selects among the atom's functions, so its slope is zero.
-    cutoff = _cutoff(*tree.stop_gradient((system, problem.basis)))
-    return {name: solved_atom(potential, cutoff, problem.xc) for name, potential in kinds.items()}
+    cutoff = _cutoff(*tree.stop_gradient((system, model.basis)))
+    return {
+        name: atomic_form_factors(potential, cutoff, model.xc) for name, potential in kinds.items()
+    }
 
 
 @solver_jit
@@ -48,9 +72,9 @@ def _cutoff(system: System, basis: Basis) -> Array:
 
 
 @solver_jit
-def first_density(problem: "Problem", atoms: FreeAtoms) -> Field:
-    problem = cast(problem, problem.system.dtype)
-    system, grid, moments = problem.system, problem.system.grid, problem.moments
+def initial_density(model: Model, atoms: FreeAtoms) -> Field:
+    model = cast(model, model.system.dtype)
+    system, grid, moments = model.system, model.system.grid, model.moments
     fractional = matmul(system.positions, grid.reciprocal.T) / (2 * jnp.pi)
     total, spin = [], []
     for name, members in system.members.items():
@@ -75,34 +99,28 @@ def first_density(problem: "Problem", atoms: FreeAtoms) -> Field:
 
 
 @solver_jit
-def first_orbitals(problem: "Problem", atoms: FreeAtoms) -> Complex[Array, "spins k bands waves"]:
+def initial_orbitals(model: Model, atoms: FreeAtoms) -> Coefficients:
     """The lowest atomic orbitals, with smooth, seeded noise."""
-    problem, atoms = tree.stop_gradient((cast(problem, problem.system.dtype), atoms))
-    system, count = problem.system, problem.num_bands
+    model, atoms = tree.stop_gradient((cast(model, model.system.dtype), atoms))
+    system, count = model.system, model.num_bands
     noise = jax.random.normal(
-        jax.random.key(0), (2, count, problem.basis.present.shape[1]), system.dtype
+        jax.random.key(0), (2, count, model.basis.present.shape[1]), system.dtype
     )
 
     def at_point(point: Basis) -> Array:
         smooth = point.present / (0.3 + point.kinetic(system.grid)) ** 3
-        orbitals = _normalised(jax.lax.complex(*noise) * smooth)
+        orbitals = _normalise(jax.lax.complex(*noise) * smooth)
         if not atoms:
             return orbitals
-        atomic = _normalised(_atomic_orbitals(system, atoms, point, count))
+        atomic = _normalise(_atomic_orbitals(system, atoms, point, count))
         return jnp.concatenate([atomic + _NOISE * orbitals[: len(atomic)], orbitals[len(atomic) :]])
 
-    orbitals = problem.basis.sweep(count, 0, system.dtype).over_k(at_point, problem.basis)
-    return jnp.broadcast_to(orbitals, (problem.num_spins, *orbitals.shape))
-
-
-@solver_jit
-def on_devices(devices: Mesh, density: Field, orbitals: Array) -> tuple[Field, Array]:
-    """Placed alike wherever they come from, so that a warm start needs no program of its own."""
-    return on_every(devices, density), spread(devices, orbitals)
+    orbitals = model.basis.loop(count, 0, system.dtype).over_k(at_point, model.basis)
+    return jnp.broadcast_to(orbitals, (model.num_spins, *orbitals.shape))
 
 
 def _atomic_orbitals(system: System, atoms: FreeAtoms, point: Basis, count: int) -> Array:
-    """Up to `count` of the lowest, among every atom, shell and m, with the next ones stirred in."""
+    """Up to `count` of the lowest, among every atom, shell and m, with shares of the next ones."""
     labels: Any = [  # the atom, and the rows of `radial` and `angular`
         (atom, len(SHELLS) * kind + shell, degree**2 + m)
         for m in range(2 * max(SHELLS) + 1)
@@ -117,11 +135,11 @@ def _atomic_orbitals(system: System, atoms: FreeAtoms, point: Basis, count: int)
     tables = jnp.concatenate([atom.orbitals for atom in atoms.values()])
     radial = interpolate_form_factors(tables, jnp.sum(vectors**2, -1))
     angular = jnp.concatenate(solid_harmonics(max(SHELLS), vectors))
-    orbitals = _normalised(radial[shell] * angular[harmonic] * phases(system, point)[site])
-    return orbitals[:count] + matmul(_stirring(levels[shell], count), orbitals[count:])
+    orbitals = _normalise(radial[shell] * angular[harmonic] * phases(system, point)[site])
+    return orbitals[:count] + matmul(_admixture(levels[shell], count), orbitals[count:])
 
 
-def _stirring(levels: Array, count: int) -> Array:
+def _admixture(levels: Array, count: int) -> Array:
     """Seeded shares of the orbitals past `count`, for each earlier one of about their level.
 
     A shell that is cut short would leave out whole states, which the eigensolver finds only late.
@@ -131,5 +149,5 @@ def _stirring(levels: Array, count: int) -> Array:
     return shares / jnp.sqrt(1 + jnp.sum(near**2, axis=1, keepdims=True))
 
 
-def _normalised(orbitals: Array) -> Array:
+def _normalise(orbitals: Array) -> Array:
     return orbitals * divide(1, jnp.linalg.norm(orbitals, axis=1, keepdims=True))

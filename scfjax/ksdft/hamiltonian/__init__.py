@@ -1,1 +1,1 @@
-"""The Kohn-Sham Hamiltonian at one k-point."""
+"""The `operator` H, with its nonlocal `projectors` and their `harmonics`, and its `real_form`."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float
 from ...core.algebra import matmul
 from ...planewave import System
 from ...planewave.pseudopotentials.norm_conserving import channels_of, with_projectors
-from ..basis.orbitals import Orbitals, combined, overlaps, split
+from ..basis.orbitals import Orbitals, combine, overlaps, split
 from ..basis.plane_waves import Basis
 from .harmonics import solid_harmonics
 
@@ -27,13 +27,13 @@ class Projectors(eqx.Module):
     def of(cls, system: System, basis: Basis) -> "Projectors | None":
         if not with_projectors(system.pseudopotentials):
             return None
-        sweep = basis.sweep(1, num_projectors(system), system.dtype)
-        return cls(sweep.over_k(lambda point: _functions(system, point), basis), _strengths(system))
+        loop = basis.loop(1, num_projectors(system), system.dtype)
+        return cls(loop.over_k(lambda point: _functions(system, point), basis), _strengths(system))
 
     def __call__(self, orbitals: Orbitals) -> Orbitals:
-        return combined(self.functions, self.weighted(overlaps(self.functions, orbitals)))
+        return combine(self.functions, self.apply_strengths(overlaps(self.functions, orbitals)))
 
-    def weighted(self, projections: Complex[Array, "projectors bands"]) -> Array:
+    def apply_strengths(self, projections: Complex[Array, "projectors bands"]) -> Array:
         """D times them."""
         if not jnp.iscomplexobj(projections):
             return matmul(self.strengths, projections)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float, Int
 from ...core.algebra import matmul, tree
 from ...planewave.grid import AXES, Field
 from ..basis.batches import Chosen, map_over_bands
-from ..basis.orbitals import Orbitals, joined, split
+from ..basis.orbitals import Orbitals, join, split
 from ..basis.plane_waves import Basis, Orbital
 from .operator import Hamiltonian
 from .projectors import Projectors
@@ -47,10 +47,10 @@ class AboutCentre(eqx.Module):
         self.phases = split(_phases(point.coordinates, centre))
 
     def to_waves(self, x: Waves) -> Waves:
-        return joined(self.phases) * x
+        return join(self.phases) * x
 
     def from_waves(self, c: Waves) -> Waves:
-        return joined(self.phases).conj() * c
+        return join(self.phases).conj() * c
 
 
 class RealHamiltonian(eqx.Module):
@@ -63,28 +63,29 @@ class RealHamiltonian(eqx.Module):
     def __init__(self, h: Hamiltonian, form: AtGamma | AboutCentre) -> None:
         self.h, self.form, self.projectors = tree.replace(h, projectors=None), form, None
         if h.projectors is not None:
-            parts = split(form.from_waves(joined(h.projectors.functions)))
+            parts = split(form.from_waves(join(h.projectors.functions)))
             strengths = jnp.kron(h.projectors.strengths, jnp.eye(2, dtype=parts.dtype))
             self.projectors = Projectors(parts.reshape(-1, 1, parts.shape[-1]), strengths)
 
     def __call__(self, orbitals: Orbitals, chosen: Chosen | None = None) -> Orbitals:
-        def multiplied(pair: Orbital) -> Orbital:
-            waves = split(self.form.to_waves(joined(pair)))
-            return split(
-                self.form.from_waves(joined(self.h.transform.multiplied(self.h.potential, waves)))
-            )
+        def apply_potential(pair: Orbital) -> Orbital:
+            waves = split(self.form.to_waves(join(pair)))
+            image = self.h.transform.apply_potential(self.h.potential, waves)
+            return split(self.form.from_waves(join(image)))
 
         pairs = None if chosen is None else _in_pairs(chosen).any(1)
-        local = map_over_bands(multiplied, self.h.basis.shape, _in_pairs(orbitals[:, 0]), pairs)
+        local = map_over_bands(
+            apply_potential, self.h.basis.shape, _in_pairs(orbitals[:, 0]), pairs
+        )
         images = self.h.kinetic * orbitals + local.reshape(-1, *orbitals.shape[1:])[: len(orbitals)]
         return images if self.projectors is None else images + self.projectors(orbitals)
 
-    def smoothing(self, orbitals: Orbitals) -> Float[Array, "bands 1 waves"]:
-        return self.h.smoothing(orbitals)
+    def preconditioner(self, orbitals: Orbitals) -> Float[Array, "bands 1 waves"]:
+        return self.h.preconditioner(orbitals)
 
     def real(self, orbitals: Orbitals) -> Orbitals:
         """Real bands stay as they are, and one of any other phase is not lost."""
-        x = self.form.from_waves(joined(orbitals))
+        x = self.form.from_waves(join(orbitals))
         return (x.real + 0.6 * x.imag)[:, None]  # any share that no common phase cancels
 
     def complex(self, orbitals: Orbitals) -> Orbitals:

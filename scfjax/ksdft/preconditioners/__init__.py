@@ -1,1 +1,4 @@
-"""Models of the inverse dielectric operator, for the mixer."""
+"""Models of the inverse dielectric operator for the mixer, and the `defaults` among them.
+
+`dielectric` has published ones. `polarisable` uses the bands' `susceptibility` on a `half_grid`.
+"""

@@ -1,5 +1,7 @@
 """The preconditioner and the inner product that suit a Kohn-Sham density."""
 
+import math
+
 import equinox as eqx
 import jax.numpy as jnp
 
@@ -11,10 +13,10 @@ from ...planewave import Grid, System
 from ...planewave.grid import Field
 from ...planewave.pseudopotentials.norm_conserving import with_projectors
 from ..problem import Problem
-from ..stopping import SPIN_WEIGHT
 from .dielectric import LDOS, require_on
 from .polarisable import Polarisable
 
+SPIN_WEIGHT = 1 / math.pi  # bohr², the Coulomb kernel of a wave of length 1 bohr
 _FIRST_BETA = 1.0
 _SHORT_WAVES = 0.1  # bohr², so that none is ignored
 _LONGEST_WAVE = 0.03  # 1/bohr²
@@ -45,11 +47,8 @@ def equipped(mixer: mixers.AbstractMixer, problem: Problem) -> mixers.AbstractMi
     """
     system, changes = problem.system, {}
     if not with_projectors(system.pseudopotentials):
-        return (
-            mixer
-            if mixer.preconditioner is not None
-            else tree.replace(mixer, preconditioner=LDOS(system))
-        )
+        is_bare = mixer.preconditioner is None
+        return tree.replace(mixer, preconditioner=LDOS(system)) if is_bare else mixer
     if mixer.weight is None:
         changes["weight"] = Suggested(LongWaves(system))
     if mixer.preconditioner is None:
@@ -59,8 +58,11 @@ def equipped(mixer: mixers.AbstractMixer, problem: Problem) -> mixers.AbstractMi
     return tree.replace(mixer, **changes)
 
 
-def aimed_at(mixer: mixers.AbstractMixer, problem: Problem) -> mixers.AbstractMixer:
-    """Its `Polarisable` may be from a problem with other plane waves or more symmetry."""
-    if not isinstance(old := mixer.preconditioner, Polarisable):
-        return mixer
-    return tree.replace(mixer, preconditioner=tree.replace(old, problem=problem))
+def mixer_for(problem: Problem, mixer: mixers.AbstractMixer) -> mixers.AbstractMixer:
+    """What a solve runs. `Auto` has the defaults, unless it was given a preconditioner."""
+    if isinstance(mixer, mixers.Auto) and mixer.preconditioner is None:
+        return equipped(mixer, problem)
+    if isinstance(old := mixer.preconditioner, Polarisable):
+        # It may be from a problem with other plane waves or more symmetry.
+        return tree.replace(mixer, preconditioner=tree.replace(old, problem=problem))
+    return mixer

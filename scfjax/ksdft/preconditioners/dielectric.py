@@ -16,7 +16,7 @@ from ...mixers import AbstractPreconditioner
 from ...planewave import Grid, System
 from ...planewave.grid import Field
 from ...planewave.grid.screening import Screening
-from ..evaluation import Bands
+from ..bands.output import Bands
 
 
 class AbstractScreening(AbstractPreconditioner):

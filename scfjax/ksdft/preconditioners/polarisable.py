@@ -1,39 +1,32 @@
 """A preconditioner that screens with the computed bands, and learns what they leave out.
 
-A potential u induces the charge -χu, with χ = χ_b + g·A(r)g. The bands of the last evaluation give
-χ_b (`transitions.py`). The second term stands for all higher bands: g is the vector q/√(q² + q_b²),
-and A is a power of the density. Exchange offsets the repulsion at short range, so the Coulomb
-kernel is softened to v = 4π/(q² + q⁴/q_s²). The step is (1 + χv)⁻¹ times the residual, and each
-spin takes its own share of the screening. Exchange also amplifies the magnetisation's residual, so
-that gets a longer step.
+A potential u induces the charge -χu, with χ = χ_b + g·A(r)g. χ_b is the `Susceptibility` of the
+last evaluation's bands. The second term stands for all higher bands: g is the vector
+q/√(q² + q_b²), and A is a power of the density. Exchange offsets the repulsion at short range, so
+the Coulomb kernel is softened to v = 4π/(q² + q⁴/q_s²). The step is (1 + χv)⁻¹ times the residual,
+and each spin takes its own share of the screening. Exchange also amplifies the magnetisation's
+residual, so that gets a longer step.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ...core.algebra import sqrt
 from ...core.checks import require_instance, require_range
 from ...core.devices import on_every
-from ...core.krylov import conjugate_gradient
 from ...core.scalars import Real, number
 from ...mixers import AbstractPreconditioner
-from ...planewave import Grid
-from ...planewave.grid import Field, Kernel, Spectrum, scale
-from ...planewave.grid.screening import symmetric_solve
-from ..bands.occupations import band_weights
-from ..basis.orbitals import joined, split
+from ...planewave.grid import Field, Spectrum, scale
+from ...planewave.grid.screening import solve_screened_poisson, symmetric_solve
 from ..problem import Problem
-from ..response.perturbation import lifted
+from ..response.perturbation import lift_degeneracy
 from .dielectric import bands_of
 from .half_grid import HalfGrid
-from .susceptibility import BySpin, Transitions, on_grid
+from .susceptibility import BySpin, Susceptibility, orbitals_on_grid
 
 _DENSITY = 0.1  # electrons/bohr³, at which A is the `polarisability`
-_MAX_STEPS = 200  # of the inner solve, which takes about ten; a rough answer only slows the mixer
 
 
 class Response(eqx.Module):
@@ -57,7 +50,7 @@ class Response(eqx.Module):
         for name, value in vars(self).items():
             require_range(name, value, closed=not name.endswith("wavevector"))
 
-    def step(self, half: HalfGrid, bands: Transitions, residual: BySpin) -> BySpin:
+    def step(self, half: HalfGrid, bands: Susceptibility, residual: BySpin) -> BySpin:
         grid = half.coarse
         bound = (
             self.polarisability
@@ -72,41 +65,25 @@ class Response(eqx.Module):
 
         v = half.inside * grid.coulomb / (1 + grid.q_squared / self.soft_wavevector**2)
         uniform = jnp.mean(bands.states.sum(0)) + jnp.sum(g**2, 0) * jnp.mean(bound)
-        charge = half.long_waves(residual.sum(0, keepdims=True))
-        u = _potential(grid, lambda u: half.symmetric(chi(u[0]).sum(0)[None]), v, uniform, charge)
+        # The step is smaller than the residual by about vχ, so the tolerance must be too.
+        rtol = 0.1 / (11 + jnp.max(v * uniform))
+
+        def total_chi(u: Spectrum) -> Spectrum:
+            return half.symmetrise(chi(u[0]).sum(0)[None])
+
+        def potential_of(charge: Field) -> Field:
+            u, _ = solve_screened_poisson(grid, sqrt(v), total_chi, uniform, grid.fft(charge), rtol)
+            return grid.ifft(u)
+
+        charge = half.symmetrise(half.long_waves(residual.sum(0, keepdims=True)))
+        u = grid.fft(symmetric_solve(potential_of, grid.ifft(charge)))
         # u is symmetric already, but in reverse mode the solve must get a symmetric source too.
-        screening = half.symmetric(chi(half.symmetric(u)[0]))
+        screening = half.symmetrise(chi(half.symmetrise(u)[0]))
         # Single precision must not change the charge, nor a fixed moment.
         net = screening[:, :1, :1, :1]
         screening = jnp.where(grid.q_squared > 0, screening, 0 if bands.fixed else net - net.mean())
         step = residual - half.on_fine_grid(screening)
         return step + self.spin_gain * (step - step.mean(0))
-
-
-def _potential(
-    grid: Grid, chi: Callable[[Spectrum], Spectrum], v: Kernel, uniform: Kernel, charge: Spectrum
-) -> Spectrum:
-    """The u with (1/v + χ) u = `charge`, for a χ that the kernel `uniform` resembles.
-
-    The unknown is the spectrum of u/√v in real numbers, weighted so that sums are inner products.
-    """
-    root, weight, stiffness = sqrt(v), jnp.sqrt(grid.multiplicity), 1 + v * uniform
-    rtol = 0.1 / (10 + jnp.max(stiffness))  # The step is smaller than `charge` by the stiffness.
-
-    def operator(x: Array) -> Array:
-        return x + split(scale(root * weight, chi(scale(root / weight, joined(x)))))
-
-    def solve(rhs: Array) -> Array:
-        return conjugate_gradient(
-            operator,
-            rhs,
-            lambda r: (r / stiffness[..., None, :], 0.0),
-            rtol=rtol,
-            max_steps=_MAX_STEPS,
-        ).value
-
-    found = symmetric_solve(solve, split(scale(root * weight, charge)))
-    return scale(root / weight, joined(found))
 
 
 class Polarisable(AbstractPreconditioner):
@@ -128,15 +105,15 @@ class Polarisable(AbstractPreconditioner):
         problem, bands = self.problem, bands_of(aux, "Polarisable")
         problem.require_own(bands.orbitals, "`Polarisable` needs the map's problem. The orbitals")
         half = HalfGrid(problem.system.grid, problem.symmetry and problem.symmetry.stars)
-        levels = lifted(bands.eigenvalues) - bands.fermi_level.reshape(-1, 1, 1)
-        transitions = Transitions(
+        levels = lift_degeneracy(bands.eigenvalues) - bands.fermi_level.reshape(-1, 1, 1)
+        chi = Susceptibility(
             half.coarse,
-            on_grid(problem.basis, bands.orbitals, half.coarse),
+            orbitals_on_grid(problem.basis, bands.orbitals, half.coarse),
             on_every(problem.basis.devices, levels),
-            band_weights(problem.basis, bands.eigenvalues),
+            problem.basis.band_weights(levels),
             problem.temperature,
             fixed=bands.fermi_level.ndim > 0,
             devices=problem.basis.devices,
         )
         by_spin = residual.reshape(-1, *half.fine.shape)
-        return self.response.step(half, transitions, by_spin).reshape(residual.shape)
+        return self.response.step(half, chi, by_spin).reshape(residual.shape)

@@ -1,6 +1,6 @@
-"""How the computed bands screen a potential u: the sum of Adler (1962) and Wiser (1963).
+"""The independent-particle susceptibility of the computed bands (Adler, 1962; Wiser, 1963).
 
-The electrons that u drives out, summed over the k-points with their weights, are
+With χ = -χ₀, the electrons that a potential u drives out, summed over the weighted k-points, are
 
     χu = Σ_nm (f_n - f_m)/(ε_m - ε_n) Re ψ_n <ψ_n|u - δμ|ψ_m> ψ_m*.
 
@@ -21,39 +21,39 @@ from ...core.algebra import divide, fermi
 from ...core.scalars import Real
 from ...planewave import Grid
 from ...planewave.grid import Field
-from ..basis.kpoint_loops import Sweep, layout, padded
-from ..basis.orbitals import Levels, Orbitals, combined, overlaps, split
+from ..basis.kpoint_loops import KPointLoop, device_counts, pad_to_multiples
+from ..basis.orbitals import Levels, Orbitals, combine, overlaps, split
 from ..basis.plane_waves import Basis, Transform
 
 BySpin = Float[Array, "spins nx ny nz"]
 _LEAST_WIDTH = 0.005  # Hartree; a sharper Fermi surface changes too much from step to step
 _FULL = 5  # widths below the Fermi level, where the window starts
-_ROUGH = jnp.float32
+_SINGLE = jnp.float32
 
 
-def on_grid(basis: Basis, orbitals: Array, grid: Grid) -> Orbitals:
+def orbitals_on_grid(basis: Basis, orbitals: Array, grid: Grid) -> Orbitals:
     """The values of every band, as unit vectors, up to a phase that a k-point's bands share."""
 
     def at_point(_: None, point: Basis, orbitals: Array) -> Any:
         transform = Transform(point)
         values = jax.vmap(lambda x: transform.to_grid(x, grid.shape).ravel())
-        return split(values(split(orbitals).astype(_ROUGH))) / grid.size**0.5, None
+        return split(values(split(orbitals).astype(_SINGLE))) / grid.size**0.5, None
 
-    sweep = _sweep(basis.devices, orbitals.shape[2], grid.size)
-    return sweep.over_spins_and_k(at_point, orbitals, by_k=basis)[0]
+    loop = _loop(basis.devices, orbitals.shape[2], grid.size)
+    return loop.over_spins_and_k(at_point, orbitals, by_k=basis)[0]
 
 
-def _sweep(devices: Mesh | None, bands: int, grid_points: int) -> Sweep:
+def _loop(devices: Mesh | None, bands: int, grid_points: int) -> KPointLoop:
     """Each spin and k-point works in four complex copies of its bands on the grid."""
-    return Sweep(devices, 8 * bands * grid_points * jnp.dtype(_ROUGH).itemsize)
+    return KPointLoop(devices, 8 * bands * grid_points * jnp.dtype(_SINGLE).itemsize)
 
 
-class Transitions(eqx.Module):
+class Susceptibility(eqx.Module):
     """χ on a grid, without the crystal's symmetry imposed.
 
     Args:
         grid: Where the potential and the orbitals live.
-        values: Of the orbitals by spin and k-point, as `on_grid` gives them.
+        values: Of the orbitals by spin and k-point, as `orbitals_on_grid` gives them.
         levels: From the Fermi level, in rising order.
         weights: The electrons in each full band.
         temperature: In Hartree.
@@ -67,7 +67,7 @@ class Transitions(eqx.Module):
     states: BySpin  # at the Fermi level
     density: BySpin
     fixed: bool = eqx.field(static=True)
-    sweep: Sweep = eqx.field(static=True)
+    loop: KPointLoop = eqx.field(static=True)
 
     def __init__(
         self,
@@ -80,12 +80,14 @@ class Transitions(eqx.Module):
         devices: Mesh | None = None,
     ) -> None:
         # Once, or the values would be copied each time that χ is applied.
-        values, levels, weights = padded((values, levels, weights), 1, layout(devices)[1])
+        values, levels, weights = pad_to_multiples(
+            (values, levels, weights), 1, device_counts(devices)[1]
+        )
         bands, zero = levels.shape[-1], jnp.zeros((), levels.dtype)
         width = jnp.maximum(temperature, _LEAST_WIDTH)
         size = min(bands // 4 + 6, bands)  # all that are not full, with the default number of bands
         weights = weights / grid.volume_element
-        self.values, self.fixed, self.sweep = values, fixed, _sweep(devices, bands, grid.size)
+        self.values, self.fixed, self.loop = values, fixed, _loop(devices, bands, grid.size)
         self.firsts = jnp.minimum(jnp.sum(levels < -_FULL * width, -1), bands - size)
         places = jnp.arange(bands) - self.firsts[..., None]
         within = (places >= 0) & (places < size)
@@ -94,7 +96,7 @@ class Transitions(eqx.Module):
             -fermi.divided_differences(levels, zero, width) * (weights * (2 - within))[..., None]
         )
         window = self.firsts[..., None, None] + jnp.arange(size)
-        self.slopes = jnp.take_along_axis(slopes, window, -1).astype(_ROUGH)
+        self.slopes = jnp.take_along_axis(slopes, window, -1).astype(_SINGLE)
 
         def at_point(_: None, __: None, psi: Orbitals, shares: Array) -> Any:
             return None, jnp.matmul(shares.T, jnp.sum(psi**2, 1), precision="highest")
@@ -102,23 +104,23 @@ class Transitions(eqx.Module):
         near = within * fermi.broadened_delta(levels, zero, width)
         shares = weights[..., None] * jnp.stack([near, fermi.occupations(levels, zero, width)], -1)
         blank = jnp.zeros((len(levels), 2, grid.size), levels.dtype)
-        sums = self.sweep.over_spins_and_k(at_point, values, shares.astype(_ROUGH), zeros=blank)[1]
+        sums = self.loop.over_spins_and_k(at_point, values, shares.astype(_SINGLE), zeros=blank)[1]
         self.states, self.density = (sums[:, i].reshape(-1, *grid.shape) for i in range(2))
 
     def __call__(self, u: Field) -> BySpin:
         size = self.slopes.shape[-1]
 
-        def at_point(rough: Array, _: None, psi: Orbitals, first: Array, slopes: Array) -> Any:
+        def at_point(single: Array, _: None, psi: Orbitals, first: Array, slopes: Array) -> Any:
             window = jax.lax.dynamic_slice_in_dim(psi, first, size)
             return None, jnp.sum(
-                window * combined(psi, slopes * overlaps(psi, rough * window)), (0, 1)
+                window * combine(psi, slopes * overlaps(psi, single * window)), (0, 1)
             )
 
         blank = jnp.zeros((len(self.states), u.size), u.dtype)
         arrays = self.values, self.firsts, self.slopes
         # An argument, since reverse mode fails on what the devices' loops close over.
-        rough = jnp.broadcast_to(u.ravel().astype(_ROUGH), blank.shape)
-        moved = self.sweep.over_spins_and_k(at_point, *arrays, by_spin=rough, zeros=blank)[1]
+        single = jnp.broadcast_to(u.ravel().astype(_SINGLE), blank.shape)
+        moved = self.loop.over_spins_and_k(at_point, *arrays, by_spin=single, zeros=blank)[1]
         axes = (1, 2, 3) if self.fixed else None
         work, count = (jnp.sum(self.states * x, axes, keepdims=True) for x in (u, 1))
         return moved.reshape(self.states.shape) - self.states * divide(work, count + 1e-12)

@@ -1,1 +1,5 @@
-"""Linear response, which gives the derivatives of the map and of a solve."""
+"""Linear response, which gives the derivatives of a cycle. docs/methods/response.md derives it.
+
+`ensemble` has that of the density and the free energy, and `perturbation` that of single bands.
+Both solve the `sternheimer` equation.
+"""

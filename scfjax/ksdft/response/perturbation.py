@@ -2,12 +2,12 @@
 
     δψ_n = Σ_m ψ_m <ψ_m|δH|ψ_n>/(ε_n - ε_m) - (H - ε_n)⁻¹ Q δH ψ_n,
 
-where m runs over the other computed bands, and Q projects on the rest. `response.py` needs this
+where m runs over the other computed bands, and Q projects on the rest. `ensemble.py` needs this
 only for the occupied ones. Here it is a rule of its own, which JAX drops unless it is used.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +18,14 @@ from ...core.derivatives import refusing_derivative, with_derivative, without_de
 from ...core.derivatives.linear_maps import linear_call, tangent_of
 from ...core.scalars import Scalar
 from ...planewave.grid import Field
-from ..bands.occupations import Conditions, band_weights, over_hamiltonians, states_at_fermi_level
-from ..basis.orbitals import Levels, Orbitals, combined, joined, overlaps, products, scaled, split
-from ..basis.plane_waves import Basis
-from ..hamiltonian.operator import Hamiltonian
-from .density import mixed_density, pushed_bands
-from .sternheimer import outside_the_highest_bands
-
-if TYPE_CHECKING:
-    from ..evaluation import Bands, Prepared
+from ..bands.output import Bands
+from ..basis.orbitals import Levels, Orbitals, combine, join, overlaps, products, scale_bands, split
+from ..density import pair_density
+from ..hamiltonian.operator import Hamiltonian, Hamiltonians
+from ..model import Setup
+from ..occupations import states_at_fermi_level
+from ..potential import effective_potential
+from .sternheimer import solve_singular_sternheimer
 
 _DEGENERATE = 1e-5  # Hartree; nearer bands make one level
 _LIFT = 1e-6  # Hartree; a smaller splitting would be lost in `Polarisable`'s single precision
@@ -42,145 +41,136 @@ _NO_ERROR = (
     "They have no derivative, nor have the orbitals in a solve's `state`: use `aux.orbitals`."
 )
 
-_each_overlaps, _each_combined = (jax.vmap(jax.vmap(f)) for f in (overlaps, combined))
+_each_overlaps, _each_combine = (jax.vmap(jax.vmap(f)) for f in (overlaps, combine))
 
 
-class _Perturbed(NamedTuple):
+class _FirstOrder(NamedTuple):
     """The bands under a change δH."""
 
     levels: Levels
     orbitals: Orbitals
-    pushed: Orbitals  # δH ψ
+    perturbed: Orbitals  # δH ψ
     couplings: Complex[Array, "spins k bands bands"]  # <ψ_m|δH|ψ_n>
     outside: Orbitals  # the part of δψ beyond the computed bands
     incomplete: Bool[Array, "spins k bands"]  # whether the level goes on beyond them
 
     def change(self, gaps: Float[Array, "spins k bands bands"]) -> Orbitals:
         """δψ. Bands with a gap of zero do not mix."""
-        return _each_combined(self.orbitals, self.couplings * divide(1, gaps)) + self.outside
+        return _each_combine(self.orbitals, self.couplings * divide(1, gaps)) + self.outside
 
 
-def lifted(levels: Levels) -> Levels:
+def lift_degeneracy(levels: Levels) -> Levels:
     """The levels, with degenerate ones set a little apart."""
-    lowered = jax.lax.stop_gradient(levels) - _LIFT * jnp.arange(levels.shape[-1]).astype(
-        levels.dtype
-    )
+    steps = jnp.arange(levels.shape[-1], dtype=levels.dtype)
+    lowered = jax.lax.stop_gradient(levels) - _LIFT * steps
     return levels + (jax.lax.cummax(lowered, levels.ndim - 1) - lowered)
 
 
-def for_preconditioners(prepared: "Prepared", density: Field, previous: "Bands") -> Any:
-    """The map, with a derivative of its bands that is always finite.
+def with_finite_derivatives(setup: Setup, density: Field, bands: Bands) -> Bands:
+    """The `bands` of `density` for a preconditioner, with a derivative that always exists.
 
-    It is that of the nearby Hamiltonian whose levels are `lifted`. So it is right for any function
-    of those levels and the orbitals that is smooth in H, even if the change splits a level.
+    It is that of the nearby Hamiltonian that `lift_degeneracy` gives. So it is right for any
+    function of those levels and the orbitals that is smooth in H, even if a level splits.
     """
-    residual, bands = prepared.accurately(density, previous)
 
-    def rule(bands: _Perturbed, _: None) -> Orbitals:
-        return bands.change(_gaps(lifted(bands.levels)))
+    def rule(bands: _FirstOrder, _: None) -> Orbitals:
+        return bands.change(_gaps(lift_degeneracy(bands.levels)))
 
-    return residual, _with_perturbation(prepared, density, bands, rule, None)
+    return _with_perturbation(setup, density, bands, rule, None)
 
 
-def for_users(prepared: "Prepared", density: Field, bands: "Bands") -> "Bands":
+def with_band_derivatives(setup: Setup, density: Field, bands: Bands) -> Bands:
     """The `bands` of `density`, with each derivative that exists, and a refusal of the others.
 
     The bands of a degenerate level each get the slope of their mean, which is right for any sum
     over the level, and does not depend on how the eigensolver happened to mix them.
     """
 
-    def rule(bands: _Perturbed, refusal: Scalar) -> Orbitals:
+    def rule(bands: _FirstOrder, refusal: Scalar) -> Orbitals:
         gaps = jnp.where(_same_level(bands.levels), 0, _gaps(bands.levels))
         return bands.change(gaps) + _where_undefined(bands, refusal)
 
     refusal = refusing_derivative(jnp.zeros_like(bands.change), bands.free_energy, _NO_ORBITAL)
-    bands = _with_perturbation(prepared, density, bands, rule, refusal)
+    bands = _with_perturbation(setup, density, bands, rule, refusal)
     levels = jax.lax.stop_gradient(bands.eigenvalues)
     return tree.replace(
-        refusing(bands, "eigensolver_error"),
-        eigenvalues=_with_mean_slope(bands.eigenvalues, levels),
-        occupations=_with_mean_slope(bands.occupations, levels),
+        refuse_derivatives(bands, "eigensolver_error"),
+        eigenvalues=with_derivative(bands.eigenvalues, (bands.eigenvalues, levels), _mean_slope),
+        occupations=with_derivative(bands.occupations, (bands.occupations, levels), _mean_slope),
     )
 
 
-def refusing(bands: "Bands", *names: str) -> "Bands":
+def refuse_derivatives(bands: Bands, *names: str) -> Bands:
     """The bands, with no derivative for these fields."""
     fields = tree.stop_gradient({name: getattr(bands, name) for name in names})
     return tree.replace(bands, **refusing_derivative(fields, bands.free_energy, _NO_ERROR))
 
 
 def _with_perturbation(
-    prepared: "Prepared",
+    setup: Setup,
     density: Field,
-    bands: "Bands",
-    rule: Callable[[_Perturbed, Any], Orbitals],
+    bands: Bands,
+    rule: Callable[[_FirstOrder, Any], Orbitals],
     extra: Any,
-) -> "Bands":
+) -> Bands:
     """Give `ldos` its derivative, and the orbitals that of `rule`, which gets `extra`'s tangent."""
 
     def inputs(source: Any) -> Any:
-        prepared, density, fermi_level, extra = source
-        volume = prepared.problem.system.grid.volume_element
-        return prepared.conditions(density), fermi_level.reshape(-1, 1, 1), volume, extra
+        setup, density, fermi_level, extra = source
+        h = setup.hamiltonians(effective_potential(setup, density)[0])
+        thermal = fermi_level.reshape(-1, 1, 1), setup.model.temperature
+        return h, thermal, setup.model.system.grid.volume_element, extra
 
     def change_of(_: Any, primals: Any, tangents: Any) -> Any:
         found, source = tree.stop_gradient(primals)
-        problem, (given, mu, volume, _) = source[0].problem, inputs(source)
-        change, d_mu, d_volume, d_extra = tangent_of(inputs, source, tangents[1])
-        perturbed = _perturbed(given, problem.basis, found, change)
-        d_states = _change_of_states(given, problem.basis, perturbed, mu, d_mu, change.temperature)
-        d_ldos = (problem.symmetric(d_states) - found.ldos * d_volume) / volume
-        changes = d_ldos, joined(rule(perturbed, d_extra))
+        h, thermal, volume, _ = inputs(source)
+        d_h, d_thermal, d_volume, d_extra = tangent_of(inputs, source, tangents[1])
+        first_order = _first_order(h, d_h, found)
+        d_states = _change_of_states(h, first_order, thermal, d_thermal)
+        d_ldos = (source[0].model.symmetrise(d_states) - found.ldos * d_volume) / volume
+        changes = d_ldos, join(rule(first_order, d_extra))
         return tuple(without_derivative(x, primals[1][2]) for x in changes)
 
-    source = prepared, density, bands.fermi_level, extra
+    source = setup, density, bands.fermi_level, extra
     fixed = tree.stop_gradient(bands)
     ldos, orbitals = with_derivative((fixed.ldos, fixed.orbitals), (fixed, source), change_of)
     return tree.replace(bands, ldos=ldos, orbitals=orbitals)
 
 
-def _perturbed(given: Conditions, basis: Basis, bands: "Bands", change: Conditions) -> _Perturbed:
-    def at_point(h: Hamiltonian, psi: Orbitals, levels: Levels, pushed: Orbitals) -> Any:
-        return outside_the_highest_bands(h, psi, levels, -pushed), None
+def _first_order(h: Hamiltonians, change: Hamiltonians, bands: Bands) -> _FirstOrder:
+    def at_point(h: Hamiltonian, psi: Orbitals, levels: Levels, perturbed: Orbitals) -> Any:
+        return solve_singular_sternheimer(h, psi, levels, -perturbed), None
 
     levels, orbitals = bands.eigenvalues, split(bands.orbitals)
-    pushed = pushed_bands(given, basis, orbitals, change)
-    outside, incomplete = over_hamiltonians(at_point, basis, [given], orbitals, levels, pushed)[0]
-    couplings = _each_overlaps(orbitals, pushed)
-    return _Perturbed(levels, orbitals, pushed, couplings, outside, incomplete)
+    perturbed = h.apply_change(change, orbitals)
+    outside, incomplete = h.map(at_point, orbitals, levels, perturbed)[0]
+    couplings = _each_overlaps(orbitals, perturbed)
+    return _FirstOrder(levels, orbitals, perturbed, couplings, outside, incomplete)
 
 
-def _change_of_states(
-    given: Conditions,
-    basis: Basis,
-    bands: _Perturbed,
-    mu: Array,
-    d_mu: Array,
-    d_temperature: Scalar,
-) -> Field:
-    """Of Σ g(ε) |ψ|². Divided differences of g take the place of the gaps, and stay finite."""
-    levels, temperature, weights = (
-        bands.levels,
-        given.temperature,
-        band_weights(basis, bands.levels),
-    )
+def _change_of_states(h: Hamiltonians, bands: _FirstOrder, thermal: Any, d_thermal: Any) -> Field:
+    """Of Σ g(ε) |ψ|², as H and the `thermal` pair of μ and T change.
+
+    Divided differences of g take the place of the gaps, and stay finite.
+    """
+    levels, (mu, temperature) = bands.levels, thermal
 
     def shares(mu: Array, temperature: Scalar) -> Levels:
-        return weights * states_at_fermi_level(levels, mu, temperature)
+        return h.basis.band_weights(levels) * states_at_fermi_level(levels, mu, temperature)
 
     g, slope = jax.jvp(lambda mu: shares(mu, temperature), (mu,), (-jnp.ones_like(mu),))
-    direct = jax.jvp(shares, (mu, temperature), (d_mu, d_temperature))[1]
+    direct = jax.jvp(shares, thermal, d_thermal)[1]
     slopes = jnp.where(
         jnp.abs(_gaps(levels)) < _DEGENERATE,
         (slope[..., None] + slope[..., None, :]) / 2,
         divide(_gaps(g), _gaps(levels)),
     )
-    partners = _each_combined(bands.orbitals, slopes * bands.couplings)
-    partners += scaled(direct, bands.orbitals) + scaled(2 * g, bands.outside)
-    return mixed_density(given, basis, bands.orbitals, partners).sum(0)
+    partners = _each_combine(bands.orbitals, slopes * bands.couplings)
+    partners += scale_bands(direct, bands.orbitals) + scale_bands(2 * g, bands.outside)
+    return pair_density(h, bands.orbitals, partners).sum(0)
 
 
-def _where_undefined(bands: _Perturbed, refusal: Scalar) -> Orbitals:
+def _where_undefined(bands: _FirstOrder, refusal: Scalar) -> Orbitals:
     """The tangent `refusal` for each orbital that has no derivative, and zero for the others.
 
     Forward mode asks whether δH splits a level. Reverse mode does not know δH, so it asks whether
@@ -196,25 +186,21 @@ def _where_undefined(bands: _Perturbed, refusal: Scalar) -> Orbitals:
         return jnp.any(same & uneven[..., None, :], -1) | bands.incomplete & (sizes > 0)
 
     def forward(pair: Any) -> Any:
-        pushed, refusal = pair
-        marked = jnp.where(is_undefined(pushed)[..., None, None], refusal, jnp.zeros_like(pushed))
+        perturbed, refusal = pair
+        marked = jnp.where(
+            is_undefined(perturbed)[..., None, None], refusal, jnp.zeros_like(perturbed)
+        )
         return marked, jnp.zeros_like(refusal)
 
     def backward(pair: Any) -> Any:
         return jnp.zeros_like(pair[0]), jnp.any(is_undefined(pair[0])).astype(pair[1].dtype)
 
-    both: Any = bands.pushed, refusal
+    both: Any = bands.perturbed, refusal
     return linear_call(forward, backward, both)[0]
 
 
-@jax.custom_jvp
-def _with_mean_slope(values: Levels, levels: Levels) -> Levels:
-    return values
-
-
-@_with_mean_slope.defjvp
-def _with_mean_slope_jvp(primals: Any, tangents: Any) -> tuple[Levels, Levels]:
-    return _with_mean_slope(*primals), _level_mean(tangents[0], primals[1])
+def _mean_slope(_: Levels, inputs: Any, changes: Any) -> Levels:
+    return _level_mean(changes[0], inputs[1])
 
 
 def _level_mean(values: Levels, levels: Levels) -> Levels:

@@ -10,15 +10,40 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.sharding import Mesh
 from jaxtyping import Array
 
 from ...core.algebra import Closure, divide, epsilon, tree
 from ...core.derivatives import symmetric_call
-from ...core.devices import on_every
 from ...core.krylov import conjugate_gradient
-from ...core.scalars import Real, Scalar
-from .grid import Field, Grid, Kernel, Shape, Spectrum, fast_size, scale
+from ...core.scalars import Count, Real, Scalar
+from .grid import Field, Grid, Kernel, Spectrum, fast_size, scale
+from .resampling import AbstractTwoGrids
+
+
+def solve_screened_poisson(
+    grid: Grid,
+    root: Kernel,
+    chi: Callable[[Spectrum], Spectrum],
+    uniform: Kernel,
+    source: Spectrum,
+    rtol: Real,
+    max_steps: int = 200,
+) -> tuple[Spectrum, Count]:
+    """The u with (v⁻¹ + χ) u = source, and the steps that it took.
+
+    `root` is √v. The `uniform` kernel resembles χ, and preconditions it.
+    """
+    # The unknown is the spectrum of u/√v, weighted so that plain sums are inner products.
+    weight = jnp.sqrt(grid.multiplicity)
+    into, back, diagonal = root * weight, root / weight, 1 / (1 + root**2 * uniform)
+    found = conjugate_gradient(
+        lambda x: x + scale(into, chi(scale(back, x))),
+        scale(into, source),
+        lambda residual: (scale(diagonal, residual), 0.0),
+        rtol=rtol,
+        max_steps=max_steps,
+    )
+    return scale(back, found.value), found.num_steps
 
 
 def symmetric_solve(solve: Callable[[Array], Array], source: Array) -> Array:
@@ -45,30 +70,7 @@ def _symmetric_solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return found, change + symmetric_call(tree.stop_gradient(primals[0]), missed)
 
 
-def _long_wave_share(grid: Grid, band: list[int]) -> Kernel:
-    first_left_out = jnp.array(band, grid.dtype) + 1
-    edge = jnp.min(2 * jnp.pi * first_left_out / jnp.linalg.norm(grid.cell, axis=1))
-    return jnp.maximum(1 - (grid.q_squared / edge**2) ** 2, 0) ** 2
-
-
-def _resample(spectrum: Spectrum, band: list[int], shape: Shape, mesh: Mesh | None) -> Spectrum:
-    """The frequencies up to `band`, laid out for a grid of another shape."""
-
-    def along(axis: int, array: Spectrum) -> Spectrum:
-        k, n = band[axis], array.shape[axis]
-        low, _, high = jnp.split(array, [k + 1, n - k if axis < 2 else n], axis)
-        size = shape[axis] if axis < 2 else shape[2] // 2 + 1
-        gap = size - k - 1 - high.shape[axis]
-        widths = [(0, gap) if i == axis else (0, 0) for i in range(3)]
-        return jnp.concatenate([jnp.pad(low, widths), high], axis)
-
-    # A coarse array is small, so every device keeps all of it. Only y is split on the fine grid.
-    if shape[1] < spectrum.shape[1]:
-        return on_every(mesh, along(1, on_every(mesh, along(0, along(2, spectrum)))))
-    return along(2, along(0, on_every(mesh, along(1, on_every(mesh, spectrum)))))
-
-
-class Screening(eqx.Module):
+class Screening(AbstractTwoGrids):
     """Solves (v⁻¹ + D) u = source within the long waves of a grid.
 
     The coarse grid holds the product of D with any such wave without aliasing, so this is the
@@ -91,19 +93,17 @@ class Screening(eqx.Module):
         # A fixed charge makes q = 0 at least as stiff as the longest wave.
         coulomb = jnp.where(grid.q_squared > 0, grid.coulomb, jnp.max(grid.coulomb))
         # The floor keeps the derivative of the root finite where the taper reaches zero.
-        self.root = _resample(
-            jnp.sqrt(coulomb * self.share + 1e-30), self.band, self.coarse.shape, grid.mesh
-        )
+        self.root = self.resample(jnp.sqrt(coulomb * self.share + 1e-30), self.coarse)
 
     @property
-    def band(self) -> list[int]:
+    def band(self) -> list[int]:  # pyright: ignore[reportIncompatibleVariableOverride]
         """The highest screened frequency along each axis."""
         return [n // (2 * self.coarsening) for n in self.fine.shape]
 
     @property
     def share(self) -> Kernel:
         """The share of each wave that is screened: 1 at q = 0, falling smoothly to 0."""
-        return _long_wave_share(self.fine, self.band)
+        return jnp.maximum(1 - (self.fine.q_squared / self.radius**2) ** 2, 0) ** 2
 
     @property
     def fraction(self) -> float:
@@ -112,15 +112,8 @@ class Screening(eqx.Module):
 
     def restrict(self, states: Field) -> Field:
         """D on the coarse grid. It takes one fine and one coarse FFT."""
-        band = [2 * k for k in self.band]
-        spectrum = _resample(self.fine.fft(states), band, self.coarse.shape, self.fine.mesh)
+        spectrum = self.resample(self.fine.fft(states), self.coarse, reach=2)
         return self.coarse.ifft(spectrum * self.fraction)
-
-    def long_waves(self, field: Field) -> Spectrum:
-        return _resample(self.fine.fft(field), self.band, self.coarse.shape, self.fine.mesh)
-
-    def on_fine_grid(self, waves: Spectrum) -> Field:
-        return self.fine.ifft(_resample(waves, self.band, self.fine.shape, self.fine.mesh))
 
     def stiffness(self, states: Field) -> Scalar:
         """How much the longest wave is screened: the largest v times the mean of D."""
@@ -128,23 +121,19 @@ class Screening(eqx.Module):
 
     def solve(self, states: Field, source: Field) -> tuple[Field, Real]:
         """u on the fine grid, and the FFTs that it took. `states` comes from `restrict`."""
-        coarse, band = self.coarse, self.band
-        # The unknown is the spectrum of u/√v, weighted so that plain sums are inner products.
-        weight = jnp.sqrt(coarse.multiplicity)
-        into, back = self.root * weight, self.root / weight
-        uniform = 1 / (1 + self.root**2 * jnp.mean(states))
         # The caller subtracts D u from its source, and what is left is smaller by the
         # stiffness, so the tolerance must be too.
         rtol = jnp.maximum(0.1 / (100 + self.stiffness(states)), 10 * epsilon(states))
-        found = conjugate_gradient(
-            lambda x: x + scale(into, coarse.fft(states * coarse.ifft(scale(back, x)))),
-            scale(into, self.long_waves(source)),
-            lambda residual: (scale(uniform, residual), 0.0),
-            rtol=rtol,
-            max_steps=min(200, 2 * math.prod(2 * k + 1 for k in band)),
+        waves, steps = solve_screened_poisson(
+            self.coarse,
+            self.root,
+            lambda u: self.coarse.fft(states * self.coarse.ifft(u)),
+            jnp.mean(states),
+            self.long_waves(source),
+            rtol,
+            max_steps=min(200, 2 * math.prod(2 * k + 1 for k in self.band)),
         )
-        potential = self.on_fine_grid(scale(back, found.value))
-        return potential, 2 + 2 * self.fraction * found.num_steps.astype(source.dtype)
+        return self.on_fine_grid(waves), 2 + 2 * self.fraction * steps.astype(source.dtype)
 
     def screen(self, states: Field, charge: Field) -> Field:
         """What is left of `charge` once electrons with these states have responded to it.

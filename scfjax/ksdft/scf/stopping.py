@@ -1,19 +1,15 @@
 """When a solve may end before the residual's norm has reached its tolerance."""
 
-import math
-
 import equinox as eqx
-import jax.numpy as jnp
 
-from ..core.outcome import RESULTS, first_result
-from ..core.scalars import Count, Flag, Real, Scalar
-from ..planewave import Grid
-from ..planewave.grid import Field
-from .bands.eigensolver import SPARE_BANDS
-from .evaluation import Bands
+from ...core.outcome import RESULTS, first_result
+from ...core.scalars import Count, Flag, Real, Scalar
+from ...planewave import Grid
+from ...planewave.grid import Field
+from ..bands.band_count import needs_more_bands
+from ..bands.output import Bands
+from ..preconditioners.defaults import SPIN_WEIGHT
 
-SPIN_WEIGHT = 1 / math.pi  # bohr², the Coulomb kernel of a wave of length 1 bohr
-_EMPTY = 1e-5  # the most that a spare band may be occupied
 _SETTLED = 4  # evaluations, after which occupied spare bands are no passing matter
 
 
@@ -28,10 +24,6 @@ def energy_error(grid: Grid, residual: Field) -> Scalar:
     return energy_error(grid, up + down) + SPIN_WEIGHT / 2 * grid.inner(up - down, up - down)
 
 
-def has_too_few(bands: Bands) -> Flag:
-    return jnp.max(bands.occupations[..., -SPARE_BANDS:]) > _EMPTY
-
-
 class Stopping(eqx.Module):
     """Ends at a small `energy_error`, or for want of bands if the caller `may_add_bands`."""
 
@@ -40,9 +32,8 @@ class Stopping(eqx.Module):
     may_add_bands: Flag
 
     def __call__(self, residual: Field, bands: Bands, count: Count) -> RESULTS:
-        cases = [
-            (self.may_add_bands & (count >= _SETTLED) & has_too_few(bands), RESULTS.too_few_bands)
-        ]
+        is_short = self.may_add_bands & (count >= _SETTLED) & needs_more_bands(bands)
+        cases = [(is_short, RESULTS.too_few_bands)]
         if self.energy_tol is not None:
             cases.append((energy_error(self.grid, residual) <= self.energy_tol, RESULTS.converged))
         return first_result(*cases)

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from ...core.scalars import Scalar
 from ...planewave import HARTREE, AbstractPseudopotential
-from ..guess.form_factors import converged_atom
+from .form_factors import reference_atom
 
 _WANTED = 0.01 / HARTREE  # for an atom, along one axis
 _SMEARED = 0.3 / HARTREE  # Each further hop gains less by about 2t over this width.
@@ -28,7 +28,7 @@ def hopping_energies(
     """What Γ alone gains for each atom, from their distances to the planes below and above."""
     total = np.zeros(distances.shape[-1])
     for name, potential in potentials.items():
-        sphere, atom = converged_atom(potential, xc)
+        sphere, atom = reference_atom(potential, xc)
         # Unlike the mixed density, the orbitals' own has no noise in its tail.
         density, own = atom.occupations @ atom.orbitals**2, distances[np.array(symbols) == name]
         total += np.sum(math.pi * own * np.interp(own, sphere.r, density), axis=(0, 1))

@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.algebra import cast, tree
-from ..core.checks import require_instance
-from ..core.loop import solver_jit
-from ..core.outcome import Solution
-from ..core.scalars import Flag, Scalar
-from ..planewave.grid import Field
-from .bands.adaptive_tolerance import Thrifty
-from .evaluation import Bands, least_tolerance
-from .problem import Problem
+from ...core.algebra import cast, tree
+from ...core.checks import require_instance
+from ...core.loop import solver_jit
+from ...core.outcome import Solution
+from ...core.scalars import Flag, Scalar
+from ...planewave.grid import Field
+from ..bands.eigensolver import least_tolerance
+from ..bands.output import Bands
+from ..cycle import cycle
+from ..problem import Problem
+from ..scf.adaptive_tolerance import band_tolerances
 
 
 def forces_and_stress(
@@ -39,12 +41,13 @@ def _slopes(problem: Problem, density: Field, bands: Bands, converged: Flag) -> 
 
     def energy(positions: Array, strain: Array) -> Scalar:
         deformed = tree.replace(problem, system=system.moved(positions).strained(strain))
-        return Thrifty(deformed.prepare()).at(tol, density, bands)[1].free_energy
+        setup = deformed.prepare()
+        return cycle(setup, density, bands, band_tolerances(setup.model, bands, tol))[1].free_energy
 
     gradient, slope = jax.grad(energy, (0, 1))(system.positions, jnp.zeros((3, 3), system.dtype))
     forces, stress = -gradient, (slope + slope.T) / (2 * system.grid.volume)
     if problem.symmetry is not None:
         operations = problem.symmetry.operations
-        forces = operations.symmetric_vectors(system.cell, forces)
-        stress = operations.symmetric_tensor(system.cell, stress)
+        forces = operations.symmetrise_vectors(system.cell, forces)
+        stress = operations.symmetrise_tensor(system.cell, stress)
     return jnp.where(converged, forces, jnp.nan), jnp.where(converged, stress, jnp.nan)

@@ -12,8 +12,8 @@ import numpy as np
 from ...core.scalars import Scalar, is_traced
 from ...planewave import HARTREE, AbstractPseudopotential, System
 from ...planewave.pseudopotentials.norm_conserving import channels_of
-from ..guess.form_factors import converged_atom
-from ..guess.free_atom import NODES, SEATS, SHELLS
+from .form_factors import reference_atom
+from .free_atom import CAPACITIES, NODES, SHELLS
 
 _WANTED = 0.01 / HARTREE  # for an atom
 _CONTRACTION = 2.0  # H₂ has nearly twice the free atom's density at a nucleus
@@ -56,9 +56,9 @@ def _atoms_error(
     potential: AbstractPseudopotential, xc: Callable[..., Scalar]
 ) -> Callable[[float], float]:
     """As a function of the cutoff."""
-    sphere, atom = converged_atom(potential, xc)
+    sphere, atom = reference_atom(potential, xc)
     # Where no projector keeps them out, a bond draws an open shell's electrons onto the nucleus.
-    is_drawn_in = (atom.occupations < SEATS - 0.1) & (not channels_of(potential))
+    is_drawn_in = (atom.occupations < CAPACITIES - 0.1) & (not channels_of(potential))
     weights = atom.occupations * np.where(is_drawn_in, _CONTRACTION, 1)
 
     def error(cutoff: float) -> float:

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from ..planewave import System
-from ..planewave.grid import Field
+from ...planewave import System
+from ...planewave.grid import Field
 
 
 def atomic_moments(system: System, density: Field) -> Float[np.ndarray, " atoms"]:

@@ -1,8 +1,7 @@
-"""The map with each band only as accurate as the density needs, for a solve's own iterations."""
+"""An adaptive diagonalisation tolerance: each band is only as accurate as the density needs."""
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -11,10 +10,12 @@ from ...core.scalars import Flag, Real, Scalar
 from ...planewave import System
 from ...planewave.grid import Field
 from ...planewave.pseudopotentials.norm_conserving import channels_of
+from ..bands.band_count import needs_more_bands
+from ..bands.eigensolver import SPARE_BANDS, least_tolerance
+from ..bands.output import Bands
 from ..basis.orbitals import Levels
-from ..evaluation import Bands, Prepared, least_tolerance
-from ..stopping import has_too_few
-from .eigensolver import SPARE_BANDS
+from ..cycle import cycle
+from ..model import Model, Setup
 
 # A band's error in Hartree is about the relative error that it gives the density.
 _AIM = 0.02  # the tolerance over the last relative residual
@@ -24,43 +25,37 @@ _FIRST_TOLERANCE = 0.01
 _FIRST_RESIDUAL_WITH_F = 0.01  # relative; it gives bands to 5 meV, well within a crystal field
 _MAX_ATTEMPTS = 6
 _LEAST_WIDTH = 0.005  # Hartree; a band this near the Fermi level may yet be occupied
-_MOST_SLACK, _SPARE_SLACK = 1e3, 10
+_MOST_SLACK, _SPARE_SLACK = 1e3, 10  # factors on the tolerance of empty and of spare bands
 
 
-class Thrifty(eqx.Module):
+def adaptive_cycle(setup: Setup, density: Field, previous: Bands) -> tuple[Field, Bands]:
     """The tolerance follows the last residual. If the new one is far smaller, it is tightened.
 
     Otherwise orbitals that were left as they were could pass for a converged density.
     """
+    floor = least_tolerance(density)
 
-    prepared: Prepared
+    def too_loose(carry: Any) -> Flag:
+        count, _, bands = carry
+        return (count == 0) | (count < _MAX_ATTEMPTS) & is_inexact(density, bands, 10 * floor)
 
-    def __call__(self, density: Field, previous: Bands) -> tuple[Field, Bands]:
-        floor = least_tolerance(density)
+    def attempt(carry: Any) -> Any:
+        count, _, bands = carry
+        aim = jnp.where(needs_more_bands(bands), _AIM_WITHOUT_SPARES, _AIM)
+        tol = jnp.clip(aim * _relative_residual(density, bands), floor, _FIRST_TOLERANCE)
+        tol = jnp.where(count == 0, tol, jnp.maximum(tol, _AIM * bands.eigensolver_error))
+        return count + 1, *cycle(setup, density, bands, band_tolerances(setup.model, bands, tol))
 
-        def too_loose(carry: Any) -> Flag:
-            count, _, bands = carry
-            return (count == 0) | (count < _MAX_ATTEMPTS) & is_inexact(density, bands, 10 * floor)
+    return jax.lax.while_loop(too_loose, attempt, (0, density, previous))[1:]
 
-        def attempt(carry: Any) -> Any:
-            count, _, bands = carry
-            aim = jnp.where(has_too_few(bands), _AIM_WITHOUT_SPARES, _AIM)
-            tol = jnp.clip(aim * _relative_residual(density, bands), floor, _FIRST_TOLERANCE)
-            tol = jnp.where(count == 0, tol, jnp.maximum(tol, _AIM * bands.eigensolver_error))
-            return count + 1, *self.at(tol, density, bands)
 
-        return jax.lax.while_loop(too_loose, attempt, (0, density, previous))[1:]
-
-    def at(self, tol: Scalar, density: Field, previous: Bands) -> tuple[Field, Bands]:
-        return self.prepared.within(tol, self._slack(previous), density, previous)
-
-    def _slack(self, bands: Bands) -> Levels:
-        width = jnp.maximum(self.prepared.problem.temperature, _LEAST_WIDTH)
-        weights = fermi.occupations(bands.eigenvalues, bands.fermi_level.reshape(-1, 1, 1), width)
-        slack = 1 / jnp.maximum(weights, 1 / _MOST_SLACK)
-        return slack.at[..., -SPARE_BANDS:].multiply(
-            1 + _SPARE_SLACK * (1 - weights[..., -SPARE_BANDS:])
-        )
+def band_tolerances(model: Model, bands: Bands, tol: Scalar) -> Levels:
+    """`tol` over each band's occupation, so that all add alike to the error of the density."""
+    width = jnp.maximum(model.temperature, _LEAST_WIDTH)
+    weights = fermi.occupations(bands.eigenvalues, bands.fermi_level.reshape(-1, 1, 1), width)
+    slack = 1 / jnp.maximum(weights, 1 / _MOST_SLACK)
+    spare = 1 + _SPARE_SLACK * (1 - weights[..., -SPARE_BANDS:])
+    return tol * slack.at[..., -SPARE_BANDS:].multiply(spare)
 
 
 def first_change(system: System, density: Field) -> Real:

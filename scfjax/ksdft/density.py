@@ -1,0 +1,64 @@
+"""The fifth stage: from the occupied bands to their density, Σ f |ψ|²."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..core.scalars import Scalar
+from ..planewave.grid import Field
+from .basis.batches import bands_at_once, map_and_sum
+from .basis.orbitals import Levels, Orbitals, scale_bands
+from .basis.plane_waves import Transform
+from .hamiltonian.operator import Hamiltonian, Hamiltonians
+from .occupations import Occupations
+
+
+class Ensemble(NamedTuple):
+    """Independent electrons with the density matrix Σ |χ><ψ|, where χ = fψ are the `partners`."""
+
+    free_energy: Scalar
+    charges: Float[Array, "spins nx ny nz"]  # electrons at each grid point
+    partners: Orbitals
+    fermi_levels: Float[Array, " fermi_levels"]
+    entropy: Scalar
+    levels: Levels
+
+
+def fill_bands(h: Hamiltonians, orbitals: Orbitals, filling: Occupations) -> tuple[Ensemble, Field]:
+    """The ensemble, and its states at the Fermi level, per Hartree and grid point."""
+
+    def of_band(transform: Transform, orbital: Array, electrons: Scalar, states: Scalar) -> Any:
+        values = transform.to_grid(orbital)
+        square = (values.real**2 + values.imag**2) / values.size
+        return electrons * square, states * square
+
+    charges, states = _sum_over_bands(h, of_band, 2, orbitals, filling.electrons, filling.states)
+    partners = scale_bands(filling.electrons, orbitals)
+    thermal = filling.fermi_levels, filling.entropy, filling.levels
+    return Ensemble(filling.free_energy, charges, partners, *thermal), states.sum(0)
+
+
+def pair_density(h: Hamiltonians, orbitals: Orbitals, partners: Orbitals) -> Field:
+    """Re Σ ψ* χ for each spin: the charges of the Hermitian part of Σ |χ><ψ|."""
+
+    def of_band(transform: Transform, psi: Array, chi: Array) -> Any:
+        values = transform.to_grid(psi).conj() * transform.to_grid(chi)
+        return (values.real / values.size,)
+
+    return _sum_over_bands(h, of_band, 1, orbitals, partners)[0]
+
+
+def _sum_over_bands(
+    h: Hamiltonians, of_band: Callable[..., Any], num_fields: int, *arrays: Array
+) -> tuple[Field, ...]:
+    @jax.checkpoint  # Or reverse mode would keep every band's values on the grid.
+    def at_point(h: Hamiltonian, *bands: Array) -> Any:
+        size = bands_at_once(len(bands[0]), h.basis.shape, h.potential.dtype)
+        zeros = (jnp.zeros_like(h.potential),) * num_fields
+        return map_and_sum(lambda band: (None, of_band(h.transform, *band)), bands, size, zeros)
+
+    h = jax.lax.stop_gradient(h)
+    return h.map(at_point, *arrays, zeros=(jnp.zeros_like(h.potential),) * num_fields)[1]

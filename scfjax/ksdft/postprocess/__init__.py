@@ -1,0 +1,1 @@
+"""What follows from a converged density: `forces` and stress, `energies` and atomic `moments`."""

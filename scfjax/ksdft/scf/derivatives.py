@@ -1,0 +1,86 @@
+"""The derivatives of a solve. The implicit one takes the whole k-mesh, to hold for any change."""
+
+from typing import Any
+
+from jax.tree_util import Partial
+
+from ...core.algebra import tree
+from ...core.derivatives import LinearSolver, flat_where_nonfinite, known_value
+from ...core.outcome import Solution
+from ...core.scalars import Scalar
+from ...mixers.derivatives import differentiable
+from ...planewave.grid import Field
+from ..bands.output import Bands
+from ..basis.unfolding import Unfolding
+from ..cycle import accurate_cycle
+from ..model import Setup
+from ..preconditioners.dielectric import LDOS
+from ..preconditioners.polarisable import Polarisable
+from ..problem import Problem
+from ..response.perturbation import (
+    refuse_derivatives,
+    with_band_derivatives,
+    with_finite_derivatives,
+)
+
+
+def with_implicit_derivative(
+    problem: Problem, found: Any, solver: LinearSolver
+) -> tuple[Scalar, Field, Bands]:
+    """The free energy, the density and the bands that were `found`, as functions of the problem."""
+    iteration, density, bands = found
+    unfolding = None if problem.symmetry is None else tree.stop_gradient(problem.symmetry.unfolding)
+    if unfolding is not None:
+        orbitals = unfolding.orbitals(tree.stop_gradient(problem.basis), bands.orbitals)
+        bands = tree.replace(_at_kpoints(bands, unfolding.sources), orbitals=orbitals)
+    precondition = Partial(_precondition_folded, iteration.precondition, unfolding)
+    if isinstance(iteration.mixer.preconditioner, Polarisable):
+        # That screens only symmetric waves, and a derivative may break the symmetry.
+        precondition = LDOS(tree.stop_gradient(problem.system))
+    setup = problem.unfolded().prepare()
+    evaluate = Partial(accurate_cycle, setup)
+    iteration = tree.replace(iteration, evaluate=evaluate, precondition=precondition)
+    # The Fermi level gives every input the same charge, so the fixed point is isolated.
+    density, varying = differentiable(iteration, density, bands, solver, 0, isolated=True)
+    energy = known_value(bands.free_energy, _free_energy, density, (setup, bands), stationary=True)
+    varying = refuse_derivatives(with_band_derivatives(setup, density, varying), "change")
+    return energy, density, _fold(unfolding, varying)
+
+
+def unrolled_cycle(setup: Setup, density: Field, previous: Bands) -> tuple[Field, Bands]:
+    """A step that derivatives pass through, and so through the bands into the preconditioner."""
+    residual, bands = accurate_cycle(setup, density, previous)
+    return residual, with_finite_derivatives(setup, density, bands)
+
+
+def finish_unrolled(setup: Setup, density: Field, solution: Solution) -> Solution:
+    """Replace the derivative of the steps' bands, which only a preconditioner may use."""
+
+    def attach(norm: Scalar, *inputs: Any) -> tuple[Scalar, Bands]:
+        return norm, with_band_derivatives(*inputs)
+
+    state, names = solution.state, ("orbitals", "eigensolver_error")
+    best = tree.replace(state.best, aux=refuse_derivatives(state.best.aux, *names))
+    state = tree.replace(state, aux=refuse_derivatives(state.aux, *names), best=best)
+    _, bands = flat_where_nonfinite(attach, solution.residual_norm, setup, density, solution.aux)
+    return Solution.of(solution, state=state, aux=bands)
+
+
+def _free_energy(density: Field, params: tuple[Setup, Bands]) -> Scalar:
+    return accurate_cycle(params[0], density, params[1])[1].free_energy
+
+
+def _precondition_folded(
+    precondition: Any, unfolding: Unfolding | None, vector: Field, bands: Bands
+) -> Field:
+    """The preconditioner was traced for the irreducible k-points."""
+    return precondition(vector, _fold(unfolding, bands))
+
+
+def _fold(unfolding: Unfolding | None, bands: Bands) -> Bands:
+    return bands if unfolding is None else _at_kpoints(bands, unfolding.representatives)
+
+
+def _at_kpoints(bands: Bands, indices: Any) -> Bands:
+    names = "eigenvalues", "occupations", "orbitals"
+    return tree.replace(bands, **{name: getattr(bands, name)[:, indices] for name in names})
