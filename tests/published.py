@@ -32,6 +32,9 @@ ROUNDING = {
     ("marks_luke_table/models", "Ni(111), σ̄ = 0.05", "MSGB"): (80, 90),
     ("marks_luke_table/models", "Ni(111), σ̄ = 0.5", "MSGB"): (75, 93),
     ("mixers_profile/solvers", "jaxopt Anderson", "Within twice the best"): (17, 19),
+    # Rounding gives 19 to 21 evaluations, which a tenth covers only from their middle.
+    ("ofdft_counts/cells", "Wire of 4 atoms", "Evaluations"): (20, 20),
+    ("ofdft_counts/cells", "Wire of 4 atoms", "FFTs"): (354, 354),
     ("trust_speed/hard", "`trust.Auto()`", "Builds"): (1365, 1550),
 }
 
