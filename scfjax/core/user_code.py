@@ -1,7 +1,8 @@
 """Users' functions, which may read variables that change from one solve to the next.
 
 jit knows a function by its identity, and keeps the values that its variables had when it was first
-traced. So each solve traces the function anew, and another outcome makes another program.
+traced. So each solve traces the function anew, and another outcome makes another program. A part
+that the user has compiled with `jax.jit`, and a custom derivative rule, keep their first values.
 """
 
 from collections.abc import Callable, Hashable
@@ -13,14 +14,26 @@ import jax
 from .digest import digest
 from .scalars import is_traced
 
+_bypassing_caches = jax.make_user_context(None)  # Its value is part of every key of JAX's caches.
+
 
 def program_key(function: Callable[..., Any], *args: Any) -> Hashable:
     """Stands for the operations and constants in `function(*args)` now, but not `args`' arrays."""
-    traced = eqx.filter_make_jaxpr(lambda *args: function(*args))(*args)[0]
+    traced = _trace(function, args)
+    if any(each.primitive.name in ("cond", "scan", "while") for each in traced.eqns):
+        # JAX keeps its traces of branches and loop bodies too, and would use them in the solve.
+        with _bypassing_caches(object()):
+            traced, kept = _trace(function, args), traced
+        if not is_traced(traced.consts) and digest(traced) != digest(kept):
+            jax.clear_caches()
     if is_traced(traced.consts):
         return object()  # A tracer has no value to compare, and outlives no transformation.
     constants = (_Same(x) if isinstance(x, jax.Array) else digest(x) for x in traced.consts)
     return digest(traced.jaxpr), *constants
+
+
+def _trace(function: Callable[..., Any], args: Any) -> Any:
+    return eqx.filter_make_jaxpr(lambda *args: function(*args))(*args)[0]
 
 
 def read_afresh(function: Any, *args: Any) -> Any:

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from ..core import outcome
 from ..core.algebra import epsilon, tree
+from ..core.derivatives import refusing_short_path
 from ..core.loop import Loop, Options, Run, iterate_on_host
 from ..core.outcome import RESULTS
 from .base import AbstractMixer
@@ -35,10 +36,18 @@ def mixing_loop(
 ) -> Loop:
     """`complete` adds what the caller knows, such as implicit derivatives, to the solution."""
     seen = options.adjoint.guard(iteration)
+
+    def conclude(run: Run) -> outcome.Solution:
+        solution = _solution(run, run.state.best.y, run.state.best.aux)
+        if not options.implicit:
+            y, aux = refusing_short_path((solution.value, solution.aux), solution, seen.tol, seen)
+            solution = Solution.of(solution, value=y, aux=aux)
+        return complete(solution)
+
     return Loop(
         start=seen.start,
         step=Partial(Iteration.step if options.implicit else Iteration.differentiable_step, seen),
-        conclude=lambda run: complete(_solution(run, run.state.best.y, run.state.best.aux)),
+        conclude=conclude,
         branches=False,
     )
 

@@ -195,3 +195,19 @@ def test_a_replaced_file_keeps_its_permissions(tmp_path, mode):
     path.chmod(mode)
     scfjax.save(path, 2)
     assert scfjax.load(path) == 2 and path.stat().st_mode & 0o777 == mode
+
+
+@pytest.mark.parametrize(
+    ("saved", "like", "cause"),
+    [
+        (mixers.MSBB(blocks={"g": "a", "h": "b"}), mixers.MSBB(), "{'g': 'a', 'h': 'b'}"),
+        (mixers.MSBB(), mixers.MSBB(blocks=["a", "b"]), "file has None"),
+        (mixers.Linear(preconditioner=jnp.sin), mixers.Linear(preconditioner=jnp.tanh), "sin"),
+        (mixers.MSBB(min_step_size=0.1), mixers.MSBB(), "in both or in neither"),
+    ],
+)
+def test_a_setting_that_cannot_be_restored_is_not_taken_from_like(saved, like, cause, tmp_path):
+    scfjax.save(path := tmp_path / "mixer.npz", saved)
+    assert eqx.tree_equal(scfjax.load(path, like=saved), saved)
+    with pytest.raises(scfjax.CheckpointError, match=cause):
+        scfjax.load(path, like=like)

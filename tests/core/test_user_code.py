@@ -22,6 +22,19 @@ def test_a_map_reads_its_variables_afresh(kind, caplog):
     assert "Compiling" not in caplog.text
 
 
+def test_so_does_a_branch_that_jax_has_traced_before(monkeypatch):
+    def branch(y):
+        return y / 2 + offset
+
+    def fn(y, _):
+        return jax.lax.cond(y > 0, branch, branch, y)
+
+    for offset in (1.0, 3.0):
+        assert scfjax.fixed_point(fn, mixers.Linear(1), 0.0).value == pytest.approx(2 * offset)
+    monkeypatch.setattr(jax, "clear_caches", pytest.fail)
+    scfjax.fixed_point(fn, mixers.Linear(1), 0.0)
+
+
 def test_so_does_a_preconditioner():
     def fn(y, _):
         return y / 2 + 1

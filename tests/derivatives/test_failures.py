@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import scfjax
-from scfjax import ofdft
+from scfjax import mixers, ofdft
 from tests.families import OUTPUTS
 from tests.systems import difference, small_crystal
 
@@ -194,3 +194,18 @@ def test_members_may_take_different_sides_of_a_cond():
 
     expected = difference(jax.jit(lambda a: solve(a, 2.0) + solve(a, -3.0)), 1.0)
     assert jax.jit(jax.grad(lambda a: total(a).sum()))(1.0) == pytest.approx(expected, abs=1e-5)
+
+
+def test_an_unrolled_solve_from_its_solution_refuses_a_derivative():
+    @jax.jit
+    @jax.grad
+    def susceptibility(field, start):
+        def fn(m, _):
+            return jnp.tanh(m / 2 + field)
+
+        options = {"max_steps": 40, "adjoint": scfjax.Unrolled()}
+        return scfjax.fixed_point(fn, mixers.Linear(1.0), start, **options).value
+
+    assert susceptibility(0.0, 0.3) == pytest.approx(2, abs=1e-5)
+    with pytest.raises(Exception, match="started at its solution"):
+        susceptibility(0.0, 0.0).block_until_ready()

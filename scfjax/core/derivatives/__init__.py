@@ -18,4 +18,5 @@ from .linear_solver import Conditioning, LinearSolver
 from .primitives import Operation
 from .refusal import refusing_derivative
 from .rules import with_derivative
+from .short_paths import refusing_short_path
 from .tuning import convergence_cost

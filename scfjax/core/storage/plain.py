@@ -74,6 +74,11 @@ def restore(plain: Any, like: T, place: str = "") -> T:
             refuse(_summary(plain), _summary(parts))
         children = [restore(plain[i], part, f"{place}[{i}]") for i, part in enumerate(parts)]
         return jax.tree.structure(like, is_leaf=lambda x: x is not like).unflatten(children)
+    if (plain is None) != (like is None):
+        raise CheckpointError(
+            f"At `{place or '.'}` the file has {_summary(plain)}, and this solver or `like` has "
+            f"{_summary(like)}. Set that part in both or in neither."
+        )
     if _summary(plain) != _summary(like):
         refuse(_summary(plain), _summary(like), "shape or precision")
     if isinstance(like, jax.Array) and not is_traced((like, plain)):
@@ -86,6 +91,8 @@ def _summary(node: Any) -> str:
         return f"the entries {sorted(map(str, node))}"
     if isinstance(node, list | tuple):
         return f"{len(node)} entries"
+    if node is None:
+        return "None"
     return f"{node.dtype}{list(node.shape)}" if hasattr(node, "shape") else type(node).__name__
 
 

@@ -31,7 +31,7 @@ def settings_of(value: Any) -> Settings:
 
 
 def with_settings(stored: Settings, like: T) -> T:
-    """`like` with the stored values. Another class, or another function in a field, is refused."""
+    """`like` with the stored values. Another class, function or pytree of labels is refused."""
 
     def adopt(place: str, module: eqx.Module) -> eqx.Module:
         if place not in stored:
@@ -39,7 +39,8 @@ def with_settings(stored: Settings, like: T) -> T:
         for field, name in _names(module).items():
             if (other := stored[place]["names"].get(field, name)) != name:
                 raise CheckpointError(
-                    f"At `{place + field or '.'}` the file has {other}, and `like` has {name}."
+                    f"At `{place + field or '.'}` the file has {other}, and `like` has {name}. "
+                    "Give `like` the same there."
                 )
         known = stored[place]["values"].keys() & _values(module).keys()
         values = {f: _restore_tuples(stored[place]["values"][f], getattr(module, f)) for f in known}
@@ -77,10 +78,21 @@ def _values(module: eqx.Module) -> dict[str, Any]:
 
 
 def _names(module: eqx.Module) -> dict[str, str]:
-    """Of its class, unless that is private, and of the functions in it."""
-    code = {f".{name}": value for name, value in _static_fields(module).items()}
-    names = {field: getattr(x, "__name__", "_") for field, x in (code | {"": type(module)}).items()}
+    """Of its class, unless that is private, and of the functions and labelled pytrees in it."""
+    parts = {f".{name}": value for name, value in vars(module).items()} | {"": type(module)}
+    names = {field: _name(part) for field, part in parts.items()}
     return {field: name for field, name in names.items() if not name.startswith("_")}
+
+
+def _name(part: Any) -> str:
+    match part:
+        case None:
+            return "None"
+        case (tuple() as labels, jax.tree_util.PyTreeDef() as structure) if _is_plain(labels):
+            return str(structure.unflatten(labels))
+        case jax.tree_util.Partial():
+            return _name(part.func)
+    return "_" if isinstance(part, eqx.Module) else getattr(part, "__name__", "_")
 
 
 def _is_plain(value: Any) -> bool:
