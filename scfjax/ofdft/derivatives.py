@@ -12,8 +12,8 @@ from ..core.scalars import Scalar
 from ..planewave import System
 from ..planewave.grid import Field
 from . import sphere
-from .directions.auto import suited_to
 from .functional import Problem
+from .preconditioners import default_preconditioner
 
 
 class Outputs(NamedTuple):
@@ -34,19 +34,21 @@ class _Params(NamedTuple):
 def with_derivatives(
     energy: Scalar,
     outputs: Outputs,
-    pose: Callable[[System], Problem],
+    build_problem: Callable[[System], Problem],
     system: System,
     solver: LinearSolver,
 ) -> tuple[Scalar, Outputs]:
     """The rule starts from the system, so that no NaN of a failed solve's kernels reaches it."""
-    return if_solved((energy, outputs), _differentiable, (pose, system), (energy, outputs), solver)
+    return if_solved(
+        (energy, outputs), _differentiable, (build_problem, system), (energy, outputs), solver
+    )
 
 
 def _differentiable(
     inputs: Any, found: tuple[Scalar, Outputs], solver: LinearSolver
 ) -> tuple[Scalar, Outputs]:
-    (pose, system), (energy, outputs) = inputs, found
-    problem = pose(system)
+    (build_problem, system), (energy, outputs) = inputs, found
+    problem = build_problem(system)
     squares = jax.lax.stop_gradient(problem.electrons / problem.grid.volume_element)
     params = _Params(problem, squares, solver)
     u = stationary_point(_free_energy, outputs.phi, params, _hessian_inverse)
@@ -74,7 +76,7 @@ def _outputs(u: Field, params: _Params) -> Outputs:
 
 def _hessian_inverse(u: Field, params: _Params) -> Inverse[Field]:
     problem, _, solver = params
-    preconditioner = suited_to(problem)
+    preconditioner = default_preconditioner(problem)
     point = sphere.evaluate(problem, u)
     prepared, _ = preconditioner.update(problem, point, preconditioner.prepare(problem))
     inverse, _ = preconditioner.at(problem, point, prepared)

@@ -13,22 +13,22 @@ from ..core.scalars import Scalar
 from ..planewave import System
 from ..planewave.grid import Field
 from . import sphere
-from .functional import Functional, as_functional, prepare, read_afresh
+from .functional import Functional, functional_for, prepare
 from .kinetic import AbstractKinetic
 
 
 def _energy(system: System, functional: Functional, phi: Field) -> Scalar:
-    posed = prepare(system, functional)
-    if jnp.shape(phi) != posed.shape:
-        raise ValueError(f"φ has shape {jnp.shape(phi)}; it must be {posed.shape}.")
-    return posed.energy(sphere.normalise(posed, cast(phi, system.dtype)))
+    problem = prepare(system, functional)
+    if jnp.shape(phi) != problem.shape:
+        raise ValueError(f"φ has shape {jnp.shape(phi)}; it must be {problem.shape}.")
+    return problem.energy(sphere.normalise(problem, cast(phi, system.dtype)))
 
 
 def forces(
     system: System, functional: Functional | AbstractKinetic | None, phi: Field
 ) -> Float[Array, "atoms 3"]:
     """-dE/dR in Hartree/bohr, for the ground state's φ, which is its solution's `value`."""
-    return _forces(system, read_afresh(as_functional(functional), system), phi)
+    return _forces(system, functional_for(system, functional), phi)
 
 
 @solver_jit
@@ -40,7 +40,7 @@ def stress(
     system: System, functional: Functional | AbstractKinetic | None, phi: Field
 ) -> Float[Array, "3 3"]:
     """(1/Ω) dE/dε in Hartree/bohr³, which is ASE's sign. The kernels follow the cell."""
-    return _stress(system, read_afresh(as_functional(functional), system), phi)
+    return _stress(system, functional_for(system, functional), phi)
 
 
 @solver_jit

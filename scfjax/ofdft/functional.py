@@ -1,6 +1,6 @@
 """The total energy functional, and the problem that it makes of a system."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..core.algebra import cast, tree
-from ..core.algebra.tree import total
 from ..core.checks import require_instance
 from ..core.scalars import Real, Scalar
 from ..core.user_code import program_key
@@ -17,10 +16,10 @@ from ..planewave.density import require_scalar_energy
 from ..planewave.grid import Field
 from ..planewave.grid.fft_count import with_fft_count
 from ..planewave.pseudopotentials.provenance import AUTO, common_functional
-from ..planewave.system import require_local, require_stated_spin
+from ..planewave.system import require_local
 from ..planewave.xc import XC_FUNCTIONALS, xc_functional
 from .kinetic import WGC99, AbstractKinetic, Enhancement
-from .terms import AbstractTerm, FunctionTerm, Hartree, as_term
+from .terms import AbstractTerm, FunctionTerm, Hartree, as_term, density_shape
 from .thermal import Thermal
 
 Term = AbstractTerm | Callable[[Density], Scalar]
@@ -50,7 +49,7 @@ class Functional(eqx.Module):
     """
 
     terms: dict[str, AbstractTerm]
-    digest: Hashable = eqx.field(static=True, repr=False)
+    key: Hashable = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -73,7 +72,7 @@ class Functional(eqx.Module):
             if name in (*terms, "ion_electron", "ion_ion"):
                 raise ValueError(f"The name {name!r} is taken by a built-in term.")
             terms[name] = as_term(name, term)
-        self.terms, self.digest = terms, None
+        self.terms, self.key = terms, None
 
     @property
     def kinetic(self) -> AbstractTerm:
@@ -85,28 +84,30 @@ class Functional(eqx.Module):
         return xc.name if isinstance(xc := self.terms.get("xc"), _BuiltInXC) else ""
 
 
-def with_xc_for(system: System, functional: Functional) -> Functional:
-    """With the potentials' own exchange and correlation, unless the user chose one."""
-    if functional.xc_name != AUTO:
-        return functional
-    xc = _BuiltInXC(common_functional(system.pseudopotentials, "LDA"))
-    return tree.replace(functional, terms=functional.terms | {"xc": xc})
+def functional_for(system: System, functional: Functional | AbstractKinetic | None) -> Functional:
+    """What a solve of this system takes.
+
+    An `xc` that the user left open becomes that of the pseudopotentials. The `user_code_key` keeps
+    jit from taking a program that was traced when the user's variables had other values.
+    """
+    functional = as_functional(functional)
+    terms = dict(functional.terms)
+    if functional.xc_name == AUTO:
+        terms["xc"] = _BuiltInXC(common_functional(system.pseudopotentials, "LDA"))
+    return tree.replace(functional, terms=terms, key=user_code_key(system, functional))
 
 
-def read_afresh(functional: Functional, system: System) -> Functional:
-    """Marked with what the user's own code computes now, so that jit takes no older program."""
+def user_code_key(system: System, functional: Functional) -> Hashable:
+    """Stands for what the user's own terms and potentials compute now. None if there are none."""
     terms = [term for term in functional.terms.values() if _is_users(term)]
     potentials = [name for name, own in system.pseudopotentials.items() if _is_users(own)]
 
     def evaluate(terms: list[AbstractTerm], system: System) -> Any:
-        grid, spins = system.grid, () if system.magnetisation is None else (2,)
-        phi = jnp.ones(spins + grid.shape, grid.dtype)
+        grid, phi = system.grid, jnp.ones(density_shape(system), system.dtype)
         energies = [t.energy(Density(grid, phi * phi, phi), t.prepare(system)) for t in terms]
         return energies, [system.pseudopotentials[name](grid.q) for name in potentials]
 
-    if not terms and not potentials:
-        return functional
-    return tree.replace(functional, digest=program_key(evaluate, terms, system))
+    return program_key(evaluate, terms, system) if terms or potentials else None
 
 
 def _is_users(part: Any) -> bool:
@@ -139,11 +140,11 @@ class Problem(eqx.Module):
     ions: Ions
     electrons: Array
     setup_ffts: float = eqx.field(static=True)
-    digest: Hashable = eqx.field(default=None, static=True, repr=False)
+    key: Hashable = eqx.field(default=None, static=True, repr=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.electrons.shape[:-3] + self.grid.shape
+        return density_shape(self.system)
 
     @property
     def mean_density(self) -> Scalar:
@@ -172,22 +173,34 @@ class Problem(eqx.Module):
 
     def energy(self, phi: Field) -> Scalar:
         """The total energy in Hartree, for any φ, normalised or not."""
-        return total(self.energies(phi)[0])
+        return tree.total(self.energies(phi)[0])
 
 
 def problem(system: System, functional: Functional | AbstractKinetic | None = None) -> Problem:
     """Prepare to minimise `functional` for `system`; `minimise` does this for you."""
-    return prepare(system, read_afresh(as_functional(functional), system))
+    return prepare(system, functional_for(system, functional))
+
+
+def require_stated_spin(moments: Sequence[float] | None, magnetisation: Real | None) -> None:
+    """Initial moments are only a first guess, so it would be wrong to hold their sum fixed."""
+    if magnetisation is None and moments is not None:
+        raise ValueError(
+            "The atoms have initial magnetic moments, but orbital-free DFT has spin only at a "
+            f"fixed total. Pass magnetisation={sum(moments):g}, or for no spin call "
+            "`atoms.set_initial_magnetic_moments(None)`."
+        )
 
 
 @eqx.filter_jit
 def prepare(system: System, functional: Functional) -> Problem:
+    """The problem, for what `functional_for` has returned."""
     require_local(system.pseudopotentials, "Orbital-free DFT needs a local pseudopotential.")
     require_stated_spin(system.initial_moments, system.magnetisation)
-    system, terms = cast((system, with_xc_for(system, functional).terms), system.dtype)
+    system, terms = cast((system, functional.terms), system.dtype)
     grid = system.grid
     for name, term in terms.items():
-        terms[name] = term.converted(grid.dtype) if isinstance(term, Enhancement) else term
+        if isinstance(term, Enhancement):
+            terms[name] = term.with_closure_as_leaves(grid.dtype)
     fields, ffts = with_fft_count(ions, grid.size, system)
     prepared = {name: term.prepare(system) for name, term in terms.items()}
     electrons = jnp.asarray(system.num_electrons, grid.dtype)
@@ -197,4 +210,4 @@ def prepare(system: System, functional: Functional) -> Problem:
         electrons = jnp.maximum(by_spin, 1e-12 * electrons)
     prepared, fields = grid.spread((prepared, fields))
     electrons = electrons[..., None, None, None]
-    return Problem(system, grid, terms, prepared, fields, electrons, ffts, functional.digest)
+    return Problem(system, grid, terms, prepared, fields, electrons, ffts, functional.key)

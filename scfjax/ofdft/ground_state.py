@@ -1,42 +1,57 @@
 """The ground state of a system."""
 
 import math
-from typing import Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
+from jaxtyping import Array, Float
 
-from ..core.algebra import Closure, cast, epsilon, tree
+from ..core import outcome
+from ..core.algebra import Closure, epsilon
 from ..core.checks import limit_for_each, require_instance, require_memory, require_range
-from ..core.loop import (
-    AbstractSolve,
-    Loop,
-    Options,
-    Run,
-    SolveOptions,
-    with_solve_options,
-)
-from ..core.outcome import RESULTS, Solution, finish
-from ..core.scalars import Real, as_leaf
+from ..core.loop import AbstractSolve, Loop, Options, Run, SolveOptions, with_solve_options
+from ..core.outcome import RESULTS, finish
+from ..core.scalars import Real, Scalar, as_leaf
 from ..planewave import System
 from ..planewave.grid import Field
 from ..planewave.pseudopotentials.provenance import warn_if_made_for_another
 from . import vacuum
 from .derivatives import Outputs, with_derivatives
-from .directions.auto import Auto
-from .functional import Functional, Problem, as_functional, prepare, read_afresh, with_xc_for
+from .functional import Functional, Problem, functional_for, prepare
 from .kinetic import AbstractKinetic
-from .minimiser import AbstractMinimiser
-from .state import initial_state, is_state_of
-from .step import next_state
+from .minimisers.auto import Auto
+from .minimisers.base import AbstractMinimiser
+from .minimisers.state import is_state_of
+from .terms import density_shape
+
+if TYPE_CHECKING:
+    import optimistix as optx
+
+
+class Solution(outcome.Solution):
+    """A `scfjax.Solution` of `ofdft.minimise`, in Hartree atomic units. Its `value` is φ = √ρ.
+
+    Attributes:
+        energy: The total energy; the free energy if there is a temperature.
+        terms: The same term by term, such as `"kinetic"` and `"hartree"`.
+        density: Electrons per bohr³ on the grid, with a leading axis of two if there is spin.
+        chemical_potential: dE/dN, for each spin if there is spin.
+    """
+
+    if TYPE_CHECKING:
+        energy: Scalar
+        terms: dict[str, Scalar]
+        density: Field
+        chemical_potential: Float[Array, "*spins"]
 
 
 @with_solve_options(max_steps=500)
 def minimise(
     system: System,
     functional: Functional | AbstractKinetic | None = None,
-    solver: AbstractMinimiser | None = None,
+    solver: "AbstractMinimiser | optx.AbstractMinimiser | None" = None,
     y0: Field | None = None,
     *,
     energy_tol: Real | None = None,
@@ -48,7 +63,7 @@ def minimise(
     Args:
         system: The atoms and the grid.
         functional: A `Functional`, or just its kinetic functional. Default: WGC99.
-        solver: The minimiser. Default: `Auto()`.
+        solver: One of this package's minimisers, or one of optimistix's. Default: `Auto()`.
         y0: A starting φ = √ρ, such as an earlier solution's `value`. None, or all zeros,
             stands for the solver's own start.
         energy_tol: Stop when three successive iterations each change the energy by less than
@@ -57,40 +72,45 @@ def minimise(
             all that the device has.
         **options: The `SolveOptions`. `tol` bounds the root mean square of δL/δφ. If neither
             tolerance is given it is 1e-6, or 1e-4 in float32. `max_steps`, 500 by default, counts
-            evaluations of the energy.
+            evaluations of the energy, or the steps of a minimiser from optimistix.
 
     Returns:
-        A `Solution` whose `value` is φ, with `energy`, `terms`, `density` and
-        `chemical_potential` in atomic units. The energies are NaN if the density collapsed, or
-        if the cell has vacuum and the functional needs a reference density.
+        A `Solution`. Its energies are NaN if the density collapsed, or if the cell has vacuum
+        and the functional needs a reference density.
     """
     require_instance("system", system, System, "scfjax.planewave.System(...)")
-    functional, solver = as_functional(functional), Auto() if solver is None else solver
-    require_instance("solver", solver, AbstractMinimiser, "ofdft.Auto()")
     require_range("energy_tol", energy_tol, closed=True)
-    functional = with_xc_for(system, functional)
-    check_memory(system, functional, solver, memory_limit)
-    functional = read_afresh(functional, system)
+    functional, minimiser = functional_for(system, functional), _as_minimiser(solver, system)
+    _require_memory(system, functional, minimiser, memory_limit)
     warn_if_made_for_another(system.pseudopotentials, functional.xc_name)
     checked = Options.of(options, system.dtype, (1e-6, 1e-4) if energy_tol is None else (0, 0))
     least_change = as_leaf(0.0 if energy_tol is None else energy_tol)
-    solution = _Minimisation(system, functional, solver, y0, least_change).run(checked)
+    solution = _Minimisation(system, functional, minimiser, y0, least_change).run(checked)
     return finish(
-        solution, options.get("throw", True), lambda failed: vacuum.advice(system, failed)
+        solution,
+        options.get("throw", True),
+        lambda failed: vacuum.suggest_reference(system, failed),
     )
 
 
-def check_memory(
+def _as_minimiser(solver: Any, system: System) -> Any:
+    if solver is None or isinstance(solver, AbstractMinimiser):
+        return Auto() if solver is None else solver
+    from .minimisers.optimistix import OptimistixMinimiser  # late, so other scripts start sooner
+
+    return OptimistixMinimiser(solver, density_shape(system))
+
+
+def _require_memory(
     system: System, functional: Functional, solver: AbstractMinimiser, limit: float | None
 ) -> None:
     arrays = solver.workspace() + sum(term.workspace() for term in functional.terms.values())
-    spins = 1 if system.magnetisation is None else 2
-    needed = arrays * spins * math.prod(system.shape) * system.dtype.itemsize / system.num_devices
+    needed = arrays * math.prod(density_shape(system)) * system.dtype.itemsize / system.num_devices
     limit = limit_for_each(limit, system.num_devices)
     require_memory(f"The grid {system.shape}", needed, limit, "Lower the cutoff")
 
 
-class _Minimisation(AbstractSolve):
+class _Minimisation(AbstractSolve[Solution]):
     system: System
     functional: Functional
     solver: AbstractMinimiser
@@ -101,11 +121,11 @@ class _Minimisation(AbstractSolve):
         return options.adjoint.guard(prepare(self.system, self.functional))
 
     def loop(self, prepared: Problem, options: Options) -> Loop:
-        given = cast((self.solver, (options.tol, self.energy_tol)), self.system.dtype)
-        (solver, tolerances), y0 = options.adjoint.guard((given, self.y0))
+        given = self.solver, self.y0, options.tol, self.energy_tol
+        solver, y0, tol, energy_tol = options.adjoint.guard(given)
         return Loop(
-            start=lambda: initial_state(solver, prepared, y0, *tolerances),
-            step=Partial(next_state, solver, prepared),
+            start=lambda: solver.init(prepared, y0, tol=tol, energy_tol=energy_tol),
+            step=Partial(lambda solver, *args: solver.step(*args), solver, prepared),
             conclude=lambda run: _solution(self.system, self.functional, run, options),
             is_own=lambda state: is_state_of(prepared, state),
         )
@@ -113,6 +133,7 @@ class _Minimisation(AbstractSolve):
 
 def _solution(system: System, functional: Functional, run: Run, options: Options) -> Solution:
     point, result = run.state.point, run.state.status.result
+    # A failure is put down to the precision if the residual is near its own rounding error.
     rounding, norm = 30 * epsilon(point.phi), point.residual_norm
     limited = (run.state.stopping.tol < rounding) & (norm < 100 * rounding) | (norm < 10 * rounding)
     solution = run.solution(None, limited, residual_norm=norm)
@@ -124,15 +145,10 @@ def _solution(system: System, functional: Functional, run: Run, options: Options
     outputs = Outputs(point.phi, point.phi**2, terms, point.chemical_potential)
     if options.implicit:
         # This makes leaves of whatever the functional holds or closes over, for the derivative.
-        pose = Closure(lambda system: prepare(system, functional), system)
+        build_problem = Closure(lambda system: prepare(system, functional), system)
         energy, outputs = with_derivatives(
-            energy, outputs, pose, system, options.linear_solver(solution)
+            energy, outputs, build_problem, system, options.linear_solver(solution)
         )
     phi, density, terms, multiplier = outputs
-    found = {
-        "energy": energy,
-        "terms": terms,
-        "density": density,
-        "chemical_potential": multiplier[..., 0, 0, 0],
-    }
-    return tree.replace(solution, value=phi, properties=solution.properties | found)
+    found = {"energy": energy, "terms": terms, "density": density}
+    return Solution.of(solution, value=phi, chemical_potential=multiplier[..., 0, 0, 0], **found)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.algebra import sqrt, tree
+from ..core.algebra import epsilon, sqrt, tree
 from ..core.scalars import Scalar
 from ..planewave.grid import Field
 from ..planewave.grid.fft_count import with_fft_count
@@ -53,12 +53,20 @@ class Point(eqx.Module):
         return tree.total(self.energies)
 
 
+def energy_change(old: Point, new: Point) -> tuple[Scalar, Scalar]:
+    """E_new - E_old, and its rounding error. The change is infinite if `new` is not finite."""
+    change = sum(new.energies[name] - old.energies[name] for name in new.energies)
+    noise = 50 * epsilon(new.phi) * sum(jnp.abs(energy) for energy in new.energies.values())
+    usable = jnp.isfinite(change + new.residual_norm)
+    return jnp.where(usable, change, jnp.inf), jnp.where(usable, noise, 0)
+
+
 def evaluate(problem: Problem, phi: Field) -> Point:
     """One evaluation: the energy and its potential."""
     return _point(problem, phi, *_potential(problem, phi))
 
 
-def evaluate_counted(
+def evaluate_with_cost(
     problem: Problem, phi: Field, linearise: bool
 ) -> tuple[Point, float, Callable[[Field], Field] | None]:
     """`evaluate`, its FFTs, and on request the product with δ²E/δφ², from the same pass."""

@@ -14,6 +14,11 @@ from ..planewave.density import require_scalar_energy
 from ..planewave.grid import Kernel
 
 
+def density_shape(system: System) -> tuple[int, ...]:
+    """The grid's shape, with a leading 2 if there is spin."""
+    return system.shape if system.magnetisation is None else (2, *system.shape)
+
+
 class AbstractTerm(eqx.Module):
     """A part of the energy. Its array fields are parameters that `grad` and `vmap` reach."""
 
@@ -48,15 +53,13 @@ class FunctionTerm(AbstractTerm):
     def prepare(self, system: System) -> Any:
         # Traced values that the function closes over must become leaves of the problem,
         # or the implicit derivative would miss them.
-        grid = system.grid
-        spins = () if system.magnetisation is None else (2,)
-        converted = Closure(
+        closure = Closure(
             lambda grid, phi: jnp.asarray(self.function(Density(grid, phi * phi, phi))),
-            grid,
-            jnp.zeros(spins + grid.shape, grid.dtype),
+            system.grid,
+            jnp.zeros(density_shape(system), system.dtype),
         )
-        require_scalar_energy(f"The energy term {self.function!r}", converted.outline)
-        return converted
+        require_scalar_energy(f"The energy term {self.function!r}", closure.outline)
+        return closure
 
     def energy(self, density: Density, prepared: Any) -> Scalar:
         return prepared(density.grid, density.amplitudes)

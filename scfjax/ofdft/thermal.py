@@ -16,9 +16,8 @@ from jaxtyping import Array, Float
 
 from ..core.checks import require_range
 from ..core.scalars import Real, Scalar, number
-from ..planewave import Density
+from ..planewave import Density, splines
 from ..planewave.lindhard import fermi_wavevector
-from ..planewave.pseudopotentials import splines
 from .terms import AbstractTerm
 
 _LOWEST, _HIGHEST, _STEP = -5.0, 12.0, 0.01  # ln t; outside, the limits below hold to rounding

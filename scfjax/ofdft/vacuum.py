@@ -1,5 +1,6 @@
 """Cells with vacuum: where to start, and how not to be silently wrong."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,9 +8,9 @@ import jax.numpy as jnp
 
 from ..core.algebra import tree
 from ..core.outcome import RESULTS, Solution
-from ..core.scalars import Flag, Real
+from ..core.scalars import Flag, Real, Scalar
 from ..planewave import System, ions
-from ..planewave.grid import Field
+from ..planewave.grid import Field, scale
 from .functional import Problem
 
 _BLUR = 2.5  # bohr; a bulk crystal blurred this much is uniform
@@ -28,8 +29,15 @@ def starting_point(problem: Problem) -> tuple[Field, Real]:
         relative = problem.ions.overlapping_atoms(grid) / problem.mean_density
         return uniform * jnp.sqrt(jnp.maximum(relative, 0) + 1e-8)
 
-    uneven = problem.ions.unevenness(grid, _BLUR) > _UNEVEN
+    uneven = _unevenness(problem) > _UNEVEN
     return jax.lax.cond(uneven, atoms, lambda: uniform), uneven.astype(grid.dtype)
+
+
+def _unevenness(problem: Problem) -> Scalar:
+    """The variance of the ions' blurred charge, over its squared mean. It takes no FFT."""
+    grid, charges = problem.grid, problem.ions.charges
+    power = grid.multiplicity * (charges.real**2 + charges.imag**2)
+    return jnp.sum(power * jnp.exp(-grid.q_squared * _BLUR**2)) / power[0, 0, 0] - 1
 
 
 def lacks_reference(problem: Problem) -> tuple[Flag, Real]:
@@ -37,7 +45,15 @@ def lacks_reference(problem: Problem) -> tuple[Flag, Real]:
     kinetic: Any = problem.terms["kinetic"]
     if not hasattr(kinetic, "reference_density") or kinetic.reference_density is not None:
         return jnp.array(False), 0.0
-    return (problem.ions.empty_share(problem.grid) > _EMPTY_SHARE) | _has_gaps(problem), 2.0
+    return _has_vacuum(problem) | _has_gaps(problem), 2.0
+
+
+def _has_vacuum(problem: Problem) -> Flag:
+    """Whether much of the cell lies over three widths out in every atom's Gaussian footprint."""
+    grid, footprints = problem.grid, problem.ions.footprints
+    assert footprints is not None
+    is_empty = grid.ifft(footprints) < math.exp(-(3**2) / 2) * grid.volume_element
+    return jnp.mean(is_empty) > _EMPTY_SHARE
 
 
 def _has_gaps(problem: Problem) -> Flag:
@@ -45,19 +61,21 @@ def _has_gaps(problem: Problem) -> Flag:
 
     The bulk is the densest quarter of the cell. All is relative, so an expanded crystal has none.
     """
-    distance = jnp.cbrt(problem.grid.volume / len(problem.system.symbols))
-    packing = problem.ions.packing(problem.grid, _PACKING_BLUR * distance)
+    grid, footprints = problem.grid, problem.ions.footprints
+    assert footprints is not None
+    width = _PACKING_BLUR * jnp.cbrt(grid.volume / len(problem.system.symbols))
+    blur = jnp.exp(-grid.q_squared * (width**2 / 2)) * grid.size / footprints[0, 0, 0].real
+    packing = grid.ifft(scale(blur, footprints))  # the room that the atoms take, over its mean
     return (jnp.mean(packing > _DENSER) > 1 / 4) & (jnp.min(packing) < _THINNER)
 
 
-def advice(system: System, failed: Solution) -> str:
+def suggest_reference(system: System, failed: Solution) -> str:
     if failed.result != RESULTS.needs_reference_density:
         return ""
-    return (
-        f" The densest part of this structure suggests {_densest(tree.stop_gradient(system)):.3g}."
-    )
+    densest = _peak_density(tree.stop_gradient(system))
+    return f" The densest part of this structure suggests {densest:.3g}."
 
 
 @jax.jit
-def _densest(system: System) -> Real:
+def _peak_density(system: System) -> Real:
     return jnp.max(ions(system).overlapping_atoms(system.grid, _BLUR))

@@ -1,4 +1,12 @@
-"""Periodic cells on a grid: FFT operators, pseudopotentials, ions, exchange and correlation."""
+"""Periodic cells on a grid: what orbital-free and Kohn-Sham solids share."""
+
+# system.py          Atoms in a cell, with their pseudopotentials and a grid
+# grid/              The grid, and the operators that FFTs give on it
+# pseudopotentials/  Local and norm-conserving potentials, and their files
+# ions/              The ions' potential, and their Ewald energy
+# density.py         A density, and the fields that derive from it
+# xc.py              Exchange and correlation
+# lindhard.py        The response of the uniform gas
 
 from .density import Density
 from .grid import Grid
@@ -10,12 +18,7 @@ from .pseudopotentials.local import (
     Tabulated,
 )
 from .pseudopotentials.norm_conserving import NormConserving
-from .pseudopotentials.readers import (
-    PseudopotentialError,
-    read_gth,
-    read_norm_conserving,
-    read_pseudopotential,
-)
+from .pseudopotentials.readers import PseudopotentialError, read_gth, read_norm_conserving
 from .system import System
 from .units import BOHR, HARTREE
 from .xc import lda, pbe
@@ -38,5 +41,4 @@ __all__ = [
     "pbe",
     "read_gth",
     "read_norm_conserving",
-    "read_pseudopotential",
 ]

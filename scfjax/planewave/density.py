@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -11,12 +10,6 @@ from ..core.algebra import epsilon, sqrt
 from ..core.checks import require_shape
 from ..core.scalars import Real
 from .grid import Field, Grid
-from .grid.logarithm import log
-
-
-def separate(field: Field) -> Field:
-    """Stop the compiler from turning a product of two powers into one more exponential."""
-    return jax.lax.optimization_barrier(field)
 
 
 class Density:
@@ -72,21 +65,19 @@ class Density:
     def positive(self) -> Field:
         """The density, raised just enough that its powers and their derivatives stay finite."""
         floor = 1e-30 if epsilon(self.rho) < 1e-10 else 1e-12
-        return (self.rho if self._phi is not None else self._clipped) + floor
-
-    @property
-    def _clipped(self) -> Field:
-        """Each spin on its own, or a negative one would give a polarisation beyond one."""
+        if self._phi is not None:
+            return self.rho + floor
+        # Each spin is clipped on its own, or a negative one would give a polarisation beyond one.
         clipped = jnp.maximum(self._by_spin, 0)
-        return clipped[0] + clipped[1] if self.polarised else clipped
+        return (clipped[0] + clipped[1] if self.polarised else clipped) + floor
 
     @cached_property
     def log(self) -> Field:
-        return log(self.positive)
+        return jnp.log(self.positive)
 
     def power(self, exponent: Real) -> Field:
         """ρ^exponent. An exponential of the shared logarithm costs far less than a power."""
-        return separate(jnp.exp(exponent * self.log))
+        return jnp.exp(exponent * self.log)
 
     @cached_property
     def sixth_root(self) -> Field:
@@ -102,13 +93,8 @@ class Density:
         return self.grid.gradient(self.rho)
 
     @cached_property
-    def chain_gradient(self) -> Float[Array, "3 nx ny nz"]:
-        """∇ρ as 2φ∇φ if φ was given. In vacuum this vanishes, where `gradient` is noise."""
-        return jnp.stack(self.chain_slopes)
-
-    @cached_property
     def chain_slopes(self) -> list[Field]:
-        """The same as three arrays, which is cheaper to differentiate."""
+        """∇ρ as 2φ∇φ if φ was given. In vacuum this vanishes, where `gradient` is noise."""
         if self.polarised:
             up, down = (channel.chain_slopes for channel in self.channels)
             return [(a + b) / 2 for a, b in zip(up, down, strict=True)]

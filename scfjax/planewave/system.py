@@ -1,6 +1,5 @@
 """Atoms in a periodic cell, with their pseudopotentials and a grid."""
 
-import itertools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -20,13 +19,11 @@ from .grid import Grid, Shape, cutoff_of_shape, require_few_enough_points, shape
 from .ions import geometry
 from .ions.ewald import plan_ewald
 from .ions.pairs import PairPlan
-from .pseudopotentials.cutoffs import default_cutoff, error_past_table, warn_if_coarse
+from .pseudopotentials.cutoffs import default_cutoff, require_long_enough, warn_if_coarse
 from .pseudopotentials.local import BUILT_IN, AbstractPseudopotential, Tabulated
 from .pseudopotentials.norm_conserving import NormConserving, with_projectors
 from .pseudopotentials.readers import PseudopotentialError, check_element, read_norm_conserving
-from .units import HARTREE
 
-_NEGLIGIBLE = 1e-3 / HARTREE  # for an atom, from the waves past the end of a table
 _EXACT_UP_TO = 128  # atoms; the exact sum then costs about four times the mesh
 Pseudopotentials: TypeAlias = Mapping[str, AbstractPseudopotential | str | os.PathLike[str]]
 
@@ -94,7 +91,7 @@ class System(eqx.Module):
         self.pseudopotentials = load_potentials(pseudopotentials, sorted(set(self.symbols)))
         self.magnetisation, self.charge = as_leaf(magnetisation), as_leaf(charge)
         self.initial_moments = _moments(initial_moments, len(self.symbols))
-        if (known_cell := _known(self.cell)) is not None:
+        if (known_cell := _unless_traced(self.cell)) is not None:
             geometry.check_cell(known_cell)
         self.mesh = line_of(devices)
         self.has_default_grid = cutoff is None and grid is None
@@ -109,7 +106,7 @@ class System(eqx.Module):
         self._check()
         if known_cell is not None:
             warn_if_coarse(self.pseudopotentials, cutoff_of_shape(known_cell, self.shape))
-        self.pair_plan = plan_ewald(known_cell, _known(self.positions), self.shape, count)
+        self.pair_plan = plan_ewald(known_cell, _unless_traced(self.positions), self.shape, count)
 
     def _check(self) -> None:
         if not is_traced((self.pseudopotentials, self.charge)):
@@ -124,7 +121,7 @@ class System(eqx.Module):
             geometry.check_positions(cell, np.asarray(self.positions, float), self.symbols)
         for table in self.pseudopotentials.values():
             if isinstance(table, Tabulated) and not is_traced(table):
-                _require_long_enough(table, cell, self.shape)
+                require_long_enough(table, cell, self.shape)
 
     @property
     def dtype(self) -> np.dtype:
@@ -178,25 +175,12 @@ class System(eqx.Module):
             positions=_coordinates("positions", positions, len(self.symbols)),
         )
         system._check()
-        known = _known(system.cell), _known(system.positions)
+        known = _unless_traced(system.cell), _unless_traced(system.positions)
         plan = plan_ewald(*known, self.shape, len(self.symbols), self.pair_plan)
         return tree.replace(system, pair_plan=plan)
 
 
-def _require_long_enough(table: Tabulated, cell: np.ndarray, shape: Shape) -> None:
-    reciprocal = 2 * np.pi * np.linalg.inv(cell).T
-    corners = np.array(list(itertools.product((1, -1), repeat=3))) * np.array(shape) / 2
-    reach = np.linalg.norm(corners @ reciprocal, axis=1).max()
-    if table.q_max < reach and (error := error_past_table(table, reciprocal, shape)) > _NEGLIGIBLE:
-        raise PseudopotentialError(
-            f"{table.source}: the table is too short for the grid {shape}: it ends at q = "
-            f"{table.q_max:.2f}/bohr, before V(q) has died away, and the grid reaches "
-            f"{reach:.2f}/bohr. That may cost {error * HARTREE * 1e3:.1f} meV an atom. Use a "
-            "lower cutoff, or a longer table."
-        )
-
-
-def _known(array: Any) -> np.ndarray | None:
+def _unless_traced(array: Any) -> np.ndarray | None:
     return None if is_traced(array) else np.asarray(array, float)
 
 
@@ -265,7 +249,7 @@ def load_potentials(given: Pseudopotentials | None, species: list[str]) -> dict[
         potential = available[name]
         if not isinstance(potential, AbstractPseudopotential):
             potential = read_norm_conserving(potential, name)
-        elif isinstance(potential, Tabulated | NormConserving) and _can_check(potential):
+        elif isinstance(potential, Tabulated | NormConserving) and potential.element:
             try:
                 check_element(potential, name)
             except ValueError as error:
@@ -278,17 +262,3 @@ def require_local(potentials: Mapping[str, AbstractPseudopotential], advice: str
     for name in with_projectors(potentials):
         source = getattr(potentials[name], "source", name)
         raise PseudopotentialError(f"{source}: it has nonlocal projectors. {advice}")
-
-
-def require_stated_spin(moments: Sequence[float] | None, magnetisation: Real | None) -> None:
-    """Initial moments are only a first guess, so it would be wrong to hold their sum fixed."""
-    if magnetisation is None and moments is not None:
-        raise ValueError(
-            "The atoms have initial magnetic moments, but orbital-free DFT has spin only at a "
-            f"fixed total. Pass magnetisation={sum(moments):g}, or for no spin call "
-            "`atoms.set_initial_magnetic_moments(None)`."
-        )
-
-
-def _can_check(potential: Tabulated | NormConserving) -> bool:
-    return bool(potential.element) and not is_traced(potential)

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 
 from ..core.scalars import Scalar
@@ -38,7 +37,7 @@ def lda(density: Density) -> Scalar:
     def fit(gamma: float, b1: float, b2: float, a: float, b: float, c: float, d: float) -> Field:
         top = jnp.where(dilute, gamma * cube_root, _RADIUS * (c * log_radius + d))
         bottom = cube_root + jnp.where(dilute, b1 * _RADIUS**0.5 * t + b2 * _RADIUS, 0)
-        return top * _reciprocal(bottom) + jnp.where(dilute, 0, a * log_radius + b)
+        return top / bottom + jnp.where(dilute, 0, a * log_radius + b)
 
     correlation = fit(*_PZ_UNPOLARISED)
     if not density.polarised:
@@ -85,14 +84,6 @@ def xc_functional(xc: str | Callable[[Density], Scalar]) -> Callable[[Density], 
     if name not in XC_FUNCTIONALS:
         raise ValueError(f"`xc` must be 'LDA', 'PBE' or a function of the density; got {xc!r}.")
     return XC_FUNCTIONALS[name]
-
-
-@jax.custom_jvp
-def _reciprocal(x: Field) -> Field:
-    return 1 / x
-
-
-_reciprocal.defjvps(lambda tangent, inverse, _: -(tangent * inverse) * inverse)
 
 
 def _local_exchange(density: Density) -> Field:

@@ -1,14 +1,11 @@
 """A solve within a loop keeps its derivative rules, which JAX drops from a `custom_jvp` there."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import pytest
 
 import scfjax
 from scfjax.core.derivatives import known_value
-from scfjax.planewave.grid.logarithm import log
 from tests.families import OUTPUTS
 
 
@@ -25,11 +22,6 @@ def test_a_rule_outlives_reverse_mode(outer):
         return jax.vmap(cube)(jnp.stack([a, 2 * a])).sum() ** 2  # 81 a⁶
 
     assert outer(jax.grad(in_a_loop(squared)))(1.0) == pytest.approx(81 * 30)
-
-
-def test_the_quick_logarithm_has_its_slopes_without_its_rule():
-    curvature = jax.hessian(in_a_loop(lambda x: log(x) ** 2 / 2))(0.03)
-    assert curvature == pytest.approx((1 - math.log(0.03)) / 0.03**2, rel=1e-9)
 
 
 @pytest.mark.thorough

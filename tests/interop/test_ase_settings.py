@@ -12,7 +12,7 @@ from ase.build import bulk, fcc100
 from scfjax import MemoryLimitError, ksdft, ofdft
 from scfjax.interop.ase import OFDFT, KohnSham, system
 from scfjax.interop.ase.boundaries import require_isolated, require_weak_dipole
-from scfjax.ofdft.functional import read_afresh
+from scfjax.ofdft.functional import user_code_key
 from scfjax.planewave import BOHR, HARTREE, lda
 
 SMALL = {"kinetic": ofdft.TFvW(), "grid": (9, 9, 9)}
@@ -75,12 +75,12 @@ def test_only_a_change_of_what_is_computed_makes_a_new_program():
 
     crystal = system(bulk("Al"), grid=(9, 9, 9))
     functional = ofdft.Functional(ofdft.TFvW(), Term())
-    digests = [read_afresh(functional, each).digest for each in (crystal, crystal.scaled(1.1))]
+    keys = [user_code_key(each, functional) for each in (crystal, crystal.scaled(1.1))]
     mine.weight += 1e-15
-    digests.append(read_afresh(functional, crystal).digest)
+    keys.append(user_code_key(crystal, functional))
     mine.field[4, 4, 4] = 2
-    digests.append(read_afresh(functional, crystal).digest)
-    assert digests[0] == digests[1] and len(set(digests)) == 3
+    keys.append(user_code_key(crystal, functional))
+    assert keys[0] == keys[1] and len(set(keys)) == 3
 
 
 def test_so_does_a_change_of_a_kohn_sham_functional_and_the_parameters_show_it():

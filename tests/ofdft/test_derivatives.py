@@ -13,7 +13,6 @@ MOVE, STRAIN = (np.random.default_rng(0).normal(size=shape) for shape in ((2, 3)
 slow = pytest.mark.slow
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("functional", "options"),
     [
@@ -46,7 +45,6 @@ def changed(t):
     return eqx.tree_at(lambda s: s.pseudopotentials["Al"].radius, system, radius), 0.8 + 0.1 * t
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     "kinetic",
     [
@@ -65,7 +63,6 @@ def test_second_derivatives_pass_through_the_solve(kinetic):
     assert curvature == pytest.approx((above - 2 * middle + below) / 1e-6, rel=1e-3)
 
 
-@pytest.mark.thorough
 def test_spin_at_fixed_magnetisation():
     def solve(moment):
         return ofdft.minimise(small_crystal(magnetisation=moment), ofdft.WT(), tol=1e-8)

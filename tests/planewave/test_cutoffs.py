@@ -14,7 +14,7 @@ from scfjax.planewave import (
     Tabulated,
     lda,
     pbe,
-    read_pseudopotential,
+    read_norm_conserving,
 )
 from tests.reference import pseudo_file
 
@@ -72,13 +72,13 @@ def test_a_hard_analytic_potential_does_too():
     ],
 )
 def test_a_file_tells_its_functional(name, made_for):
-    assert read_pseudopotential(pseudo_file(name)).made_for == made_for
+    assert read_norm_conserving(pseudo_file(name)).made_for == made_for
 
 
 @pytest.mark.parametrize("name", ["al.gga.psp", "ag_lps.pbe.upf"])
 def test_so_does_its_header(name, tmp_path):
     (tmp_path / "potential.1").write_bytes(pseudo_file(name).read_bytes())
-    assert read_pseudopotential(tmp_path / "potential.1").made_for == "PBE"
+    assert read_norm_conserving(tmp_path / "potential.1").made_for == "PBE"
 
 
 @pytest.mark.filterwarnings("error")
@@ -122,7 +122,7 @@ def test_a_short_table_is_judged_by_the_energy():
         system(box, bare, grid=(40,) * 3)
 
     # At 20/bohr silver's is down to 1% of the Coulomb potential, but to end there costs 21 meV.
-    silver = read_pseudopotential(pseudo_file("ag_lps.pbe.upf"))
+    silver = read_norm_conserving(pseudo_file("ag_lps.pbe.upf"))
     short = dataclasses.replace(silver, values=silver.values[: int(20 / silver.spacing)])
     with pytest.raises(PseudopotentialError, match="too short.*meV an atom"):
         system(bulk("Ag"), {"Ag": short}, grid=(40,) * 3)

@@ -8,8 +8,7 @@ from jax.test_util import check_grads
 from scipy.integrate import quad
 
 from scfjax.planewave import AppelbaumHamann, GoodwinNeedsHeine, Grid, System, Tabulated, ions
-from scfjax.planewave.grid import fast_size, hartley
-from scfjax.planewave.grid.logarithm import log
+from scfjax.planewave.grid import fast_size
 from scfjax.planewave.lindhard import lindhard_remainder
 from tests.reference import CASES, structure
 from tests.systems import small_crystal
@@ -51,11 +50,6 @@ def test_quadratic_form_is_a_convolution_to_second_order():
     plain = a * (grid.convolve(grid.q_squared, a) / 2 + grid.convolve(grid.coulomb, b))
     np.testing.assert_allclose(form(CELL, a, b), grid.integrate(plain), rtol=1e-12)
     check_grads(form, (jnp.asarray(CELL), a, b), order=2, modes=["rev"])
-
-
-@given(st.floats(1e-30, 1e30))
-def test_logarithm(x):
-    assert log(jnp.asarray(x)) == pytest.approx(np.log(x), rel=3e-15, abs=1e-16)
 
 
 def test_lindhard_function():
@@ -124,11 +118,3 @@ def test_ewald_does_not_depend_on_the_origin(shift):
 def test_bad_structures_are_refused_with_the_cause(cell, positions, options, cause):
     with pytest.raises(ValueError, match=cause):
         System(cell, positions, ["Al", "Al"], **options)
-
-
-@pytest.mark.parametrize("shape", [(4, 5, 6), (3, 6, 5), (2, 1, 2)])
-def test_the_inverse_by_hartleys_transform_is_numpys_for_any_spectrum(shape):
-    parts = np.random.default_rng(0).normal(size=(2, 2, *shape[:2], shape[2] // 2 + 1))
-    spectra = parts[0] + 1j * parts[1]
-    both = jax.jit(lambda x: jax.jvp(lambda x: hartley.inverse_fft(x, shape), (x,), (x,)))(spectra)
-    np.testing.assert_allclose(both, [np.fft.irfftn(spectra, shape, (1, 2, 3))] * 2, atol=1e-14)

@@ -10,9 +10,9 @@ from scipy.special import erf
 from scfjax.interop.ase import KohnSham
 from scfjax.planewave import (
     PseudopotentialError,
+    System,
     read_gth,
     read_norm_conserving,
-    read_pseudopotential,
 )
 from scfjax.planewave.pseudopotentials.provenance import warn_if_made_for_another
 from tests.reference import pseudo_file
@@ -120,7 +120,7 @@ def test_a_table_has_the_analytic_form_factors(write, tmp_path):
     assert [channel.angular_momentum for channel in table.channels] == [0, 1]
     np.testing.assert_allclose(content(table), content(analytic), rtol=1e-5, atol=1e-5)
     with pytest.raises(PseudopotentialError, match="nonlocal projectors"):
-        read_pseudopotential(tmp_path / "si.txt")
+        System(7 * np.eye(3), [[0, 0, 0]], ["Si"], {"Si": tmp_path / "si.txt"})
 
 
 HGH_3 = """Bismuth

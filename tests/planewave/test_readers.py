@@ -1,4 +1,5 @@
 import dataclasses
+import gzip
 import re
 
 import jax
@@ -19,7 +20,7 @@ from scfjax.planewave import (
     System,
     ions,
     lda,
-    read_pseudopotential,
+    read_norm_conserving,
 )
 from scfjax.planewave.grid import Grid
 from tests.reference import atoms_of, pseudo_file
@@ -103,23 +104,31 @@ SAVED_AS = {
     "plain": str.encode,
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),
     "bom": lambda text: text.encode("utf-8-sig"),
-    "utf-16": lambda text: text.encode("utf-16"),
+    "cr": lambda text: text.replace("\n", "\r").encode(),
     "latin-1": lambda text: text.replace("silicon", "Å").encode("latin-1"),
     "fortran": lambda text: re.sub(r"(?<=\d)E", "D", text).encode(),
     "blank lines": lambda text: ("\n" + text.replace("\n", "\n \n")).encode(),
 }
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("name", FILES | VARIANTS)
 def test_every_format_and_spelling_gives_the_analytic_potential(name, tmp_path):
     expected = AppelbaumHamann().short_range(Q)
     for encode in SAVED_AS.values():
         path = tmp_path / name.upper()
         path.write_bytes(encode((FILES | VARIANTS)[name]()))
-        table = read_pseudopotential(path, "Si")
+        table = read_norm_conserving(path, "Si")
         assert table.valence == 4
         np.testing.assert_allclose(table.short_range(Q), expected, atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    "encode", [lambda text: text.encode("utf-16"), lambda text: gzip.compress(text.encode())]
+)
+def test_a_file_that_is_no_plain_text_is_named(encode, tmp_path):
+    (tmp_path / "si.upf").write_bytes(encode(upf(2)))
+    with pytest.raises(PseudopotentialError, match="si.upf: it is compressed, binary or UTF-16"):
+        read_norm_conserving(tmp_path / "si.upf")
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -128,7 +137,7 @@ def test_a_truncated_file_is_named(name, share, tmp_path):
     text = FILES[name]()
     (tmp_path / name).write_text(text[: int(share * len(text))])
     with pytest.raises(PseudopotentialError, match=f"{name}: .*truncated"):
-        read_pseudopotential(tmp_path / name)
+        read_norm_conserving(tmp_path / name)
 
 
 @pytest.mark.parametrize(
@@ -186,7 +195,7 @@ def teter(q):
 )
 def test_the_core_charge(make, expected, tmp_path):
     (tmp_path / "si").write_text(make())
-    table = read_pseudopotential(tmp_path / "si")
+    table = read_norm_conserving(tmp_path / "si")
     np.testing.assert_allclose(table.core_charge(Q), expected(Q), atol=2e-5)
 
 
@@ -194,7 +203,7 @@ def test_the_bare_coulomb_potential(tmp_path):
     text = '<UPF><PP_HEADER element="H" is_coulomb="T" z_valence="1"/><PP_LOCAL type="1/r"/></UPF>'
     (tmp_path / "h.upf").write_text(text)
     np.testing.assert_allclose(
-        read_pseudopotential(tmp_path / "h.upf")(Q[1:]), -4 * np.pi / Q[1:] ** 2
+        read_norm_conserving(tmp_path / "h.upf")(Q[1:]), -4 * np.pi / Q[1:] ** 2
     )
 
 
@@ -232,7 +241,7 @@ def test_a_core_correction_enters_kohn_sham():
         sol = ksdft.solve(ksdft.Problem(crystal, cutoff=3.0, kpoints=(2, 2, 2)))
         return sol.energy, Density(crystal.grid, sol.value), ions(crystal).core
 
-    table = read_pseudopotential(pseudo_file("Na_OEPP_PZ.UPF"))
+    table = read_norm_conserving(pseudo_file("Na_OEPP_PZ.UPF"))
     with_core, density, core = energy(table)
     without, bare, _ = energy(dataclasses.replace(table, core=None))
     # Each ground state is a trial state for the other energy.
@@ -253,7 +262,7 @@ def test_a_grid_may_reach_past_a_table_that_has_died_away(monkeypatch):
         return np.where(top, abs(index), index)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Grid, "_signed", positive)
+        patch.setattr(Grid, "_signed_frequencies", positive)
         jax.clear_caches()
         atoms.calc.reset()
         assert atoms.get_potential_energy() == pytest.approx(-235.838477, abs=2e-5)
@@ -267,10 +276,10 @@ def test_a_grid_may_reach_past_a_table_that_has_died_away(monkeypatch):
 
 def test_published_files():
     with pytest.raises(PseudopotentialError, match="ultrasoft"):
-        read_pseudopotential(pseudo_file("au_lda_v1.uspp.F.UPF"))
+        read_norm_conserving(pseudo_file("au_lda_v1.uspp.F.UPF"))
     valences = {"Mg_OEPP_PZ.UPF": 2, "Al_lda.oe01.recpot": 3, "al.gga.psp": 3, "as.lda.recpot": 5}
     for name, valence in (valences | {"li.lda.recpot": 1, "ga.lda.recpot": 3}).items():
-        assert read_pseudopotential(pseudo_file(name), name[:2].capitalize()).valence == valence
+        assert read_norm_conserving(pseudo_file(name), name[:2].capitalize()).valence == valence
 
 
 @pytest.mark.thorough

@@ -26,31 +26,39 @@ def test_the_shared_options(name):
         FAMILIES[name](tolerance=1e-9)
 
 
+class Halving(ofdft.AbstractSearch):
+    def init(self, dtype):
+        return jnp.int32(0)
+
+    def step(self, trial, state):
+        return trial.angle / 2, trial.change <= trial.noise, state > 10, state + 1
+
+
 class Momentum(ofdft.AbstractMinimiser):
-    """Overrides each of the released hooks, by their released names."""
+    """Overrides each of the hooks."""
 
     preconditioner: ofdft.preconditioners.AbstractPreconditioner = ofdft.preconditioners.Response()
-    search: ofdft.AbstractSearch = ofdft.Wolfe()
+    search: ofdft.AbstractSearch = Halving()
 
     def init_memory(self, phi):
         return {"trials": jnp.int32(0), "last": jnp.zeros_like(phi)}
 
-    def remember(self, memory, old, new, accepted):
+    def record_trial(self, memory, old, new, accepted):
         return memory | {"trials": memory["trials"] + 1}
 
-    def recall(self, memory):
+    def direction_memory(self, memory):
         return memory["last"]
 
-    def commit(self, memory, update):
+    def with_direction_memory(self, memory, update):
         return memory | {"last": update}
 
     def direction(self, problem, local, memory):
-        assert isinstance(local, ofdft.Local)
+        assert isinstance(local, ofdft.Neighbourhood)
         vector, ffts = local.precondition(-local.point.gradient)
         return ofdft.Direction(vector + 0.01 * memory["last"], vector, ffts)
 
 
-def test_a_minimiser_of_ones_own():
+def test_a_minimiser_and_a_search_of_ones_own():
     sol = orbital_free(Momentum())
     assert sol.state.memory["trials"] == sol.stats["num_evals"]
     assert jnp.any(sol.state.memory["last"] != 0)

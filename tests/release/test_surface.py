@@ -9,7 +9,11 @@ import pytest
 from tests.release import surface
 
 HERE = Path(__file__).parent
-WITHDRAWN = ("scfjax.ofdft.Local",)
+WITHDRAWN = (
+    "scfjax.ofdft.Local",
+    "scfjax.planewave.read_pseudopotential",
+)
+REBASED = ("scfjax.ofdft.Wolfe",)  # on another base class, so only their own arguments are kept
 RELEASED = [
     pytest.param(name, promised, id=name, marks=[pytest.mark.gpaw] if ".gpaw." in name else [])
     for name, promised in json.loads((HERE / "surface.json").read_text()).items()
@@ -54,13 +58,15 @@ def breaks(old, new):
 @pytest.mark.parametrize(("name", "promised"), RELEASED)
 def test_a_released_name_takes_its_released_arguments(name, promised):
     value = surface.find(name)
+    if name in REBASED:
+        promised = {"arguments": promised["arguments"]}
     assert list(breaks(promised, surface.describe(value))) == []
     arguments = promised.get("arguments")
     if arguments and not promised.get("abstract") and all("default" in a for a in arguments):
         value(**{a["name"]: a["default"] for a in arguments if a["default"] != {}})
 
 
-@pytest.mark.parametrize("name", WITHDRAWN)
+@pytest.mark.parametrize("name", WITHDRAWN + REBASED)
 def test_a_withdrawn_name_has_an_upgrade_step(name):
     changelog = (HERE.parent.parent / "docs" / "changelog.md").read_text(encoding="utf-8")
     assert f"`{name.removeprefix('scfjax.')}`" in changelog.split("### Upgrading")[1]

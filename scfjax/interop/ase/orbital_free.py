@@ -1,6 +1,6 @@
 """Orbital-free DFT as an ASE calculator."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -12,10 +12,10 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from ... import ofdft
 from ...core.checks import require_range
 from ...core.loop import keeping_programs
-from ...ofdft.functional import read_afresh
+from ...ofdft.functional import require_stated_spin, user_code_key
+from ...ofdft.terms import density_shape
 from ...planewave import BOHR, HARTREE, System
 from ...planewave.pseudopotentials.provenance import AUTO
-from ...planewave.system import require_stated_spin
 from .boundaries import CLEARANCE, require_isolated, require_weak_dipole
 from .calculator import DensityCalculator
 from .parameters import restore_setting
@@ -41,7 +41,7 @@ class OFDFT(DensityCalculator):
         charge: Electrons taken out of the cell, which gets a uniform background in their place.
         temperature: The electrons' kT in eV. Both `energy` and `free_energy` are then the free
             energy, whose derivatives the forces and the stress are.
-        solver: The minimiser. Default: `ofdft.Auto()`.
+        solver: A minimiser of `ofdft`'s, or of optimistix's. Default: `ofdft.Auto()`.
         tol: The potential norm to reach, in atomic units. Default: 1e-6.
         energy_tol: Or stop when three successive iterations change less than this, in eV.
         max_steps: The limit on evaluations in one solve.
@@ -72,7 +72,9 @@ class OFDFT(DensityCalculator):
         "memory_limit": None,
     }
 
+    solution: ofdft.Solution | None  # pyright: ignore[reportIncompatibleVariableOverride]
     _system: System | None = None
+    _user_code: Hashable = None  # what the user's own terms computed in the last solve
 
     def _adopt(self, settings: dict[str, Any]) -> dict[str, Any]:
         settings |= {name: restore_setting(name, settings[name]) for name in ("kinetic", "solver")}
@@ -103,7 +105,7 @@ class OFDFT(DensityCalculator):
 
     def _functional_has_changed(self) -> bool:
         assert self._system is not None
-        return read_afresh(self._functional, self._system).digest != self._functional.digest
+        return user_code_key(self._system, self._functional) != self._user_code
 
     def _solve(self) -> float:
         atoms, settings, old = self.atoms, self.settings, self._system
@@ -115,10 +117,9 @@ class OFDFT(DensityCalculator):
         # Before anything can fail, so that the system is the one that the grid was chosen for.
         self._system, last, self.solution = new, self.solution, None
         require_isolated(atoms, settings["charge"], _KERNEL_CLEARANCE if has_kernel else CLEARANCE)
-        self._functional = read_afresh(self._functional, new)
+        self._user_code = user_code_key(new, self._functional)
         # Zeros ask for the default start, with the same compiled solve as a density does.
-        spins = () if new.magnetisation is None else (2,)
-        start: Any = np.broadcast_to(0.0, spins + new.shape)
+        start: Any = np.broadcast_to(0.0, density_shape(new))
         if last is not None and last.converged and is_near(old, new):
             start = last.value
         energy_tol = settings["energy_tol"]

@@ -7,7 +7,6 @@ text can make, such as a function or a large array, becomes a digest in angle br
 import ast
 import dataclasses
 import functools
-import hashlib
 import inspect
 import os
 from collections.abc import Mapping
@@ -18,12 +17,12 @@ import jax
 import numpy as np
 
 from ... import ofdft, planewave
+from ...core.digest import digest
+from ...ofdft.search import make_wolfe
 
-_MAKERS = {
-    name: getattr(module, name)
-    for module in (planewave, ofdft.preconditioners, ofdft)
-    for name in module.__all__
-}
+_NAMES = vars(planewave) | vars(ofdft.preconditioners) | vars(ofdft)
+_MAKERS: dict[str, Any] = {name: x for name, x in _NAMES.items() if isinstance(x, type)}
+_MAKERS["Wolfe"] = make_wolfe  # `ofdft` imports that class on first use
 _DEEPEST = 8  # a function can close over itself
 
 
@@ -49,52 +48,46 @@ def is_opaque(value: Any) -> bool:
 def _text(value: Any, depth: int) -> str:
     inner = functools.partial(_text, depth=depth - 1)
     if eqx.is_array(value):
-        array = np.asarray(value)
-        return repr(array.item()) if array.ndim == 0 else _digest("array", array.tobytes())
+        return repr(value.item()) if value.ndim == 0 else f"<array {digest(value)[:12]}>"
     if isinstance(value, str | bytes | int | float | None):
         return repr(value)
-    name = getattr(value, "__name__", type(value).__name__)
+    name = getattr(value, "__name__", type(value).__name__).strip("<>")
     if depth == 0:
         return f"<{name}>"
     if isinstance(value, list | tuple | Mapping):
         items = value.items() if isinstance(value, Mapping) else value
         return f"[{', '.join(map(inner, items))}]"
-    if isinstance(value, ofdft.Auto):
-        return (
-            "Auto()" if eqx.tree_equal(value, ofdft.Auto()) else _digest(name, inner(vars(value)))
-        )
+    if isinstance(value, ofdft.Auto) and eqx.tree_equal(value, ofdft.Auto()):
+        return "Auto()"
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = (f"{f.name}={inner(getattr(value, f.name))}" for f in dataclasses.fields(value))
         return f"{name}({', '.join(fields)})"
-    return _digest(name.strip("<>"), inner(_contents(value)))
+    return f"<{name} {digest(inner(_contents(value)))[:12]}>"
 
 
 def _contents(value: Any) -> list[Any]:
-    """What a function computes with: its code, its constants and the variables that it reads."""
+    """What a function computes with: its code, its constants and the variables that it reads.
+
+    Its traced program would say it better, but a setting is recorded before there is a grid.
+    """
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
+    if inspect.ismethod(value):
+        return [value.__func__, value.__self__]
     if inspect.iscode(value):
         return [value.co_code, value.co_consts, value.co_names]
     if not inspect.isfunction(function := inspect.unwrap(value)):
-        return [getattr(value, "__func__", None), _numbers_of(getattr(value, "__self__", value))]
+        # Only numbers count, since other attributes can lead through a whole program.
+        attributes = {} if inspect.ismodule(value) else getattr(value, "__dict__", {})
+        return [{name: x for name, x in attributes.items() if eqx.is_array_like(x)}]
     if (function.__module__ or "").startswith(("jax", "equinox", "scfjax")):
         return [function.__qualname__]
     seen = inspect.getclosurevars(function)
     return [function.__code__, function.__defaults__, seen.nonlocals, seen.globals]
 
 
-def _numbers_of(owner: Any) -> dict[str, Any]:
-    """Its attributes that are numbers or arrays. The others can lead through a whole program."""
-    attributes = {} if inspect.ismodule(owner) else getattr(owner, "__dict__", {})
-    return {name: value for name, value in attributes.items() if eqx.is_array_like(value)}
-
-
-def _digest(name: str, content: str | bytes) -> str:
-    return f"<{name} {hashlib.sha256(repr(content).encode()).hexdigest()[:12]}>"
-
-
 def restore_devices(value: Any) -> Any:
-    """The devices that `plain` gave these names for. Anything else passes through."""
+    """The devices that `to_plain` gave these names for. Anything else passes through."""
     if not isinstance(value, list | tuple) or not all(isinstance(name, str) for name in value):
         return value
     known = {to_plain(device): device for device in jax.devices()}
@@ -111,11 +104,11 @@ def is_call(value: Any) -> bool:
 def restore_setting(
     name: str, value: Any, makers: Mapping[str, Any] = _MAKERS, example: str = "ofdft.WT()"
 ) -> Any:
-    """The object that `plain` gave this text for. Anything but a text passes through."""
+    """The object that `to_plain` gave this text for. Anything but a text passes through."""
 
     def build(node: ast.expr) -> Any:
         match node:
-            case ast.Call(ast.Name(maker), [], words) if isinstance(makers.get(maker), type):
+            case ast.Call(ast.Name(maker), [], words) if maker in makers:
                 return makers[maker](**{str(word.arg): build(word.value) for word in words})
         return ast.literal_eval(node)
 

@@ -1,37 +1,12 @@
-"""Kinetic energy functionals."""
+"""Kinetic energy functionals. `ladder` and `kernel_equation` serve the nonlocal ones."""
 
 from .base import AbstractKinetic
 from .enhancement import Enhancement
-from .fixed_exponents import Perrot, SmargiassiMadden
-from .huang_carter import HC
+from .huang_carter import HC, RevHC
 from .local_kernels import LMGP, LWT
-from .luo_karasiev_trickey import LKT
 from .mi_genova_pavanello import MGP
-from .pauli_gaussian import PauliGaussian
-from .revised_huang_carter import RevHC
+from .pauli_factors import LKT, PauliGaussian
 from .semilocal import TF, VW, TFvW
-from .stabilised_wang_teter import StabilisedWT
 from .wang_govind_carter import WGC99
-from .wang_teter import WT
+from .wang_teter import WT, Perrot, SmargiassiMadden, StabilisedWT
 from .xu_wang_ma import XWM
-
-__all__ = [
-    "HC",
-    "LKT",
-    "LMGP",
-    "LWT",
-    "MGP",
-    "TF",
-    "VW",
-    "WGC99",
-    "WT",
-    "XWM",
-    "AbstractKinetic",
-    "Enhancement",
-    "PauliGaussian",
-    "Perrot",
-    "RevHC",
-    "SmargiassiMadden",
-    "StabilisedWT",
-    "TFvW",
-]

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...core.checks import require_choice
+from ...core.checks import require_choice, require_range
 from ...core.scalars import Real, Scalar
 from ...planewave import Density, System
 from ...planewave.grid import Field, Kernel
@@ -26,10 +26,6 @@ def vacuum_damping(rho: Field) -> Field:
 def faded_power(density: Density, exponent: Real) -> Field:
     """ρ^exponent, but for vacuum, where its curvature in φ would be infinite."""
     return density.power(exponent) * vacuum_damping(density.rho)
-
-
-def reference_of(given: Real | None, system: System) -> Real:
-    return system.mean_density if given is None else given
 
 
 def thomas_fermi(density: Density) -> Scalar:
@@ -90,3 +86,15 @@ class AbstractKinetic(AbstractTerm):
     def energy(self, density: Density, prepared: Any) -> Scalar:
         bosonic, pauli = self.parts(density, prepared)
         return bosonic + pauli
+
+
+class AbstractReferenced(AbstractKinetic):
+    """A functional whose kernel is that of a uniform gas at a `reference_density`."""
+
+    reference_density: eqx.AbstractVar[Real | None]
+
+    def __check_init__(self) -> None:
+        require_range("reference_density", self.reference_density)
+
+    def reference_in(self, system: System) -> Real:
+        return system.mean_density if self.reference_density is None else self.reference_density

@@ -20,7 +20,6 @@ from ...core.checks import require_shape
 from ...core.scalars import Real, Scalar
 from ...planewave import Density
 from ...planewave.grid import Field
-from ...planewave.grid.logarithm import log
 from ...planewave.lindhard import THOMAS_FERMI, fermi_wavevector
 from .base import VACUUM, AbstractKinetic
 
@@ -36,7 +35,7 @@ def reduced_gradient_squared(density: Density) -> Field:
 
 def reduced_laplacian(density: Density) -> Field:
     """With floors under ρ, so that in vacuum ρ^(5/3) q² is a plain quadratic form in φ."""
-    weight = jnp.exp(-5 / 6 * (density.log + log(density.positive + VACUUM)))
+    weight = jnp.exp(-5 / 6 * (density.log + jnp.log(density.positive + VACUUM)))
     return density.laplacian(VACUUM) * weight / _DIAMETER_SQUARED
 
 
@@ -101,8 +100,8 @@ class Enhancement(AbstractEnhancement):
         # A factor that is written in s would have no slope at s² = 0.
         return jnp.vectorize(at_a_point)(s2 + epsilon(s2) ** 2, q)
 
-    def converted(self, dtype: Any) -> "Enhancement":
-        """With any traced values that the function closes over as leaves, for the derivative."""
+    def with_closure_as_leaves(self, dtype: Any) -> "Enhancement":
+        """So that an implicit derivative reaches the traced values that `function` closes over."""
         point = [jnp.zeros((), dtype)] * (1 + self.laplacian)
         function = Closure(lambda *x: jnp.asarray(self.function(*x)), *point)
         return tree.replace(self, function=function)

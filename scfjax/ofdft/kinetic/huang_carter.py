@@ -16,7 +16,8 @@ from ...planewave import Density, System
 from ...planewave.grid import Field
 from ...planewave.lindhard import THOMAS_FERMI
 from . import kernel_equation
-from .base import AbstractKinetic, thomas_fermi
+from .base import AbstractKinetic, faded_power, thomas_fermi
+from .enhancement import reduced_gradient_squared
 from .ladder import Ladder, log_fermi_diameter
 
 
@@ -34,7 +35,7 @@ class AbstractHuangCarter(AbstractKinetic):
     def stretch(self, density: Density) -> Field:
         """F = ξ/2k_F."""
 
-    def convolved(self, density: Density) -> Field:
+    def density_power(self, density: Density) -> Field:
         return density.power(self.beta)
 
     def kernels(self, system: System) -> Ladder:
@@ -49,7 +50,7 @@ class AbstractHuangCarter(AbstractKinetic):
     def pauli(self, density: Density, kernels: Ladder) -> Scalar:
         grid, stretch = density.grid, self.stretch(density)
         log_xi = log_fermi_diameter(density) + jnp.log(stretch)
-        mixed = kernels.convolve(grid, log_xi, self.convolved(density))
+        mixed = kernels.convolve(grid, log_xi, self.density_power(density))
         # 24π² ξ⁻³ = 1/(ρ F³).
         weight = density.power(5 / 3 - self.beta) * (1 / stretch) ** 3
         return thomas_fermi(density) + THOMAS_FERMI * grid.integrate(weight * mixed)
@@ -79,3 +80,32 @@ class HC(AbstractHuangCarter):
     def stretch(self, density: Density) -> Field:
         slopes = density.grid.slopes(density.rho)
         return 1 + self.lam * density.relative_square(slopes) / density.cube_root**2
+
+
+class RevHC(AbstractHuangCarter):
+    """Shao, Mi and Pavanello (2021), for semiconductors, metals and their surfaces.
+
+    Its F is bounded: F = 1 + a s²/(1 + b s²), with the reduced gradient s.
+
+    Attributes:
+        a: The first slope of F.
+        b: F levels off at 1 + a/b.
+        beta: The exponent of the convolved density.
+        rungs: Values of ξ on the ladder. Each costs two FFTs an evaluation.
+    """
+
+    a: Real = number(0.45)
+    b: Real = number(0.1)
+    beta: Real = number(2 / 3)
+    rungs: int = eqx.field(default=48, static=True)
+
+    def __check_init__(self) -> None:
+        require_range("a", self.a, closed=True)
+        require_range("b", self.b)
+
+    def stretch(self, density: Density) -> Field:
+        s2 = reduced_gradient_squared(density)
+        return 1 + self.a / self.b * (1 - 1 / (1 + self.b * s2))
+
+    def density_power(self, density: Density) -> Field:
+        return faded_power(density, self.beta)

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.algebra import matmul
+from ...planewave import splines
 from ...planewave.lindhard import lindhard_remainder
-from ...planewave.pseudopotentials import splines
 
 _LOWEST, _HIGHEST, _STEP = -9.0, 7.0, 0.002  # η = 1, where G is not smooth, is a node
 _NODES = round((_HIGHEST - _LOWEST) / _STEP) + 1
@@ -66,6 +66,6 @@ def look_up(table: Float[Array, " nodes"], log_eta: Array) -> Array:
     return splines.interpolate(table, (log_eta - _LOWEST) / _STEP)
 
 
-def log_of(q: Array) -> Array:
+def log_wavevector(q: Array) -> Array:
     """ln q, with q = 0 sent below the start of any table."""
     return jnp.log(jnp.maximum(q, 1e-12))

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...core.scalars import Scalar
-from ...planewave import Density, System
+from ...planewave import Density, System, splines
 from ...planewave.grid import Field, Grid, Kernel, scale
 from ...planewave.lindhard import fermi_wavevector
-from ...planewave.pseudopotentials import splines
 from . import kernel_equation
 
 _SPAN = math.log(48)  # from the bottom of the ladder to its top: five decades of density
@@ -30,15 +29,17 @@ class Ladder(eqx.Module):
         """`table` holds w on the nodes of `kernel_equation`."""
         # The top is at 64 times the density of a metal, whatever the share of vacuum.
         bottom = jnp.log(8 * fermi_wavevector(system.mean_density + 0.02)) - _SPAN
-        log_xi = bottom + _spacing(rungs) * jnp.arange(-1, rungs - 1, dtype=system.dtype)
+        log_xi = bottom + _rung_spacing(rungs) * jnp.arange(-1, rungs - 1, dtype=system.dtype)
         q = system.grid.q
-        w = kernel_equation.look_up(table, kernel_equation.log_of(q) - log_xi[:, None, None, None])
+        w = kernel_equation.look_up(
+            table, kernel_equation.log_wavevector(q) - log_xi[:, None, None, None]
+        )
         return cls(bottom, jnp.where(q > 0, splines.coefficients(w), 0))
 
     def convolve(self, grid: Grid, log_xi: Field, field: Field) -> Field:
         """[w(q/ξ(r)) * field](r). Each rung takes one FFT, and one more for the derivative."""
         rungs, spectrum = len(self.kernels), grid.fft(field)
-        height = _soft_clip((log_xi - self.bottom) / _spacing(rungs), rungs - 3) + 1
+        height = _soft_clip((log_xi - self.bottom) / _rung_spacing(rungs), rungs - 3) + 1
 
         def add(total: Field, rung: tuple[Scalar, Kernel]) -> tuple[Field, None]:
             index, kernel = rung
@@ -54,7 +55,7 @@ def log_fermi_diameter(density: Density) -> Field:
     return math.log(2 * fermi_wavevector(1.0)) + density.log / 3
 
 
-def _spacing(rungs: int) -> float:
+def _rung_spacing(rungs: int) -> float:
     return _SPAN / (rungs - 3)
 
 

@@ -19,7 +19,7 @@ from ...planewave import Density, System
 from ...planewave.grid import Kernel
 from ...planewave.lindhard import THOMAS_FERMI, fermi_wavevector, lindhard_remainder
 from . import kernel_equation
-from .base import AbstractKinetic, reference_of, thomas_fermi
+from .base import AbstractReferenced, thomas_fermi
 from .wang_teter import nonlocal_energy
 
 # The published results take the integral as a sum of this many points. It is 0.14% short, which
@@ -35,7 +35,7 @@ def line_integral() -> Float[np.ndarray, " nodes"]:
     return 2 / 3 * np.mean([t ** (-1 / 6) * np.interp(x - np.log(t) / 3, x, g) for t in path], 0)
 
 
-class MGP(AbstractKinetic):
+class MGP(AbstractReferenced):
     """Mi, Genova and Pavanello (2018), for metals and, with fitted a and b, semiconductors.
 
     Attributes:
@@ -54,11 +54,10 @@ class MGP(AbstractKinetic):
     def __check_init__(self) -> None:
         require_range("a", self.a, closed=True)
         require_range("b", self.b, closed=True)
-        require_range("reference_density", self.reference_density)
 
     def kernels(self, system: System) -> Kernel:
-        grid, rho = system.grid, reference_of(self.reference_density, system)
-        log_eta = kernel_equation.log_of(grid.q / (2 * fermi_wavevector(rho)))
+        grid, rho = system.grid, self.reference_in(system)
+        log_eta = kernel_equation.log_wavevector(grid.q / (2 * fermi_wavevector(rho)))
         w = kernel_equation.look_up(jnp.asarray(line_integral(), system.dtype), log_eta)
         a = 0.2 / system.num_electrons ** (2 / 3) if self.a is None else self.a
         onset = erf(grid.q_squared) ** 2 if self.revised else 0.6 * erf(grid.q) ** 2

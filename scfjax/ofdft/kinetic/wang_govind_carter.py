@@ -15,10 +15,10 @@ from ...planewave import Density, System
 from ...planewave.grid import Kernel
 from ...planewave.lindhard import THOMAS_FERMI, fermi_wavevector, lindhard_remainder
 from . import kernel_equation
-from .base import AbstractKinetic, reference_of, thomas_fermi, vacuum_damping
+from .base import AbstractReferenced, thomas_fermi, vacuum_damping
 
 
-class WGC99(AbstractKinetic):
+class WGC99(AbstractReferenced):
     """Wang, Govind and Carter (1999), the usual choice for main-group metals.
 
     Attributes:
@@ -38,10 +38,9 @@ class WGC99(AbstractKinetic):
     def __check_init__(self) -> None:
         require_range("alpha", self.alpha, 5 / 6 - 1e-9, 5 / 3)
         require_range("gamma", self.gamma, 0, 10)
-        require_range("reference_density", self.reference_density)
 
     def kernels(self, system: System) -> tuple[Real, tuple[Kernel, ...]]:
-        rho = reference_of(self.reference_density, system)
+        rho = self.reference_in(system)
         gamma, stiffness = self.gamma, 36 * self.alpha * (5 / 3 - self.alpha)
         dtype = system.dtype
         tables = kernel_equation.solve(
@@ -50,7 +49,7 @@ class WGC99(AbstractKinetic):
             jnp.array([-32 / stiffness, 0], dtype),
         )
         eta = system.grid.q / (2 * fermi_wavevector(rho))
-        log_eta = kernel_equation.log_of(eta)
+        log_eta = kernel_equation.log_wavevector(eta)
         w, first = (jnp.where(eta > 0, kernel_equation.look_up(t, log_eta), 0) for t in tables)
         second = 20 * lindhard_remainder(eta) - (gamma - 9) * first - stiffness * w
         expansion = (

@@ -13,10 +13,10 @@ from ...core.scalars import Real, Scalar, number
 from ...planewave import Density, System
 from ...planewave.grid import Kernel
 from ...planewave.lindhard import THOMAS_FERMI, fermi_wavevector, lindhard_remainder
-from .base import AbstractKinetic, faded_power, reference_of, thomas_fermi
+from .base import AbstractReferenced, faded_power, thomas_fermi
 
 
-class XWM(AbstractKinetic):
+class XWM(AbstractReferenced):
     """Xu, Wang and Ma (2019), for metals: near WGC99's accuracy at half the cost, and steadier.
 
     Attributes:
@@ -29,10 +29,9 @@ class XWM(AbstractKinetic):
 
     def __check_init__(self) -> None:
         require_range("kappa", self.kappa, -1 / 3, 1)
-        require_range("reference_density", self.reference_density)
 
     def kernels(self, system: System) -> dict[tuple[int, int], Kernel]:
-        rho, a = reference_of(self.reference_density, system), self.kappa + 5 / 6
+        rho, a = self.reference_in(system), self.kappa + 5 / 6
         eta: Array = system.grid.q / (2 * fermi_wavevector(rho))
         g, g1 = jax.jvp(lindhard_remainder, (eta,), (-eta / 6,))
         size = 10 / 9 * THOMAS_FERMI / rho ** (2 * self.kappa)

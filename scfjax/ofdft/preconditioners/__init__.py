@@ -1,6 +1,7 @@
 """Models of the Hessian in φ. Every one works with every minimiser."""
 
 from .base import AbstractPreconditioner, AbstractReciprocal
+from .default import default_preconditioner
 from .paper import NAMES, Identity, Iterative, Lindhard, ThomasFermi, VonWeizsacker, from_name
 from .screened import Response, Screened
 

@@ -12,12 +12,11 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Complex, Float
 
-from ...core import architecture
 from ...core.algebra import divide, matmul, sqrt
 from ...core.algebra.tree import dot
 from ...core.checks import MemoryLimitError
 from ...core.scalars import Scalar
-from . import distributed, hartley
+from . import distributed
 
 Shape = tuple[int, int, int]
 Field = Float[Array, "*batch nx ny nz"]
@@ -26,7 +25,6 @@ Kernel = Float[Array, "*batch nx ny mz"]
 AXES = (-3, -2, -1)
 T = TypeVar("T")
 _MOST_POINTS = 2**40  # a solve on them takes some hundreds of terabytes
-_LARGE = 2**25  # bytes; the C library hands out fresh pages for anything larger
 
 
 def fast_size(least: float) -> int:
@@ -83,11 +81,7 @@ class Grid(eqx.Module):
 
     def __init__(self, cell: Float[Array, "3 3"], shape: Shape, mesh: Mesh | None = None) -> None:
         self.cell, self.shape, self.mesh = jnp.asarray(cell), shape, mesh
-        # Cross products of the rows, as one contraction with the Levi-Civita symbol.
-        symbol = np.cross(np.eye(3)[:, None], np.eye(3)).astype(self.cell.dtype)
-        pairs = self.cell[:, None, :, None] * self.cell[None, :, None, :]
-        weights = symbol[:, None, :, :, None, None] * symbol[None, :, None, None, :, :] / 2
-        normals = matmul(weights.reshape(3, 3, 81), pairs.ravel())
+        normals = jnp.cross(jnp.roll(self.cell, -1, 0), jnp.roll(self.cell, -2, 0))
         determinant = jnp.sum(normals * self.cell) / 3
         self.reciprocal = 2 * jnp.pi * normals / determinant
         self.volume = jnp.abs(determinant)
@@ -132,14 +126,14 @@ class Grid(eqx.Module):
     def _along(self, axis: int, values: np.ndarray) -> Array:
         return jnp.asarray(values.reshape([-1 if i == axis else 1 for i in range(3)]), self.dtype)
 
-    def _signed(self, axis: int) -> np.ndarray:
+    def _signed_frequencies(self, axis: int) -> np.ndarray:
         index, nyquist = self.frequencies(axis)
         return np.where(nyquist, 0, index)
 
     @property
     def wavevectors(self) -> Float[Array, "3 nx ny mz"]:
         a, b, c = (
-            row[:, None, None, None] * self._along(axis, self._signed(axis))
+            row[:, None, None, None] * self._along(axis, self._signed_frequencies(axis))
             for axis, row in enumerate(self.reciprocal)
         )
         return a + b + c
@@ -154,7 +148,7 @@ class Grid(eqx.Module):
     def _factors(self, axis: int) -> Float[np.ndarray, "n 9"]:
         """What this axis gives to each m_i m_j."""
         index = self.frequencies(axis)[0]
-        powers = np.stack([np.ones_like(index), self._signed(axis), index**2], 1)
+        powers = np.stack([np.ones_like(index), self._signed_frequencies(axis), index**2], 1)
         return powers[:, [(i == axis) + (j == axis) for i in range(3) for j in range(3)]]
 
     @property
@@ -188,8 +182,6 @@ class Grid(eqx.Module):
     def ifft(self, spectrum: Spectrum) -> Field:
         if self.mesh is not None:
             return distributed.irfft(self.mesh, spectrum, self.shape)
-        if spectrum.nbytes > _LARGE and architecture.current().is_cpu:
-            return hartley.inverse_fft(spectrum, self.shape)
         return jax.lax.fft(spectrum, "IRFFT", self.shape)
 
     def convolve(self, kernel: Kernel, field: Field) -> Field:

@@ -1,1 +1,1 @@
-"""The ions: their potential, and their repulsion."""
+"""The ions: `potential` puts together their `structure_factor` and `ewald`'s sum over `pairs`."""

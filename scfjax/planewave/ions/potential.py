@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ...core.algebra.tree import total
-from ...core.scalars import Flag, Real, Scalar
+from ...core.scalars import Flag, Scalar
 from ..grid import Field, Grid, Spectrum, scale
 from ..pseudopotentials.elements import covalent_radius
 from ..system import System
@@ -31,26 +31,10 @@ class Ions(eqx.Module):
     core: Field | None = None  # the density of the cores, if any potential has a core correction
     footprints: Spectrum | None = None  # Gaussians of height 1, whose reach is three widths
 
-    def empty_share(self, grid: Grid) -> Scalar:
-        """The share of the cell that is out of every atom's reach. It takes one FFT."""
-        assert self.footprints is not None
-        return jnp.mean(grid.ifft(self.footprints) < math.exp(-(3**2) / 2) * grid.volume_element)
-
-    def packing(self, grid: Grid, width: Real) -> Field:
-        """The room that the atoms take, blurred over `width`, over its mean. It takes one FFT."""
-        assert self.footprints is not None
-        form = jnp.exp(-grid.q_squared * (width**2 / 2)) * grid.size / self.footprints[0, 0, 0].real
-        return grid.ifft(scale(form, self.footprints))
-
     def overlapping_atoms(self, grid: Grid, width: float = ATOM_WIDTH) -> Field:
         """A rough density: each ion's electrons in a Gaussian around it. It takes one FFT."""
         form = jnp.exp(-grid.q_squared * (width**2 / 2)) / grid.volume_element
         return grid.ifft(scale(form, self.charges))
-
-    def unevenness(self, grid: Grid, width: float) -> Scalar:
-        """The variance of that density over its squared mean. It takes no FFT."""
-        power = grid.multiplicity * (self.charges.real**2 + self.charges.imag**2)
-        return jnp.sum(power * jnp.exp(-grid.q_squared * width**2)) / power[0, 0, 0] - 1
 
 
 def ions(system: System) -> Ions:

@@ -50,17 +50,17 @@ def mesh_structure_factor(grid: Grid, fractional: Float[Array, "atoms 3"]) -> Sp
     """
     scaled = fractional * jnp.asarray(grid.shape, grid.dtype)
     if grid.mesh is None:
-        mesh = _spread(grid.shape, scaled, 0, grid.shape[0])
+        mesh = _assign_to_mesh(grid.shape, scaled, 0, grid.shape[0])
     else:
         planes = grid.shape[0] // grid.mesh.size
         mesh = jax.shard_map(
-            lambda x: _spread(grid.shape, x, jax.lax.axis_index(AXIS) * planes, planes),
+            lambda x: _assign_to_mesh(grid.shape, x, jax.lax.axis_index(AXIS) * planes, planes),
             mesh=grid.mesh,
             in_specs=PartitionSpec(),
             out_specs=PartitionSpec(AXIS),
             check_vma=False,
         )(scaled)
-    spectrum, centred = grid.fft(mesh), _spline_weights(np.zeros(()))
+    spectrum, centred = grid.fft(mesh), _SPLINE[-1]
     for axis, n in enumerate(grid.shape):
         angles = 2 * math.pi / n * np.outer(grid.frequencies(axis)[0], np.arange(_ORDER))
         own = (np.exp(-1j * angles) @ centred).reshape([-1 if i == axis else 1 for i in range(3)])
@@ -68,44 +68,32 @@ def mesh_structure_factor(grid: Grid, fractional: Float[Array, "atoms 3"]) -> Sp
     return spectrum
 
 
-def _spread(shape: Shape, scaled: Float[Array, "atoms 3"], first: Any, planes: int) -> Field:
-    """The atoms' splines on some successive x planes of the grid."""
+def _assign_to_mesh(
+    shape: Shape, scaled: Float[Array, "atoms 3"], first: Any, planes: int
+) -> Field:
+    """The atoms' splines on some successive x planes of the grid, from the `first` on."""
     corners = jnp.floor(scaled)
+    weights = jnp.polyval(jnp.asarray(_SPLINE, scaled.dtype), (scaled - corners).T[..., None])
     # Without the barrier, the compiler evaluates the splines anew for each entry of a tile.
-    x, y, z = jax.lax.optimization_barrier(jnp.moveaxis(_spline_weights(scaled - corners), 1, 0))
+    x, y, z = jax.lax.optimization_barrier(weights)
     tiles = x[:, :, None, None] * y[:, None, :, None] * z[:, None, None, :]
-    i, j, k = corners.astype(jnp.int32).T[:, :, None]
-    i = (i + jnp.arange(_ORDER, dtype=jnp.int32) - first) % shape[0]
-    starts = jnp.stack(jnp.broadcast_arrays(i, j, k), axis=-1)
-    # A tile may hang over the edge of the cell, by more than a whole cell if that is thin.
-    padded = jnp.zeros((planes, shape[1] + _ORDER, shape[2] + _ORDER), scaled.dtype)
-    layout = jax.lax.ScatterDimensionNumbers((2, 3), (0,), (0, 1, 2))
-    mesh = jax.lax.scatter_add(padded, starts, tiles, layout, mode="drop")
-    for axis, n in ((1, shape[1]), (2, shape[2])):
-        pieces = jnp.split(mesh, list(range(n, n + _ORDER, n)), axis)
-        widths = [(0, n - pieces[-1].shape[axis]) if a == axis else (0, 0) for a in range(3)]
-        mesh = sum(pieces[:-1], jnp.pad(pieces[-1], widths))
-    return mesh
+    i, j, k = corners.astype(jnp.int32).T[..., None] + jnp.arange(_ORDER, dtype=jnp.int32)
+    i, j, k = (i - first) % shape[0], j % shape[1], k % shape[2]
+    points = i[:, :, None, None], j[:, None, :, None], k[:, None, None, :]
+    return jnp.zeros((planes, *shape[1:]), scaled.dtype).at[points].add(tiles, mode="drop")
 
 
-def _spline_weights(offset: Any) -> Any:
-    """The B-spline's values at `_ORDER` successive points, for an atom `offset` past a point."""
-    basis = np.array(
-        [
-            [
-                sum(
-                    (-1) ** k * math.comb(_ORDER, k) * (_ORDER - 1 - j - k) ** (_ORDER - 1 - power)
-                    for k in range(_ORDER - j)
-                )
-                * math.comb(_ORDER - 1, power)
-                / math.factorial(_ORDER - 1)
-                for j in range(_ORDER)
-            ]
-            for power in range(_ORDER)
-        ],
-        offset.dtype,
+def _spline_coefficient(power: int, point: int) -> float:
+    """Of t^power in the B-spline's value at its `point`, for an atom t past a grid point."""
+    n = _ORDER - 1
+    terms = (
+        (-1) ** k * math.comb(_ORDER, k) * (n - point - k) ** (n - power)
+        for k in range(_ORDER - point)
     )
-    weights = basis[-1]
-    for row in basis[-2::-1]:
-        weights = weights * offset[..., None] + row
-    return weights
+    return sum(terms) * math.comb(n, power) / math.factorial(n)
+
+
+# A polynomial in each column, with its highest power first.
+_SPLINE = np.array([[_spline_coefficient(p, j) for j in range(_ORDER)] for p in range(_ORDER)])[
+    ::-1
+]

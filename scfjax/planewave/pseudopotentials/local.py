@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ...core.algebra import divide
 from ...core.checks import require_shape
 from ...core.scalars import Real, as_leaf, number
-from . import splines
+from .. import splines
 
 
 class AbstractPseudopotential(eqx.Module):
@@ -80,7 +80,7 @@ class AppelbaumHamann(AbstractPseudopotential):
 
 
 class Tabulated(AbstractPseudopotential):
-    """A potential given as a table, as `read_pseudopotential` makes it.
+    """A potential given as a table, as `read_norm_conserving` makes it.
 
     Attributes:
         valence: The ion's charge.

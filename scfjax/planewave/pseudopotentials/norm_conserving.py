@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from ...core.algebra import sqrt
 from ...core.scalars import Real, as_leaf
-from . import splines
+from .. import splines
 from .local import AbstractPseudopotential, Tabulated
 
 Q_SPACING = 0.04  # 1/bohr, between the entries of a table of form factors

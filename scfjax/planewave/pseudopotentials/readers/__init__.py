@@ -1,9 +1,3 @@
-"""Read pseudopotentials. Each format has a file."""
+"""Read pseudopotentials: `files` finds the format, each of which has a module of its own."""
 
-from .files import (
-    PseudopotentialError,
-    check_element,
-    read_gth,
-    read_norm_conserving,
-    read_pseudopotential,
-)
+from .files import PseudopotentialError, check_element, read_gth, read_norm_conserving

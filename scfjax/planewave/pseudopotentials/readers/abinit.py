@@ -15,7 +15,7 @@ from .text import (
     NORM_CONSERVING,
     columns,
     filled_lines,
-    leading,
+    leading_numbers,
     parse_numbers,
     radial_potential,
 )
@@ -37,8 +37,10 @@ def read(text: str, source: str) -> Tabulated | NormConserving:
     lines = filled_lines(text)
     start = header_start(lines)
     lines = lines[1 if start is None else start :]
-    number, valence = leading(lines, 0, 2, "the line of zatom and zion")
-    code, xc, highest, local, size = map(int, leading(lines, 1, 5, "the line of pspcod and mmax"))
+    number, valence = leading_numbers(lines, 0, 2, "the line of zatom and zion")
+    code, xc, highest, local, size = map(
+        int, leading_numbers(lines, 1, 5, "the line of pspcod and mmax")
+    )
     if code in (7, 17):
         raise ValueError(f"it is a PAW data set; {NORM_CONSERVING}")
     if code not in (2, 3, 5, 6, 8, 10):
@@ -59,9 +61,9 @@ def read(text: str, source: str) -> Tabulated | NormConserving:
 
 def _format_5(lines: list[str], channels: int, size: int) -> _Tables:
     """A logarithmic mesh, two lines for each l, the core's numbers, and a potential for each l."""
-    first_radius, step = leading(lines, 0, 2, "the line of r1 and al")
+    first_radius, step = leading_numbers(lines, 0, 2, "the line of r1 and al")
     r = first_radius * np.exp(step * np.arange(size))
-    radius, height = leading(lines, 1 + 2 * channels, 2, "the line of rchrg and fchrg")
+    radius, height = leading_numbers(lines, 1 + 2 * channels, 2, "the line of rchrg and fchrg")
     rest, potentials = iter(lines[2 + 2 * channels :]), []
     for _ in range(channels):
         next(rest, None)  # l, and perhaps a label
@@ -82,7 +84,7 @@ def _teter_core(x: np.ndarray) -> np.ndarray:
 
 
 def _format_6(lines: list[str], channels: int, size: int) -> _Tables:
-    height = leading(lines, 0, 2, "the line of rchrg and fchrg")[1]
+    height = leading_numbers(lines, 0, 2, "the line of rchrg and fchrg")[1]
     r, potential, rest = fhi.local_potential(lines, channels)
     return r, potential, fhi.core(rest, r.size) if height > 0 else None
 
@@ -91,10 +93,10 @@ def _format_8(
     lines: list[str], local_channel: int, size: int
 ) -> tuple[_Tables, list[TabulatedChannel]]:
     """A block of projectors for each l. The local block takes the place of one, or comes last."""
-    height = leading(lines, 0, 2, "the line of rchrg and fchrg")[1]
-    leading(lines, 1, 1, "the line of nproj")
+    height = leading_numbers(lines, 0, 2, "the line of rchrg and fchrg")[1]
+    leading_numbers(lines, 1, 1, "the line of nproj")
     counts = list(map(int, re.findall(r"\d+", re.split(r"[^\d\s,]", lines[1])[0])))
-    if any(counts) and leading(lines, 2, 1, "the line of extension_switch")[0] in (2, 3):
+    if any(counts) and leading_numbers(lines, 2, 1, "the line of extension_switch")[0] in (2, 3):
         raise ValueError(f"it has spin-orbit projectors; {NO_SPIN_ORBIT}")
     # Each block is a line with its l, and then rows of an index, r and the values.
     row = re.compile(r"1[\s,]+[\d.][^\s,]*[\s,]+[+-]?[\d.]")
@@ -117,7 +119,7 @@ def _format_8(
 
 def _channel(lines: list[str], first: int, size: int, degree: int, count: int) -> TabulatedChannel:
     what = f"the block of nonlocal projectors for l = {degree}"
-    found, *energies = leading(lines, first - 1, 1 + count, what)
+    found, *energies = leading_numbers(lines, first - 1, 1 + count, what)
     if found != degree:
         raise ValueError(f"the file is damaged: {what} is missing")
     table = columns(lines, first, size, 2 + count, what)

@@ -1,14 +1,14 @@
 """GTH potentials as CP2K lists them: many to a file, each opened by its element and its names."""
 
+import itertools
 import math
 import re
-from collections.abc import Iterator
 
 import numpy as np
 
-from ..goedecker import GaussianChannel, GaussianLocal
 from ..norm_conserving import NormConserving
 from ..provenance import functional_in_name
+from .hgh import gaussian_potential
 from .text import NO_SPIN_ORBIT, filled_lines, parse_numbers
 
 _OPENING = re.compile(r"([A-Za-z]{1,2})\s+(.*GTH.*|ALL.*)", re.IGNORECASE)
@@ -60,7 +60,10 @@ def _potential(element: str, names: list[str], lines: list[str], source: str) ->
     stream = iter(word for word in words if word != "NLCC")
 
     def take(count: float) -> np.ndarray:
-        return _take(stream, int(count), what)
+        taken = list(itertools.islice(stream, max(int(count), 0)))
+        if len(taken) != int(count):
+            raise ValueError(f"{what} is truncated")
+        return parse_numbers(" ".join(taken), what)
 
     valence = parse_numbers("".join(lines[:1]), what).sum()
     radius, count = take(2)
@@ -70,22 +73,14 @@ def _potential(element: str, names: list[str], lines: list[str], source: str) ->
         if (terms, powers) != (1, 1):
             raise ValueError(f"{what} has a core correction of more than one Gaussian")
         core = {"core_radius": core_radius, "core_height": height / (4 * math.pi)}
-    channels = []
-    for degree in range(int(take(1)[0])):
+    blocks = []
+    for _ in range(int(take(1)[0])):
         width, count = take(2)
         upper = np.zeros((int(count), int(count)))
         upper[np.triu_indices(int(count))] = take(count * (count + 1) / 2)
-        if upper.any():
-            channels.append(GaussianChannel(degree, upper + np.triu(upper, 1).T, width))  # pyright: ignore[reportArgumentType]
-    if next(stream, None) or min(valence, radius, *(c.radius for c in channels)) <= 0:
+        blocks.append((width, upper))
+    if next(stream, None):
         raise ValueError(f"{what} is damaged: its numbers do not fit its counts")
-    local = GaussianLocal(valence, radius, coefficients, **core)  # pyright: ignore[reportArgumentType]
+    parts = gaussian_potential(valence, (radius, coefficients), *blocks, **core)
     made_for = functional_in_name(" ".join(names))
-    return NormConserving(local, tuple(channels), element, source, made_for)  # pyright: ignore[reportArgumentType]
-
-
-def _take(words: Iterator[str], count: int, what: str) -> np.ndarray:
-    taken = [word for _, word in zip(range(count), words, strict=False)]
-    if len(taken) != count:
-        raise ValueError(f"{what} is truncated")
-    return parse_numbers(" ".join(taken), what)
+    return NormConserving(*parts, element, source, made_for)  # pyright: ignore[reportArgumentType]

@@ -9,7 +9,7 @@ import re
 import numpy as np
 
 from ..local import Tabulated
-from .text import PROJECTORS, columns, filled_lines, leading, radial_table
+from .text import PROJECTORS, columns, filled_lines, leading_numbers, radial_table
 
 
 def is_cpi(lines: list[str]) -> bool:
@@ -19,7 +19,7 @@ def is_cpi(lines: list[str]) -> bool:
 
 def read(text: str, source: str) -> Tabulated:
     lines = filled_lines(text)
-    valence, count = leading(lines, 0, 2, "the line of the valence")
+    valence, count = leading_numbers(lines, 0, 2, "the line of the valence")
     r, potential, rest = local_potential(lines, int(count))
     return radial_table(r, potential, valence, None, source, core(rest, r.size) if rest else None)
 

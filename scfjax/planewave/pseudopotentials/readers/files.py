@@ -1,6 +1,5 @@
-"""From a file to a checked table: its encoding, its format and its element."""
+"""From a file to a checked table: its format and its element."""
 
-import codecs
 import dataclasses
 import functools
 import importlib.util
@@ -25,26 +24,16 @@ class PseudopotentialError(ValueError):
     """A pseudopotential cannot be used. The message names the file and the cause."""
 
 
-def read_pseudopotential(path: Source, element: str | None = None) -> Tabulated:
-    """Read a local potential: a `.recpot`, UPF or `.cpi` file, or ABINIT's format 5, 6 or 8.
+def read_norm_conserving(path: Source, element: str | None = None) -> Tabulated | NormConserving:
+    """Read a local or a norm-conserving potential. The file's content tells its format.
+
+    A local one, from a `.recpot`, UPF or `.cpi` file or ABINIT's format 5, 6 or 8, is `Tabulated`.
+    One with projectors, from UPF, ABINIT's 2, 3, 8 or 10 or CP2K's GTH, is `NormConserving`.
 
     Args:
-        path: The file. Its content tells the format.
+        path: The file, or a name such as `"gth-pbe"` for that potential in PySCF's tables.
         element: The symbol that the file must be for. A `.recpot` or `.cpi` file does not name
             its element, so its valence and the start of its name are checked instead.
-    """
-    potential = _read(path, element)
-    if isinstance(potential, NormConserving):
-        kind = "has nonlocal projectors" if potential.channels else "is analytic"
-        raise PseudopotentialError(f"{path}: it {kind}. Read it with `read_norm_conserving`.")
-    return potential
-
-
-def read_norm_conserving(path: Source, element: str | None = None) -> Tabulated | NormConserving:
-    """Read a potential with any nonlocal projectors: UPF, ABINIT's 2, 3, 8 or 10, or CP2K's GTH.
-
-    A local file gives what `read_pseudopotential` does. In place of a file, a name such as
-    `"gth-pbe"` takes that potential of `element` from PySCF's tables.
     """
     is_name = re.fullmatch(r"gth-[\w-]+", str(path), re.IGNORECASE) and not Path(path).exists()
     if is_name and element is not None:
@@ -74,7 +63,9 @@ def read_gth(element: str, name: str = "gth-pbe", file: Source | None = None) ->
 def _read(path: Source, element: str | None, name: str | None = None) -> Tabulated | NormConserving:
     path = Path(path).expanduser()
     try:
-        return _parse(path.read_bytes(), str(path), element, name)
+        # Only comments can hold anything but ASCII, so an unknown code page does no harm.
+        text = path.read_text(encoding="utf-8-sig", errors="replace")
+        return _parse(text, path, element, name)
     except OSError as error:
         raise PseudopotentialError(f"{path}: cannot be read: {error.strerror}.") from error
     except ValueError as error:
@@ -83,21 +74,18 @@ def _read(path: Source, element: str | None, name: str | None = None) -> Tabulat
 
 @functools.lru_cache(maxsize=32)
 def _parse(
-    content: bytes, source: str, element: str | None, name: str | None
+    text: str, path: Path, element: str | None, name: str | None
 ) -> Tabulated | NormConserving:
-    path = Path(source)
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Only comments can hold anything but ASCII, so an unknown code page does no harm.
-    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    text = re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
+    if "\0" in text:
+        raise ValueError("it is compressed, binary or UTF-16; save it as plain text in UTF-8")
     if not text.strip():
         raise ValueError("the file is empty")
     if "<paw_setup" in text or "<paw_dataset" in text:
         raise ValueError(f"it is a PAW data set; {NORM_CONSERVING}")
     # The title of an ABINIT file can look like the opening of CP2K's.
     if "<PP_HEADER" not in text and cp2k.is_cp2k(text) and not _is_abinit(text):
-        return cp2k.read(text, source, element, name)
-    table = _reader(text, path.suffix.lower())(text, source)
+        return cp2k.read(text, str(path), element, name)
+    table = _reader(text, path.suffix.lower())(text, str(path))
     if element is not None:
         check_element(table, element, path.name)
     return dataclasses.replace(table, made_for=functional_of_file(path.name, table.made_for))
@@ -125,8 +113,8 @@ def _reader(text: str, ending: str) -> Callable[[str, str], Tabulated | NormCons
 
 def check_element(table: Tabulated | NormConserving, element: str, file_name: str = "") -> None:
     """Raise a ValueError if there is any sign that `table` is for another element."""
-    valence, found = float(table.valence), table.element
-    if found is None and element in SYMBOLS:
+    if (found := table.element) is None and element in SYMBOLS:
+        valence = float(table.valence)
         if not can_have_valence(element, valence):
             raise ValueError(f"its valence is {valence:g}, so it is not for {element}")
         hint = re.split(r"[^A-Za-z]", file_name)[0].capitalize()

@@ -6,11 +6,12 @@ are passed over, as in ABINIT without spinors.
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from ..goedecker import GaussianChannel, GaussianLocal
-from .text import leading
+from .text import leading_numbers
 
 # h₁₂/h₂₂, h₁₃/h₃₃ and h₂₃/h₃₃ for each l (Hartwigsen, Goedecker and Hutter, 1998).
 _RATIOS = (
@@ -26,23 +27,24 @@ def read(
     lines: list[str], code: int, valence: float, highest: int
 ) -> tuple[GaussianLocal, tuple[GaussianChannel, ...]]:
     """From the lines after the header, whose `highest` l only format 3 needs."""
-    rest = iter(lines)
-    parts = (
-        _format_10(rest)
-        if code == 10
-        else _format_3(rest, highest)
-        if code == 3
-        else _format_2(rest)
-    )
-    (radius, coefficients), *blocks = parts
+    if code == 3:
+        return gaussian_potential(valence, *_format_3(iter(lines), highest))
+    return gaussian_potential(valence, *(_format_2 if code == 2 else _format_10)(iter(lines)))
+
+
+def gaussian_potential(
+    valence: float, local: _Part, *blocks: _Part, **core: Any
+) -> tuple[GaussianLocal, tuple[GaussianChannel, ...]]:
+    """The local part and the channels. Each block, from l = 0 on, has the upper triangle of h."""
     channels = []
-    for degree, (width, h) in enumerate(blocks):
-        if h.any():
-            count = np.flatnonzero(h.any(axis=0))[-1] + 1
-            channels.append(GaussianChannel(degree, h[:count, :count], width))  # pyright: ignore[reportArgumentType]
-    if min(valence, radius, *(channel.radius for channel in channels)) <= 0:
+    for degree, (width, upper) in enumerate(blocks):
+        if upper.any():
+            count = np.flatnonzero(upper.any(axis=0))[-1] + 1
+            h = (upper + np.triu(upper, 1).T)[:count, :count]
+            channels.append(GaussianChannel(degree, h, width))  # pyright: ignore[reportArgumentType]
+    if min(valence, local[0], *(channel.radius for channel in channels)) <= 0:
         raise ValueError("the file is damaged: its valence or a radius is not positive")
-    return GaussianLocal(valence, radius, coefficients), tuple(channels)  # pyright: ignore[reportArgumentType]
+    return GaussianLocal(valence, *local, **core), tuple(channels)  # pyright: ignore[reportArgumentType]
 
 
 def _format_2(lines: Iterator[str]) -> Iterator[_Part]:
@@ -63,7 +65,7 @@ def _format_3(lines: Iterator[str], highest: int) -> Iterator[_Part]:
         h = np.diag(row[1:])
         if degree < 3:
             h[0, 1], h[0, 2], h[1, 2] = _RATIOS[degree] * row[[2, 3, 3]]
-        yield row[0], h + np.triu(h, 1).T
+        yield row[0], h
         if degree:
             _row(lines, 1, f"k for l = {degree}")
 
@@ -77,19 +79,19 @@ def _format_10(lines: Iterator[str]) -> Iterator[_Part]:
         h = np.zeros((first.size, first.size))
         for i in range(first.size):
             h[i, i:] = _row(lines, first.size - i, what) if i else first
-        yield radius, h + np.triu(h, 1).T
+        yield radius, h
         for count in range(first.size if degree else 0, 0, -1):
             _row(lines, count, f"k for l = {degree}")
 
 
 def _row(lines: Iterator[str], count: int, what: str) -> np.ndarray:
-    return leading([next(lines, "")], 0, count, what)
+    return leading_numbers([next(lines, "")], 0, count, what)
 
 
 def _counted_row(lines: Iterator[str], what: str) -> _Part:
     """A radius, a count, and that many numbers."""
     line = [next(lines, "")]
-    radius, count = leading(line, 0, 2, what)
+    radius, count = leading_numbers(line, 0, 2, what)
     if count not in range(5):
         raise ValueError(f"the file is damaged: {what} has {count:g} where its count belongs")
-    return radius, leading(line, 0, 2 + int(count), what)[2:]
+    return radius, leading_numbers(line, 0, 2 + int(count), what)[2:]

@@ -37,7 +37,7 @@ def filled_lines(text: str) -> list[str]:
     return [line.strip() for line in text.split("\n") if line.strip()]
 
 
-def leading(lines: list[str], index: int, count: int, what: str) -> np.ndarray:
+def leading_numbers(lines: list[str], index: int, count: int, what: str) -> np.ndarray:
     """The first `count` numbers of a header line; a label may follow them."""
     words = lines[index].replace(",", " ").split()[:count] if index < len(lines) else []
     if len(words) < count:

@@ -13,7 +13,7 @@ from .text import (
     NO_SPIN_ORBIT,
     NORM_CONSERVING,
     filled_lines,
-    leading,
+    leading_numbers,
     parse_numbers,
     radial_potential,
 )
@@ -51,7 +51,7 @@ def read(text: str, source: str) -> Tabulated | NormConserving:
     element = header.get("element", "").capitalize()
     if element not in SYMBOLS:
         raise ValueError(f"its header names no element (found {element!r})")
-    valence = leading([header.get("z_valence", "")], 0, 1, "z_valence")[0]
+    valence = leading_numbers([header.get("z_valence", "")], 0, 1, "z_valence")[0]
     if is_set("is_coulomb") or kind == "1/R":  # V is -Z/r, with no table
         return Tabulated(valence, 1e3, np.zeros(8), element, source)  # pyright: ignore[reportArgumentType]
     r = parse_numbers(section("PP_R"), "PP_R")
@@ -111,7 +111,9 @@ def _channels(text: str, r: np.ndarray, is_old: bool) -> list[TabulatedChannel]:
 def _projector(tag: str, body: str, size: int) -> tuple[int, np.ndarray]:
     """Its angular momentum, and rβ."""
     attributes, values = _attributes(tag), parse_numbers(body, _PROJECTOR)
-    degree = leading([attributes.get("angular_momentum", "")], 0, 1, f"l of {_PROJECTOR}")[0]
+    degree = leading_numbers([attributes.get("angular_momentum", "")], 0, 1, f"l of {_PROJECTOR}")[
+        0
+    ]
     if values.size != int(attributes.get("size", size)):
         raise ValueError(f"{_PROJECTOR} is truncated: it has {values.size} values")
     return int(degree), values
@@ -120,8 +122,8 @@ def _projector(tag: str, body: str, size: int) -> tuple[int, np.ndarray]:
 def _old_projector(body: str) -> tuple[int, np.ndarray]:
     """Radii and a label may follow its values."""
     lines = filled_lines(body)
-    degree = leading(lines, 0, 2, f"l of {_PROJECTOR}")[1]
-    size = int(leading(lines, 1, 1, f"the size of {_PROJECTOR}")[0])
+    degree = leading_numbers(lines, 0, 2, f"l of {_PROJECTOR}")[1]
+    size = int(leading_numbers(lines, 1, 1, f"the size of {_PROJECTOR}")[0])
     words = " ".join(lines[2:]).split()[:size]
     if len(words) < size:
         raise ValueError(f"{_PROJECTOR} is truncated: it has {len(words)} values of {size}")
@@ -138,8 +140,8 @@ def _strengths(body: str, count: int) -> np.ndarray:
 def _old_strengths(body: str, count: int) -> np.ndarray:
     """A count, and then i, j and D_ij on each line."""
     lines, strengths = filled_lines(body), np.zeros((count, count))
-    for row in range(1, 1 + int(leading(lines, 0, 1, "the count in PP_DIJ")[0])):
-        i, j, value = leading(lines, row, 3, "a line of PP_DIJ")
+    for row in range(1, 1 + int(leading_numbers(lines, 0, 1, "the count in PP_DIJ")[0])):
+        i, j, value = leading_numbers(lines, row, 3, "a line of PP_DIJ")
         if not (1 <= i <= count and 1 <= j <= count):
             raise ValueError(f"PP_DIJ names a nonlocal projector beyond the {count} that it has")
         strengths[int(i) - 1, int(j) - 1] = strengths[int(j) - 1, int(i) - 1] = value

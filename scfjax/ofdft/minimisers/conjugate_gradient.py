@@ -10,11 +10,10 @@ from ...core.scalars import Count, Scalar
 from ...planewave.grid import Field
 from .. import sphere
 from ..functional import Problem
-from ..minimiser import AbstractMinimiser
 from ..preconditioners import AbstractPreconditioner
 from ..preconditioners.paper import as_preconditioner
-from ..search import AbstractSearch, Wolfe
-from .base import Direction, Neighbourhood
+from ..search import Search, make_wolfe
+from .base import AbstractMinimiser, Direction, Neighbourhood
 
 
 class _Memory(eqx.Module):
@@ -34,13 +33,13 @@ class ConjugateGradient(AbstractMinimiser):
         preconditioner: A preconditioner, its name in the paper's tables, or None.
         method: `"polak-ribiere"`, with β ≥ 0, or `"hager-zhang"` (Hager and Zhang, 2005).
         restart_every: Directions between restarts.
-        search: The line search.
+        search: The line search: `Wolfe`, or any other `optimistix.AbstractSearch`.
     """
 
     preconditioner: AbstractPreconditioner = eqx.field(default="L0+J0", converter=as_preconditioner)
     method: str = eqx.field(default="polak-ribiere", static=True)
     restart_every: int = eqx.field(default=100, static=True)
-    search: AbstractSearch = eqx.field(default_factory=lambda: Wolfe(c2=0.3))
+    search: Search = eqx.field(default_factory=lambda: make_wolfe(c2=0.3))
 
     def __check_init__(self) -> None:
         require_choice("method", self.method, ("polak-ribiere", "hager-zhang"))

@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.algebra import divide, epsilon, sqrt
-from ..core.scalars import Scalar
-from ..planewave.grid import Field
-from . import sphere
-from .functional import Problem
-from .search import Trial
-from .sphere import Point
+from ...core.algebra import divide, sqrt
+from ...core.scalars import Real, Scalar
+from ...planewave.grid import Field
+from .. import sphere
+from ..functional import Problem
+from ..sphere import Point
+from .base import LARGEST_ANGLE, Trial
 
 _LARGEST_FIRST_ANGLE = 0.5
 
@@ -36,19 +36,20 @@ class Arc(eqx.Module):
         """Each spin turns in proportion to its own share of the direction."""
         return self.angle * divide(self.lengths, self.length)
 
-    def trial(self, phi: Field) -> Field:
+    def rotate(self, phi: Field) -> Field:
         return (
             jnp.cos(self.angles) * phi + divide(jnp.sin(self.angles), self.lengths) * self.direction
         )
 
 
-def arc_along(problem: Problem, point: Point, direction: Field, search: Any) -> Arc:
+def arc_along(problem: Problem, point: Point, direction: Field, share: Real, search: Any) -> Arc:
+    """The arc whose first trial is this `share` of the direction."""
     lengths = sqrt(sphere.overlap(problem, direction, direction) / problem.electrons)
     slopes = sphere.overlap(problem, point.gradient, direction)
     # Eq. 4.12, without its small-angle approximation. A direction that is not downhill gets
     # no angle, which restarts the minimiser.
     angle = jnp.minimum(jnp.arctan(jnp.max(lengths)), _LARGEST_FIRST_ANGLE)
-    angle = jnp.where(jnp.sum(slopes) < 0, angle, 0)
+    angle = jnp.where(jnp.sum(slopes) < 0, jnp.minimum(share * angle, LARGEST_ANGLE), 0)
     return Arc(direction, lengths, slopes, angle, angle, search)
 
 
@@ -63,14 +64,12 @@ def describe_trial(problem: Problem, arc: Arc, old: Point, new: Point) -> Trial:
     shift = new.chemical_potential - old.chemical_potential
     chords = jnp.sum(first * sines), jnp.sum(last * sines + shift * inward)
     radial = jnp.sum(old.chemical_potential * inward)
-    change = sum(new.energies[name] - old.energies[name] for name in new.energies)
-    size = sum(jnp.abs(energy) for energy in new.energies.values())
-    usable = jnp.isfinite(change + new.residual_norm)
+    change, noise = sphere.energy_change(old, new)
     return Trial(
         angle=arc.angle,
-        change=jnp.where(usable, change, jnp.inf),
-        noise=jnp.where(usable, 50 * epsilon(new.phi) * size, 0),
-        slopes=(jnp.sum(first * rates), jnp.where(usable, jnp.sum(last * rates), 0)),
+        change=change,
+        noise=noise,
+        slopes=(jnp.sum(first * rates), jnp.where(jnp.isfinite(change), jnp.sum(last * rates), 0)),
         lagrangian_chords=chords,
         energy_chords=(chords[0] - radial, chords[1] + radial),
     )

@@ -12,11 +12,10 @@ from ...planewave.grid import Field
 from ...planewave.grid.fft_count import with_fft_count
 from .. import sphere
 from ..functional import Problem
-from ..minimiser import AbstractMinimiser
 from ..preconditioners import AbstractPreconditioner
 from ..preconditioners.paper import as_preconditioner
-from ..search import AbstractSearch, Wolfe
-from .base import Direction, Neighbourhood
+from ..search import Search, make_wolfe
+from .base import AbstractMinimiser, Direction, Neighbourhood
 
 _NEAR = 0.01  # the residual norm at which the adaptive schedule switches
 
@@ -31,7 +30,7 @@ class TruncatedNewton(AbstractMinimiser):
             that H = δ²E/δφ² - 2μ0. `"adaptive"`: outer above a residual norm of 0.01, then inner.
         forcing: The inner loop stops at min(`forcing`, √residual norm) of its first residual.
         max_inner: The limit on inner iterations in one Newton step.
-        search: The line search.
+        search: The line search: `Wolfe`, or any other `optimistix.AbstractSearch`.
         tighten: With False the inner loop always stops at `forcing`. √0.1 gives the paper's counts.
     """
 
@@ -39,7 +38,7 @@ class TruncatedNewton(AbstractMinimiser):
     multiplier_update: str = eqx.field(default="inner", static=True)
     forcing: Real = number(0.1)
     max_inner: int = eqx.field(default=200, static=True)
-    search: AbstractSearch = eqx.field(default_factory=Wolfe)
+    search: Search = eqx.field(default_factory=make_wolfe)
     tighten: bool = eqx.field(default=True, static=True, metadata={"may_change": True})
     needs_hessian: ClassVar[bool] = True
 

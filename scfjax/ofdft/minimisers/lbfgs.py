@@ -13,12 +13,11 @@ from ...core.control import while_loop
 from ...core.scalars import Count, Flag
 from ...planewave.grid import Field
 from ..functional import Problem
-from ..minimiser import AbstractMinimiser
 from ..preconditioners import AbstractPreconditioner
 from ..preconditioners.paper import as_preconditioner
-from ..search import AbstractSearch, Wolfe
+from ..search import Search, make_wolfe
 from ..sphere import Point
-from .base import Direction, Neighbourhood
+from .base import AbstractMinimiser, Direction, Neighbourhood
 
 
 class AbstractLBFGS(AbstractMinimiser):
@@ -90,9 +89,9 @@ class LBFGS(AbstractLBFGS):
     Attributes:
         preconditioner: A preconditioner, its name in the paper's tables, or None.
         history: Past steps to keep. Each takes two grid-sized arrays.
-        search: The line search.
+        search: The line search: `Wolfe`, or any other `optimistix.AbstractSearch`.
     """
 
     preconditioner: AbstractPreconditioner = eqx.field(default="L0+J0", converter=as_preconditioner)
     history: int = eqx.field(default=6, static=True)
-    search: AbstractSearch = eqx.field(default_factory=Wolfe)
+    search: Search = eqx.field(default_factory=make_wolfe)

@@ -1,1 +1,0 @@
-"""The minimisers: each chooses a direction, and all share one line search."""
