@@ -25,6 +25,7 @@ nav:
   - Writing your own: extending.md
   - Methods:
       - The default mixer: methods/mixer.md
+      - The default orbital-free minimiser: methods/ofdft.md
       - The derivative at a singular fixed point: methods/singular.md
   - Benchmarks: benchmarks.md
   - The papers' tables: papers.md
