@@ -1,4 +1,11 @@
-"""The cell's real-space grid, and what FFTs do on it."""
+"""The cell's real-space grid, and what FFTs do on it.
+
+grid.py         The grid and its operators
+distributed.py  Its FFTs over several devices
+fft_count.py    How many FFTs a function takes
+resampling.py   The same waves on a coarser grid
+screening.py    The screened Poisson equation
+"""
 
 from .grid import (
     AXES,
