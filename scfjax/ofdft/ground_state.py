@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ..core import outcome
 from ..core.algebra import Closure, epsilon
 from ..core.checks import limit_for_each, require_instance, require_memory, require_range
+from ..core.derivatives import refusing_short_path
 from ..core.loop import AbstractSolve, Loop, Options, Run, SolveOptions, with_solve_options
 from ..core.outcome import RESULTS, finish
 from ..core.scalars import Real, Scalar, as_leaf
@@ -149,6 +150,8 @@ def _solution(system: System, functional: Functional, run: Run, options: Options
         energy, outputs = with_derivatives(
             energy, outputs, build_problem, system, options.linear_solver(solution)
         )
+    else:
+        outputs = refusing_short_path(outputs, solution, run.state.stopping.tol, system)
     phi, density, terms, multiplier = outputs
     found = {"energy": energy, "terms": terms, "density": density}
     return Solution.of(solution, value=phi, chemical_potential=multiplier[..., 0, 0, 0], **found)

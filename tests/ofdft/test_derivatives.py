@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 
+import scfjax
 from scfjax import ofdft
 from tests.systems import difference, small_crystal
 
@@ -75,3 +76,17 @@ def test_spin_at_fixed_magnetisation():
     up, down = sol.chemical_potential.tolist()
     assert difference(lambda m: solve(m).energy, 1.0) == pytest.approx((up - down) / 2, abs=1e-7)
     assert solve(6.0).energy > sol.energy > plain.energy
+
+
+@pytest.mark.thorough
+def test_an_unrolled_solve_from_its_solution_gives_only_the_energys_slope():
+    start = ofdft.minimise(SYSTEM, ofdft.TFvW(1.0, 0.3), tol=1e-8).value
+
+    def solve(weight):
+        options = {"max_steps": 3, "adjoint": scfjax.Unrolled()}
+        sol = ofdft.minimise(SYSTEM, ofdft.TFvW(1.0, weight), y0=start, **options)
+        return sol.energy, (sol.density**2).sum()
+
+    slope, unknown = jax.jit(jax.jacfwd(solve))(0.3)
+    high, low = (ofdft.minimise(SYSTEM, ofdft.TFvW(1.0, x)).energy for x in (0.301, 0.299))
+    assert slope == pytest.approx(float(high - low) / 0.002, rel=1e-4) and np.isnan(unknown)

@@ -179,6 +179,7 @@ def test_abinits_analytic_formats_give_the_potentials_of_pyscfs_table(
     [
         ("SLA PW PSX PSC", "si.upf", "PBEsol"),
         ("PBESOL", "si.pbe.upf", "PBEsol"),
+        ("XC-000I-000I-116L-133L-000I-000I", "si.upf", "PBEsol"),
         ("PBE", "si.pbe-sol.upf", "PBEsol"),
         ("SLA LYP B88 BLYP", "si.upf", "BLYP"),
         ("SLA PZ B88 P86", "si.upf", "BP"),

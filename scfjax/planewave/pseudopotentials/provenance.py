@@ -50,8 +50,10 @@ def functional_in_name(text: str) -> str | None:
 def functional_of_upf(terms: str) -> str | None:
     """From a header's short name or list of terms. One that is not known keeps its own words."""
     words = _words(terms)
-    if not words or words[0] == "xc":  # numbers, whose meaning depends on the writer's version
-        return None
+    if not words or words[0] == "xc":
+        # Numbers. Those with an L are libxc's, and the others depend on the writer's version.
+        libxc = [int(number) for number in re.findall(r"(\d+)l\b", " ".join(words))]
+        return functional_of_abinit_code(-1000 * libxc[0] - libxc[1]) if len(libxc) == 2 else None
     if set(words) <= _LOCAL_TERMS | _WORDS["LDA"]:
         return "LDA"
     found = functional_in_name(terms)
