@@ -26,6 +26,7 @@ nav:
   - Methods:
       - The default mixer: methods/mixer.md
       - The default orbital-free minimiser: methods/ofdft.md
+      - The default solver for molecules: methods/trust.md
       - The derivative at a singular fixed point: methods/singular.md
   - Benchmarks: benchmarks.md
   - The papers' tables: papers.md

@@ -47,7 +47,7 @@ def reference(name, stretch=1.0):
 @eqx.filter_jit
 def errors(functional, problem, energy, density):
     """Of the energy in mHa, and of the density as the root of ∫ Δρ²/ρ for each electron."""
-    problem = eqx.tree_at(lambda p: p.energy.functional, problem, functional)
+    problem = problem.with_functional(functional)
     solver, adjoint = trust.Auto(check_stability=False, history=12), scfjax.Implicit(rtol=1e-4)
     sol = trust.minimise(problem, solver, tol=1e-5, adjoint=adjoint)
     grid = problem.energy.quadrature

@@ -18,7 +18,7 @@ jax.config.update("jax_enable_x64", True)
 TOL, STEPS = 1e-5, 60
 
 
-def posed(*chain):
+def linear_molecule(*chain):
     """A linear molecule in PBE/6-31G, from its elements and the bond lengths between them in Å."""
     places = [(0, 0, z) for z in np.cumsum([0, *chain[1::2]])]
     mol = gto.M(atom=list(zip(chain[::2], places, strict=True)), basis="6-31g", verbose=0)
@@ -39,7 +39,9 @@ def cost(logs, problem):
 
 
 bonds = ("Li", 1.56, "F"), ("Be", 1.33, "O"), ("Li", 2.02, "Cl")
-training = [posed(a, stretch * length, b) for a, length, b in bonds for stretch in (0.9, 1, 1.15)]
+training = [
+    linear_molecule(a, stretch * length, b) for a, length, b in bonds for stretch in (0.9, 1, 1.15)
+]
 names = "guess_shift", "shift_share", "shift_decay", "least_gap", "nonlinearity", "first_radius"
 logs = {name: jnp.log(getattr(trust.Auto(), name)) for name in names}
 logs["first_shift"] = jnp.log(jnp.float64(0.02))  # its default of zero has no logarithm
@@ -55,14 +57,14 @@ for _ in range(STEPS):
 print({name: round(float(jnp.exp(log)), 3) for name, log in logs.items()})
 
 held_out = {
-    "NaCl": posed("Na", 2.36, "Cl"),
-    "KF": posed("K", 2.17, "F"),
-    "MgO": posed("Mg", 1.75, "O"),
-    "AlF": posed("Al", 1.65, "F"),
-    "LiOH": posed("Li", 1.58, "O", 0.95, "H"),
-    "Li2O": posed("Li", 1.61, "O", 1.61, "Li"),
-    "MgF2": posed("F", 1.75, "Mg", 1.75, "F"),
-    "LiNC": posed("Li", 1.76, "N", 1.17, "C"),
+    "NaCl": linear_molecule("Na", 2.36, "Cl"),
+    "KF": linear_molecule("K", 2.17, "F"),
+    "MgO": linear_molecule("Mg", 1.75, "O"),
+    "AlF": linear_molecule("Al", 1.65, "F"),
+    "LiOH": linear_molecule("Li", 1.58, "O", 0.95, "H"),
+    "Li2O": linear_molecule("Li", 1.61, "O", 1.61, "Li"),
+    "MgF2": linear_molecule("F", 1.75, "Mg", 1.75, "F"),
+    "LiNC": linear_molecule("Li", 1.76, "N", 1.17, "C"),
 }
 results = scfjax.study(
     lambda problem, solver: trust.minimise(problem, solver, tol=TOL),

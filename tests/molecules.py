@@ -71,7 +71,7 @@ def dense_hessian(problem, sol, step=1e-4):
     """By central differences of the gradient, so with no use of the response."""
     frame, orbitals = sol.state.frame, sol.state.best.orbitals
     rotations = Rotations(frame, orbitals)
-    turned = jax.jit(lambda x: frame.outward(frame.density(rotations.cayley(x))))
+    turned = jax.jit(lambda x: frame.ao_density(frame.density(rotations.cayley(x))))
     gradient = jax.jit(lambda x, fock: jax.vjp(turned, x)[1](frame.occupancy * fock)[0])
     evaluate = functools.partial(jax.jit(lambda energy, d: energy.evaluate(d)), problem.energy)
 

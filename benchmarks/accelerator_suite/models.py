@@ -8,6 +8,7 @@ from scipy.special import erf
 from scfjax import ksdft, trust
 from scfjax.planewave import BOHR, NormConserving, System
 from scfjax.planewave.pseudopotentials.goedecker import GaussianChannel, GaussianLocal
+from scfjax.trust.energies.hartree_fock import packed_exchange
 
 FCC = np.array([[0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]]) / 2
 POINTS_PER_CELL = 16  # along an edge of aluminium's cube
@@ -87,7 +88,8 @@ def hartree_fock(nuclei):
 
     matrices = np.zeros((2, len(centres), len(centres)))
     matrices[:, i, j] = matrices[:, j, i] = overlap, kinetic - attraction
-    energy = trust.PackedHartreeFock.from_integrals(matrices[1], constant, repulsion, False)
+    charge = 2 * repulsion - packed_exchange(repulsion)
+    energy = trust.PackedHartreeFock(matrices[1], constant, charge, None)
     return trust.Problem(matrices[0], len(nuclei), energy)
 
 

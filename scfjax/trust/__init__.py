@@ -1,15 +1,26 @@
-"""Trust-region solvers on density matrices, for Hartree-Fock and Kohn-Sham."""
+"""Trust-region solvers on density matrices, for Hartree-Fock and Kohn-Sham.
+
+| Part | Job |
+| --- | --- |
+| `energies`, `orbitals` | E(D) and its Fock matrix; the idempotent D, and coordinates on them |
+| `problem`, `symmetry` | What is to be minimised, and whether a field breaks its point group |
+| `minimiser` | The step that all solvers share: one Fock or response build, then a decision |
+| `published`, `auto`, `search` | The papers' solvers; the default; a search over many minima |
+| `response`, `solution` | What a solve returns, and its derivatives |
+| `thermal` | Fermi-Dirac occupations |
+| `solve` | `minimise`, which joins them |
+"""
 
 from .auto import Auto
-from .energies.base import AbstractEnergy, FittedHartreeFock, PackedHartreeFock
-from .energies.mean_field import MeanField
-from .ground_state import minimise
+from .energies import AbstractEnergy, FittedHartreeFock, MeanField, PackedHartreeFock
 from .minimiser import AbstractMinimiser
 from .problem import Problem, Smearing
 from .published.accelerators import ADIIS, AbstractAccelerator, OptimalDamping, Pulay
 from .published.baselines import DIIS, ODA, TRRH, FixedPoint
 from .published.dgtr import ODDGTR
 from .search import Minimum, Search
+from .solution import Solution
+from .solve import minimise
 from .thermal.map import ThermalMap
 
 __all__ = [
@@ -32,6 +43,7 @@ __all__ = [
     "Pulay",
     "Search",
     "Smearing",
+    "Solution",
     "ThermalMap",
     "minimise",
 ]

@@ -12,11 +12,10 @@ from ..core.algebra import cast, epsilon, matmul, tree
 from ..core.loop import solver_jit
 from ..core.outcome import RESULTS, AbstractSolver, AbstractState, Method, Status, first_result
 from ..core.scalars import Flag, Real, Scalar
-from .energies.base import AbstractEnergy, Matrices
-from .orbitals.frame import Frame, Orbitals, Point, sandwich
-from .orbitals.irreps import Irreps
+from .energies import AbstractEnergy, Matrices
+from .orbitals import Frame, Irreps, Orbitals, Point, sandwich
 from .problem import Problem
-from .symmetry import irreps_in_force
+from .symmetry import check_symmetry
 
 
 class Request(eqx.Module):
@@ -24,7 +23,7 @@ class Request(eqx.Module):
 
     orbitals: Orbitals
     density: Matrices
-    feasible: Flag
+    idempotent: Flag
     change: Matrices
     respond: Flag
 
@@ -59,7 +58,7 @@ class State(AbstractState):
     @property
     def density(self) -> Matrices:
         """The current D, in the problem's basis and with a leading spin axis."""
-        return self.frame.outward(self.point.density)
+        return self.frame.ao_density(self.point.density)
 
     @property
     def remark(self) -> str:
@@ -90,15 +89,15 @@ class AbstractMinimiser(AbstractSolver):
     metrics: ClassVar[tuple[str, ...]] = ("accepted",)
 
     @abc.abstractmethod
-    def init_memory(self, frame: Frame, start: Point) -> Any:
-        """What the solver remembers between steps."""
+    def init_memory(self, frame: Frame, start: Point, sites: Array) -> Any:
+        """What the solver remembers between steps. `sites` are the problem's."""
 
     @abc.abstractmethod
     def decide(self, state: State, trial: Point) -> Move:
         """The move, given the outcome of `state.request`.
 
         After a response build, `trial.fock` holds the response. While `state.point` is not
-        feasible, the trial must be taken whatever its energy.
+        idempotent, the trial must be taken whatever its energy.
         """
 
     @property
@@ -110,89 +109,87 @@ class AbstractMinimiser(AbstractSolver):
         """What the solver knows of the solution's stability; None if it has not looked."""
         return {"stable": None, "lowest_eigenvalue": None}
 
-    def most_steps(self, default: int) -> int:
-        """`max_steps` if the user gives none."""
-        return default
-
     def init(self, problem: Problem, y0: Array | None = None, *, tol: Real = 0.0) -> State:
         """Start from D = `y0`, or the problem's guess. Nothing is evaluated yet."""
         if problem.smearing is not None:
             raise ValueError("With smearing, D is not idempotent. Use `minimise` or `ThermalMap`.")
-        guess = problem.guess if y0 is None else problem.stacked(y0)
-        frame, irreps = problem.frame(), irreps_in_force(problem)
-        return _initial_state(self, frame, irreps, guess, jnp.asarray(tol, problem.dtype))
+        problem = check_symmetry(problem if y0 is None else problem.with_start(y0))
+        given = problem.frame(), problem.irreps, problem.guess, problem.sites
+        return _initial_state(self, *given, jnp.asarray(tol, problem.dtype))
 
     def step(self, problem: Problem, state: State) -> State:
         """Make one Fock or response build, and decide on the next."""
         if problem.energy.loops_in_python(self, state):
             built = problem.energy.build(*state.arguments, state.request.respond)
-            return _digest(self, state, irreps_in_force(problem), *built)
+            return _advance(self, state, check_symmetry(problem).irreps, *built)
         return _step(self, problem, state)
 
 
 @solver_jit
 def _initial_state(
-    solver: AbstractMinimiser, stored: Frame, irreps: Irreps | None, guess: Matrices, tol: Scalar
+    solver: AbstractMinimiser,
+    stored: Frame,
+    irreps: Irreps | None,
+    guess: Matrices,
+    sites: Array,
+    tol: Scalar,
 ) -> State:
-    frame, dtype = stored.under(irreps), stored.basis.dtype
+    frame, dtype = stored.with_irreps(irreps), stored.basis.dtype
     density = sandwich(frame.dual, guess.astype(dtype))
     orbitals = frame.lowest_of(-density)  # the natural orbitals
     nearest = Request.at(frame, orbitals)
-    feasible = tree.norm(nearest.density - density) < 10 * epsilon(tol) ** 0.5
+    idempotent = tree.norm(nearest.density - density) < 10 * epsilon(tol) ** 0.5
     request = tree.where(
-        feasible, nearest, tree.replace(nearest, density=density, feasible=feasible)
+        idempotent, nearest, tree.replace(nearest, density=density, idempotent=idempotent)
     )
     zero, infinity, none = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), jnp.int32(0)
     start = Point(orbitals, density, jnp.zeros_like(density), infinity, infinity, jnp.array(False))
-    invalid = ~jnp.isfinite(density.sum())
-    if irreps is not None and irreps.any_fixed:
-        invalid |= jnp.logical_not(irreps.hold)  # pyright: ignore[reportArgumentType]
     status = Status(
-        first_result((invalid, RESULTS.invalid_problem)),
+        first_result((~jnp.isfinite(density.sum()), RESULTS.invalid_problem)),
         {"residual_norm": infinity, "energy": infinity} | dict.fromkeys(solver.metrics, zero),
         {f"num_{name}": none for name in ("evals", "responses", "iterations")},
     )
-    memory = cast(solver, dtype).init_memory(frame, start)
+    memory = cast(solver, dtype).init_memory(frame, start, sites)
     arguments = _arguments(frame, request)
     return State(status, stored, start, start, request, arguments, memory, tol, Method.of(solver))
 
 
 def _arguments(frame: Frame, request: Request) -> tuple[Matrices, Matrices]:
-    return frame.outward(request.density), frame.outward(request.change)
+    return frame.ao_density(request.density), frame.ao_density(request.change)
 
 
 @solver_jit
 def _step(solver: AbstractMinimiser, problem: Problem, state: State) -> State:
-    energy, irreps = cast(problem.energy, problem.dtype), irreps_in_force(problem)
-    if not solver.asks_for_responses and type(energy).build is AbstractEnergy.build:
-        # Under vmap, a choice between the two kinds of build would make both.
-        return _digest(solver, state, irreps, *energy.build(*state.arguments, False))  # pyright: ignore[reportArgumentType]
-    return _digest(solver, state, irreps, *energy.build(*state.arguments, state.request.respond))
+    energy, irreps = cast(problem.energy, problem.dtype), check_symmetry(problem).irreps
+    # Under vmap, a choice between the two kinds of build would make both.
+    is_known = not solver.asks_for_responses and type(energy).build is AbstractEnergy.build
+    respond: Any = False if is_known else state.request.respond
+    return _advance(solver, state, irreps, *energy.build(*state.arguments, respond))
 
 
 @solver_jit
-def _digest(
+def _advance(
     solver: AbstractMinimiser, state: State, irreps: Irreps | None, energy: Scalar, matrix: Matrices
 ) -> State:
-    frame, asked, dtype = state.frame.under(irreps), state.request, state.tol.dtype
-    fock = frame.inward(matrix.astype(dtype))
+    frame, asked, dtype = state.frame.with_irreps(irreps), state.request, state.tol.dtype
+    fock = frame.orthonormal_fock(matrix.astype(dtype))
     residual_norm = frame.residual_norm(asked.density, fock)
     energy = energy.astype(dtype)
-    trial = Point(asked.orbitals, asked.density, fock, energy, residual_norm, asked.feasible)
+    trial = Point(asked.orbitals, asked.density, fock, energy, residual_norm, asked.idempotent)
     move = cast(solver, dtype).decide(tree.replace(state, frame=frame), trial)
     point = move.point
     broken = ~jnp.isfinite(point.energy + point.residual_norm)
     result = first_result((broken, RESULTS.nonfinite), otherwise=move.result)
-    lower = ~state.best.feasible | (point.feasible & (point.energy <= state.best.energy))
+    lower = ~state.best.idempotent | (point.idempotent & (point.energy <= state.best.energy))
     best = tree.branch(~broken & (lower | (result == RESULTS.converged)), point, state.best)
     metrics = {name: jnp.asarray(value, dtype) for name, value in move.metrics.items()}
     # The energy of a guess that is not idempotent can lie below the minimum, and means nothing.
     shown = {"energy": point.energy, "residual_norm": point.residual_norm}
-    metrics |= {name: jnp.where(point.feasible, value, jnp.nan) for name, value in shown.items()}
+    metrics |= {name: jnp.where(point.idempotent, value, jnp.nan) for name, value in shown.items()}
     added = {
         "num_evals": 1,
         "num_responses": asked.respond,
-        "num_iterations": state.point.feasible & (metrics["accepted"] > 0),
+        "num_iterations": state.point.idempotent & (metrics["accepted"] > 0),
     }
     counts = {name: count + added[name] for name, count in state.status.counts.items()}
     status, request = Status(result, metrics, counts), move.request
@@ -207,7 +204,7 @@ def is_state_of(problem: Problem, state: State) -> Flag:
 
     A guess that is not idempotent is forgotten at the next step, so its energy does not matter.
     """
-    frame = state.frame.under(irreps_in_force(problem))
+    frame = state.frame.with_irreps(check_symmetry(problem).irreps)
     best, asked, eps = state.best, state.request, epsilon(state.tol)
 
     def close(a: Array, b: Array, share: float) -> Flag:
@@ -215,15 +212,15 @@ def is_state_of(problem: Problem, state: State) -> Flag:
 
     new, old = (matmul(dual, dual.T) for dual in (problem.frame().dual, frame.dual))
     same_electrons = close(frame.density(asked.orbitals), asked.density, 100 * eps**0.5)
-    energy, fock = cast(problem.energy, problem.dtype).evaluate(frame.outward(best.density))
+    energy, fock = cast(problem.energy, problem.dtype).evaluate(frame.ao_density(best.density))
     same_energy = close(energy, best.energy, eps ** (2 / 3))
-    same_fock = close(frame.inward(fock), best.fock, eps**0.5)
+    same_fock = close(frame.orthonormal_fock(fock), best.fock, eps**0.5)
     return (
         close(new, old, eps ** (2 / 3))
-        & (same_electrons | ~asked.feasible)
-        & (same_energy & same_fock | ~best.feasible)
+        & (same_electrons | ~asked.idempotent)
+        & (same_energy & same_fock | ~best.idempotent)
     )
 
 
 def stationary(point: Point, tol: Scalar) -> Flag:
-    return point.feasible & (point.residual_norm <= tol)
+    return point.idempotent & (point.residual_norm <= tol)

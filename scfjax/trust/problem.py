@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.algebra import cast, real_dtype, require_full_precision, tree
+from ..core.algebra import Closure, cast, real_dtype, require_full_precision, tree
 from ..core.scalars import Real, Scalar, as_leaf, is_traced
-from .energies.base import AbstractEnergy, FunctionEnergy, Matrices
-from .orbitals.frame import Frame
-from .orbitals.irreps import Irreps
+from .energies import AbstractEnergy, Functional, FunctionEnergy, Matrices, MeanField
+from .orbitals import Frame, Irreps
 
 
 class Smearing(eqx.Module):
@@ -39,6 +38,9 @@ class Problem(eqx.Module):
         shared_orbitals: Give both spins the same orbitals, as in ROHF.
         guess: The default starting D, which need not be idempotent. With None it is zero, which
             gives the core guess.
+        guess_is_state: Whether the guess is a state to stay in, such as converged orbitals. If it
+            is not, or there is none, `Auto` also tries other electrons in the `irreps`.
+        other_guesses: More starts for `Search`, each like `guess`.
         span: Columns that span the part of the basis to work in, in place of the automatic choice.
         float64: Solve in float64 even if JAX's x64 setting is off.
         irreps: The name of the irreducible representation of each column of `span`, or without
@@ -55,6 +57,7 @@ class Problem(eqx.Module):
     overlap: Float[Array, "basis basis"]
     energy: AbstractEnergy
     guess: Matrices
+    other_guesses: tuple[Matrices, ...]
     span: Float[Array, "basis orbitals"]
     sites: Float[Array, " basis"]  # as floats, so that `jax.grad` takes a whole problem
     smearing: Smearing | None
@@ -63,6 +66,7 @@ class Problem(eqx.Module):
     occupied: tuple[int, ...] = eqx.field(static=True)
     shared_orbitals: bool = eqx.field(static=True)
     float64: bool = eqx.field(static=True)
+    searches_irreps: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -73,6 +77,8 @@ class Problem(eqx.Module):
         *,
         shared_orbitals: bool = False,
         guess: ArrayLike | None = None,
+        guess_is_state: bool = True,
+        other_guesses: Sequence[ArrayLike] = (),
         span: ArrayLike | None = None,
         float64: bool = False,
         irreps: Sequence[Hashable] | None = None,
@@ -88,29 +94,32 @@ class Problem(eqx.Module):
         if irreps is not None:
             automatic = np.eye(len(self.overlap), dtype=self.overlap.dtype)
         self.span = _real("span", automatic if span is None else span)
-        self.occupied = _occupied(electrons, self.span.shape[1])
+        self.occupied = _count_occupied(electrons, self.span.shape[1])
         self.shared_orbitals = shared_orbitals and len(self.occupied) == 2
         if not callable(energy) and not isinstance(energy, AbstractEnergy):
             raise TypeError(f"`energy` must be a function of the density matrix, got {energy!r}.")
         self.energy = energy if isinstance(energy, AbstractEnergy) else FunctionEnergy(energy, fock)
         shape = (len(self.occupied), *self.overlap.shape)
         zeros: Any = np.zeros(shape, self.overlap.dtype)
-        self.guess = zeros if guess is None else self.stacked(guess)
+        self.guess = zeros if guess is None else self.add_spin_axis(guess)
+        self.other_guesses = tuple(map(self.add_spin_axis, other_guesses))
         self.float64, self.smearing = float64, smearing
         self.sites = _sites(sites, len(self.overlap)).astype(self.overlap.dtype)
-        self.irreps = self._checked_irreps(irreps, irrep_electrons or {})
+        self.irreps = self._make_irreps(irreps, irrep_electrons or {})
+        are_free = self.irreps is not None and self.irreps.several_are_free
+        self.searches_irreps = are_free and (guess is None or not guess_is_state)
         self.symmetric_core = (
             None if symmetric_core is None else _real("symmetric_core", symmetric_core)
         )
 
-    def _checked_irreps(self, names: Any, electrons: Mapping[Any, Any]) -> Irreps | None:
+    def _make_irreps(self, names: Any, electrons: Mapping[Any, Any]) -> Irreps | None:
         if names is None:
             if electrons:
                 raise ValueError("`irrep_electrons` needs `irreps`.")
             return None
         if len(names) != self.span.shape[1]:
             raise ValueError(f"There are {len(names)} `irreps` for {self.span.shape[1]} functions.")
-        irreps = Irreps.checked(list(names), electrons, self.occupied)
+        irreps = Irreps.from_names(list(names), electrons, self.occupied)
         if not is_traced((self.span, self.overlap)):
             overlap = np.asarray(self.span).T @ np.asarray(self.overlap) @ np.asarray(self.span)
             if np.abs(overlap - irreps.within(overlap)).max() > 1e-3 * np.abs(overlap).max():
@@ -121,7 +130,43 @@ class Problem(eqx.Module):
     def dtype(self) -> np.dtype:
         return real_dtype(self.overlap)
 
-    def stacked(self, density: Any) -> Matrices:
+    def with_field(self, field: ArrayLike, operator: ArrayLike) -> "Problem":
+        """The same problem, with Σ `field` × `operator` added to the core Hamiltonian.
+
+        Args:
+            field: A number or an array of them, which may be traced.
+            operator: A real symmetric matrix for each. For an electric field these are the
+                `interop.pyscf.dipole_integrals`. The field's energy with the nuclei is left out.
+        """
+        core = getattr(self.energy, "core", None)
+        if core is None:
+            raise TypeError("This energy has no `core` Hamiltonian. Add the field in its function.")
+        # NumPy keeps float64 while JAX's x64 setting is off.
+        xp: Any = jnp if is_traced((field, operator, core)) else np
+        strengths, matrices = xp.asarray(field), xp.asarray(operator)
+        if matrices.shape != (shape := strengths.shape + self.overlap.shape):
+            raise ValueError(
+                f"For this field `operator` must have shape {shape}, not {matrices.shape}."
+            )
+        core = xp.asarray(core) + xp.tensordot(strengths, matrices, strengths.ndim)
+        return tree.replace(self, energy=tree.replace(self.energy, core=core))
+
+    def with_functional(self, functional: Functional) -> "Problem":
+        """The same problem with another density functional, whose numbers may be traced.
+
+        It must come from `interop.pyscf.problem(mf, xc=...)`, whose integrals and grid it keeps.
+        """
+        if not isinstance(self.energy, MeanField) or self.energy.quadrature is None:
+            raise ValueError(
+                "This problem has no grid. Build it with `problem(mf, xc=functional)`."
+            )
+        return tree.replace(self, energy=self.energy.with_functional(functional))
+
+    def with_start(self, density: ArrayLike) -> "Problem":
+        """The same problem, whose guess is this D, a state to stay in."""
+        return tree.replace(self, guess=self.add_spin_axis(density), searches_irreps=False)
+
+    def add_spin_axis(self, density: Any) -> Matrices:
         """A user's D with a leading spin axis."""
         density, spins = _real("The density matrix", density), len(self.occupied)
         expected = self.overlap.shape if spins == 1 else (2, *self.overlap.shape)
@@ -131,12 +176,12 @@ class Problem(eqx.Module):
             )
         return density.reshape(spins, *self.overlap.shape)
 
-    def unstacked(self, array: Array) -> Array:
+    def drop_spin_axis(self, array: Array) -> Array:
         """The reverse: no spin axis where there is only one entry."""
         return array[0] if array.shape[0] == 1 else array
 
-    def with_checked_core(self) -> "Problem":
-        """Users replace `energy.core` after the problem is made, to apply a field.
+    def check_core(self) -> "Problem":
+        """A field may have changed `energy.core` since the problem was made.
 
         A traced one that is not symmetric gets a guess of NaN, which fails the solve.
         """
@@ -164,10 +209,12 @@ class Problem(eqx.Module):
         kind = self.occupied, self.shared_orbitals, self.energy.quadratic, irreps
         return Frame(overlap, span, *kind)
 
+    def map_functions(self, wrap: Callable[..., Any]) -> "Problem":
+        return tree.replace(self, energy=self.energy.map_functions(wrap, self.guess))
+
     def traceable(self) -> "Problem":
         """The problem in its working precision, with all that its energy depends on as leaves."""
-        problem = cast(self, self.dtype)
-        return tree.replace(problem, energy=problem.energy.converted(problem.guess))
+        return cast(self, self.dtype).map_functions(Closure)
 
 
 def _real(name: str, value: Any) -> Any:
@@ -206,7 +253,7 @@ def _independent_span(overlap: Any) -> Any:
     return (vectors[:, keep] / np.sqrt(values[keep]) / lengths[:, None]).astype(overlap.dtype)
 
 
-def _occupied(electrons: Any, orbitals: int) -> tuple[int, ...]:
+def _count_occupied(electrons: Any, orbitals: int) -> tuple[int, ...]:
     counts = tuple(electrons) if isinstance(electrons, tuple | list) else (electrons,)
     whole = all(isinstance(n, numbers.Integral) and int(n) >= 0 for n in counts)
     if not whole or len(counts) not in (1, 2) or sum(counts) == 0:

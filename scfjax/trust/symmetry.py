@@ -1,4 +1,4 @@
-"""A field may break the symmetry that a problem was posed with. The symmetry is then lifted.
+"""A field may break the symmetry that a problem was built with. The symmetry is then lifted.
 
 The field can be traced, so whether the symmetry holds is a flag, and no choice of shapes.
 """
@@ -11,32 +11,37 @@ from jaxtyping import Array
 from ..core.algebra import cast, epsilon, tree
 from ..core.loop import solver_jit
 from ..core.scalars import Flag, is_traced
-from .orbitals.frame import Frame, sandwich
-from .orbitals.irreps import Irreps
+from .orbitals import Frame, sandwich
 from .problem import Problem
 
 ROUGH = 1e-4  # what an integration grid or a rounded geometry leaves between irreps
 
 
-def irreps_in_force(problem: Problem) -> Irreps | None:
-    """The problem's irreps, with the flag that says whether its Hamiltonian keeps them."""
+def check_symmetry(problem: Problem) -> Problem:
+    """The problem, whose `irreps.hold` says whether its Hamiltonian keeps them.
+
+    If they do not hold, their electrons cannot be fixed. Under a trace that gives a guess of NaN,
+    which fails the solve.
+    """
     irreps = problem.irreps
     if irreps is None or irreps.hold is not None:
-        return irreps
+        return problem
     frame = problem.frame()
     operator = getattr(problem.energy, "core", None)
     if operator is None:  # No operation of the group changes this density.
         uniform = jnp.eye(frame.size, dtype=problem.dtype) * frame.filling.mean(1)[:, None, None]
-        operator = problem.energy.evaluate(frame.outward(uniform.astype(problem.dtype)))[1]
+        operator = problem.energy.evaluate(frame.ao_density(uniform.astype(problem.dtype)))[1]
     given = operator, problem.symmetric_core, problem.overlap, problem.span
     hold = _is_symmetric(*tree.stop_gradient((frame, *cast(given, problem.dtype))))
     if not is_traced(hold) and not hold and irreps.any_fixed:
         raise ValueError(
             "The Hamiltonian breaks the symmetry, as a field across a mirror plane does, so the "
-            "electrons of each irrep cannot be fixed. Pose the problem with a symmetry that the "
+            "electrons of each irrep cannot be fixed. Build the problem with a symmetry that the "
             "field keeps, or with none."
         )
-    return tree.replace(irreps, hold=hold)
+    if is_traced(hold) and irreps.any_fixed:
+        problem = tree.replace(problem, guess=jnp.where(hold, problem.guess, jnp.nan))
+    return tree.replace(problem, irreps=tree.replace(irreps, hold=hold))
 
 
 @solver_jit

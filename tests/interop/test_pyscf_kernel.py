@@ -9,7 +9,7 @@ from pyscf.pbc import dft as pbc_dft
 from pyscf.pbc import gto as pbc_gto
 from pyscf.pbc import scf as pbc_scf
 
-from scfjax import trust
+from scfjax import mixers, trust
 from scfjax.interop import pyscf as scfjax_pyscf
 from scfjax.interop.pyscf import trust_region
 from tests.molecules import coarse, dense_hessian, molecule
@@ -69,7 +69,9 @@ def test_symmetry_is_kept_and_labelled(make):
 )
 def test_an_aufbau_state_in_the_wrong_irreps_is_left(solver, length):
     mf = symmetric(scf.UHF, {}, atom=f"Fe 0 0 0; O 0 0 {length}", basis="sto-3g", spin=4)
+    same = trust.minimise(scfjax_pyscf.problem(mf), solver, tol=mf.conv_tol**0.5)
     assert scfjax_pyscf.solve(mf, solver).stable and mf.e_tot < -1322.8902  # and not -1322.61
+    assert same.energy == pytest.approx(mf.e_tot, abs=1e-10)
     assert np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ)) < 1e-4
 
 
@@ -162,6 +164,25 @@ def test_geometric_and_correlated_methods_on_top():
         assert result(mf) == pytest.approx(result(peer), abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("make", "solver", "memory"),
+    [
+        pytest.param(lambda: scf.RHF(molecule()), trust.Auto(), 2e9, id="plain"),
+        pytest.param(lambda: smearing(scf.RHF(molecule()), 0.1), mixers.Auto(), 0, id="smearing"),
+    ],
+)
+def test_naming_the_default_gives_the_default(make, solver, memory):
+    first, *others = (
+        scfjax_pyscf.solve(make(), tol=1e-6),
+        scfjax_pyscf.solve(make(), solver, tol=1e-6),
+        trust.minimise(scfjax_pyscf.problem(make(), integral_memory=memory), tol=1e-6),
+    )
+    for other in others:
+        assert isinstance(other, trust.Solution)
+        assert other.stats["num_steps"] == first.stats["num_steps"]
+        np.testing.assert_allclose(other.value, first.value, atol=1e-9)
+
+
 def test_orbitals_on_the_object_are_the_start():
     mf = scf.RHF(molecule()).run(conv_tol=1e-12)
     assert scfjax_pyscf.solve(mf).stats["num_iterations"] == 0
@@ -222,7 +243,7 @@ def test_a_method_that_changes_the_problem_is_refused_and_a_harmless_one_is_not(
 
 
 @pytest.mark.thorough
-def test_an_own_potential_enters_the_check_of_stability():
+def test_an_own_potential_enters_the_stability_analysis():
     mf = with_own("get_veff", lambda potential: 0.9 * np.array(potential))
     sol = scfjax_pyscf.solve(mf)
     lowest = np.linalg.eigvalsh(dense_hessian(scfjax_pyscf.problem(mf), sol))[0]

@@ -45,9 +45,9 @@ KINDS = {
 }
 
 
-def kinds(**marks):
+def kinds(others=slow, **marks):
     return [
-        pytest.param(*kind, id=name, marks=marks.get(name, slow)) for name, kind in KINDS.items()
+        pytest.param(*kind, id=name, marks=marks.get(name, others)) for name, kind in KINDS.items()
     ]
 
 
@@ -83,8 +83,7 @@ def solver_of(mf, **options):
     return solve
 
 
-@thorough
-@pytest.mark.parametrize(("make", "mol", "options"), KINDS.values(), ids=KINDS)
+@pytest.mark.parametrize(("make", "mol", "options"), kinds(thorough, B3LYP=(), ECP=()))
 def test_a_build_and_its_slope_along_a_move_are_pyscfs(make, mol, options):
     x, move = distorted(mol), distorted(mol, 1) - distorted(mol, 2)
     density = np.asarray(scfjax_pyscf.problem(make(mol), integral_memory=0).guess)
@@ -160,7 +159,6 @@ def test_derivatives_of_the_dipole(name, order):
     np.testing.assert_allclose(np.tensordot(found, move), expected, atol=3e-6, rtol=0)
 
 
-@thorough
 def test_second_derivatives_of_the_matrices_in_every_mode():
     x, weights = distorted(WATER), np.random.default_rng(0).normal(size=(WATER.nao,) * 2)
 
@@ -180,7 +178,7 @@ def test_second_derivatives_of_the_matrices_in_every_mode():
 
 @pytest.mark.parametrize("mol", [WATER, CATION], ids=["closed", "open"])
 def test_large_and_small_molecules_get_the_same_derivatives(mol, monkeypatch):
-    movable = Movable(two_electron.bare(scf.HF(mol), Exchange(0.33, 0.65, 0.19)))
+    movable = Movable(two_electron.repulsion_only(scf.HF(mol), Exchange(0.33, 0.65, 0.19)))
     density = np.random.default_rng(0).normal(size=(1 + mol.spin, mol.nao, mol.nao))
 
     def derivatives():

@@ -1,4 +1,4 @@
-"""`problem(mf)` poses what `mf` says: its state, its basis and its grid."""
+"""`problem(mf)` builds what `mf` says: its state, its basis and its grid."""
 
 import jax
 import numpy as np

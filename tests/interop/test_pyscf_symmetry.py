@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 import scfjax
 from scfjax import trust
 from scfjax.interop import pyscf as scfjax_pyscf
-from scfjax.trust.symmetry import irreps_in_force
+from scfjax.trust.symmetry import check_symmetry
 from tests.molecules import molecule
 
 thorough = pytest.mark.thorough
@@ -19,8 +19,8 @@ WATER = molecule(symmetry=True)
 _, ACROSS, ALONG = WATER.intor("int1e_r")
 
 
-def in_field(problem, operator, field):
-    return eqx.tree_at(lambda p: p.energy.core, problem, problem.energy.core + field * operator)
+def keeps_symmetry(problem):
+    return bool(check_symmetry(problem).irreps.hold)
 
 
 def with_own_field(mf, operator, field):
@@ -44,7 +44,7 @@ def assert_moment_and_slope(make, fields, found, step=1e-4):
 def test_a_traced_field_across_a_mirror_plane_polarises():
     def moment(field, problem):
         return 2 * jnp.sum(
-            trust.minimise(in_field(problem, ACROSS, field), tol=1e-9).value * ACROSS
+            trust.minimise(problem.with_field(field, ACROSS), tol=1e-9).value * ACROSS
         )
 
     fields, both = np.array([0, 1e-4, 0.005]), jax.vmap(jax.value_and_grad(moment), (0, None))
@@ -55,7 +55,7 @@ def test_a_traced_field_across_a_mirror_plane_polarises():
 @thorough
 def test_so_it_does_with_smearing():
     def moment(field, problem):
-        sol = trust.minimise(in_field(problem, ACROSS, field), scfjax.mixers.Anderson(), tol=1e-10)
+        sol = trust.minimise(problem.with_field(field, ACROSS), scfjax.mixers.Anderson(), tol=1e-10)
         return 2 * jnp.sum(sol.value * ACROSS)
 
     problem, fields = scfjax_pyscf.problem(scf.addons.smearing(scf.RHF(WATER), 0.1)), (0.0, 0.005)
@@ -81,8 +81,8 @@ def test_a_rounded_geometry_keeps_its_symmetry_and_still_feels_a_weak_field():
     _, across, along = np.tensordot(turn.T, mol.intor("int1e_r"), 1)
     for mf in (scf.RHF(mol), scf.RHF(mol).x2c()):
         problem = scfjax_pyscf.problem(mf, integral_memory=0)
-        fields = (across, 0.0), (along, 0.01), (across, 1e-8)
-        hold = [bool(irreps_in_force(in_field(problem, *field)).hold) for field in fields]
+        fields = (0.0, across), (0.01, along), (1e-8, across)
+        hold = [keeps_symmetry(problem.with_field(*field)) for field in fields]
         assert hold == [True, True, False]
 
 
@@ -92,7 +92,7 @@ def test_an_energy_given_as_a_function_may_break_its_irreps():
             return jnp.vdot(jnp.array([[bias, -1], [-1, 0]]), d) + jnp.sum(jnp.diag(d) ** 2)
 
         span = np.array([[1.0, 1.0], [1.0, -1.0]])
-        return irreps_in_force(trust.Problem(np.eye(2), 2, energy, span=span, irreps="gu")).hold
+        return keeps_symmetry(trust.Problem(np.eye(2), 2, energy, span=span, irreps="gu"))
 
     assert hold(0.0) and not hold(1e-9)
 
@@ -122,7 +122,7 @@ def with_own_potential(mf, operator, field):
 def test_an_own_potential_counts_as_a_field(make):
     def hold(*field):
         mf = with_own_potential(make(WATER), *field)
-        return bool(irreps_in_force(scfjax_pyscf.problem(mf)).hold)
+        return keeps_symmetry(scfjax_pyscf.problem(mf))
 
     assert [hold(ACROSS, 0.0), hold(ALONG, 0.01), hold(ACROSS, 1e-6)] == [True, True, False]
     with pytest.raises(NotImplementedError, match="get_veff that breaks `mol.symmetry`"):
@@ -146,8 +146,8 @@ def test_smeared_pi_levels_respond_to_a_field_that_splits_them_unless_they_are_u
     @jax.jit
     def response(problem, operator):
         def moment(field):
-            posed = in_field(problem, operator, field)
-            sol = trust.minimise(posed, scfjax.mixers.Anderson(), tol=1e-10)
+            mixer, in_field = scfjax.mixers.Anderson(), problem.with_field(field, operator)
+            sol = trust.minimise(in_field, mixer, tol=1e-10, throw=False)
             return jnp.sum(sol.value * operator), sol.free_energy
 
         return jax.jvp(moment, (0.0,), (1.0,))
@@ -172,7 +172,7 @@ def test_fixed_electrons_and_unrolled_steps_refuse_such_a_field():
 
     def solve(field, **options):
         return trust.minimise(
-            in_field(problem, ACROSS, field), trust.DIIS(), throw=False, **options
+            problem.with_field(field, ACROSS), trust.DIIS(), throw=False, **options
         )
 
     with pytest.raises(ValueError, match="breaks the symmetry"):
@@ -194,7 +194,7 @@ def test_a_shell_that_only_the_symmetry_holds_follows_only_a_field_that_keeps_it
     @jax.jit
     @jax.value_and_grad
     def moment(field, operator):
-        sol = trust.minimise(in_field(problem, operator, field), trust.DIIS(), tol=1e-9)
+        sol = trust.minimise(problem.with_field(field, operator), trust.DIIS(), tol=1e-9)
         return jnp.sum(sol.value * operator)
 
     expected = (moment(1e-4, z)[0] - moment(-1e-4, z)[0]) / 2e-4

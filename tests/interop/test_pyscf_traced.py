@@ -12,8 +12,9 @@ from pyscf.pbc import scf as pbc_scf
 
 import scfjax
 from scfjax import trust, xc
+from scfjax.core.digest import digest
 from scfjax.interop import pyscf as scfjax_pyscf
-from scfjax.interop.pyscf.mean_field.kinds import their_density
+from scfjax.interop.pyscf.mean_field.kinds import to_pyscf_density
 from tests.molecules import coarse, molecule
 
 CATION = {"charge": 1, "spin": 1}
@@ -61,7 +62,7 @@ ON_HOST = {
 
 
 def pyscf_build(mf, density):
-    matrix = their_density(mf, density)
+    matrix = to_pyscf_density(mf, density)
     potential = mf.get_veff(mf.mol, matrix)
     fock = mf.get_hcore() + potential + getattr(potential, "v_solvent", 0)
     return mf.energy_tot(matrix, vhf=potential), np.reshape(fock, np.shape(density))
@@ -92,10 +93,6 @@ def test_a_traced_build_and_its_response_are_pyscfs(name):
     assert_builds_are_pyscfs(problem, make())
 
 
-def in_field(problem, operator, field):
-    return eqx.tree_at(lambda p: p.energy.core, problem, problem.energy.core + field * operator)
-
-
 def pyscf_in_field(mf, operator, field):
     core = mf.get_hcore() + field * operator
     mf.get_hcore = lambda *_: core
@@ -120,7 +117,7 @@ def test_energies_and_two_derivatives_of_the_dipole_over_fields(make, memory):
     z = make().mol.intor("int1e_r")[2]
 
     def moment(field, problem):
-        sol = trust.minimise(in_field(problem, z, field), QUICK, tol=1e-9)
+        sol = trust.minimise(problem.with_field(field, z), QUICK, tol=1e-9)
         return jnp.sum(sol.value * z) * (2 if sol.value.ndim == 2 else 1), sol.energy
 
     def both(field, problem):
@@ -237,7 +234,7 @@ def test_smearing_is_traced_and_its_free_energy_has_two_derivatives():
     problem, z = scfjax_pyscf.problem(make()), molecule().intor("int1e_r")[2]
 
     def free_energy(field):
-        return trust.minimise(in_field(problem, z, field), tol=1e-10).free_energy
+        return trust.minimise(problem.with_field(field, z), tol=1e-10).free_energy
 
     (free, moment), (_, slope) = jax.jit(
         lambda: jax.jvp(jax.value_and_grad(free_energy), (0.0,), (1.0,))
@@ -268,8 +265,10 @@ def test_a_bad_functional_is_refused_by_name(mf, functional, error, cause):
 def test_a_share_of_exact_exchange_is_never_dropped_in_silence():
     problem = scfjax_pyscf.problem(closed("pbe"), xc=xc.pbe)
     energy = eqx.tree_at(lambda e: e.functional, problem.energy, xc.Hybrid(pbe0, 0.25))
-    with pytest.raises(ValueError, match="posed for one without"):
+    with pytest.raises(ValueError, match="built for one without"):
         energy.evaluate(problem.guess)
+    with pytest.raises(ValueError, match="built for one without"):
+        problem.with_functional(xc.Hybrid(pbe0, 0.25))
     with pytest.raises(ValueError, match="range-separated"):
         scfjax_pyscf.LibXC("camb3lyp")
 
@@ -288,6 +287,40 @@ def test_the_functional_of_the_object_cannot_be_swapped():
     swapped = eqx.tree_at(lambda e: e.functional, problem.energy, scfjax_pyscf.LibXC("pbe"))
     with pytest.raises(ValueError, match="xc=functional"):
         swapped.evaluate(problem.guess)
+    for fixed in (problem, scfjax_pyscf.problem(scf.RHF(molecule()))):
+        with pytest.raises(ValueError, match="xc=functional"):
+            fixed.with_functional(xc.pbe)
+
+
+def test_a_swapped_functional_under_jit_vmap_and_grad():
+    def hydrogen(name):
+        return closed(name, atom="H 0 0 0; H 0 0 0.8")
+
+    def energy(share, problem):
+        def functional(*point):
+            return xc.pbe(*point) - share * xc.pbe_exchange(*point)
+
+        functional.exact_exchange = share
+        return trust.minimise(problem.with_functional(functional), trust.DIIS(4)).energy
+
+    def theirs(share):
+        return hydrogen(f"{share}*HF + {1 - share}*PBE, PBE").run(conv_tol=1e-12).e_tot
+
+    problem, shares = scfjax_pyscf.problem(hydrogen("lda"), xc=xc.Hybrid(xc.lda, 0)), (0.25, 0.5)
+    found = jax.jit(jax.vmap(jax.value_and_grad(energy), (0, None)))(np.array(shares), problem)
+    expected = [(theirs(s), (theirs(s + 0.01) - theirs(s - 0.01)) / 0.02) for s in shares]
+    np.testing.assert_allclose(np.transpose(found), expected, atol=1e-7, rtol=0)
+
+
+def test_a_field_adds_to_the_core_hamiltonian_in_float64():
+    problem, r = scfjax_pyscf.problem(scf.RHF(molecule())), molecule().intor("int1e_r")
+    with jax.enable_x64(False):
+        core = problem.with_field([0, 1e-9, 2e-9], r).energy.core
+    np.testing.assert_allclose(core - problem.energy.core, 1e-9 * (r[1] + 2 * r[2]), atol=1e-14)
+    with pytest.raises(ValueError, match=r"must have shape \(13, 13\)"):
+        problem.with_field(0.1, r)
+    with pytest.raises(TypeError, match="no `core`"):
+        trust.Problem(np.eye(2), 2, jnp.sum).with_field(0.1, np.eye(2))
 
 
 @pytest.mark.parametrize(
@@ -305,7 +338,7 @@ def test_a_traced_core_hamiltonian_that_is_not_symmetric_fails_the_solve():
     problem = scfjax_pyscf.problem(scf.RHF(molecule("H 0 0 0; H 0 0 0.8")))
 
     def result(field):
-        skewed = in_field(problem, np.eye(4, k=1), field)
+        skewed = problem.with_field(field, np.eye(4, k=1))
         return trust.minimise(skewed, trust.FixedPoint(), throw=False).result
 
     assert jax.jit(result)(0.0) == scfjax.RESULTS.converged
@@ -318,8 +351,7 @@ def test_a_derivative_follows_a_field_that_breaks_the_symmetry():
         problem, r = scfjax_pyscf.problem(scf.RHF(mol)), scfjax_pyscf.dipole_integrals(mol)
 
         def dipole(field):
-            core = problem.energy.core + jnp.tensordot(field, r, 1)
-            sol = trust.minimise(eqx.tree_at(lambda p: p.energy.core, problem, core), QUICK)
+            sol = trust.minimise(problem.with_field(field, r), QUICK)
             return scfjax_pyscf.dipole(mol, sol.value)
 
         return np.linalg.eigvalsh(jax.jit(jax.jacrev(dipole))(jnp.zeros(3)))

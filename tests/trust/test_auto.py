@@ -104,7 +104,7 @@ def test_each_point_of_the_nitrogen_curve_is_on_the_broken_symmetry_branch():
 
 
 @pytest.mark.thorough
-def test_a_rival_finds_the_configuration_that_the_plain_first_step_misses():
+def test_the_multistart_finds_the_configuration_that_the_plain_first_step_misses():
     mol = molecule("Fe 0 0 0; S 0 0 2.02", spin=4)
     peer = scf.UHF(mol).newton().run()
     sol = scfjax_pyscf.solve(scf.UHF(mol))
@@ -123,7 +123,9 @@ def test_a_rival_finds_the_configuration_that_the_plain_first_step_misses():
         ),
     ],
 )
-def test_a_rival_escapes_the_spins_that_the_exchange_splitting_holds(atom, basis, spin, peer):
+def test_the_multistart_escapes_the_spins_that_the_exchange_splitting_holds(
+    atom, basis, spin, peer
+):
     """`peer` is the energy of PySCF's Newton solver, restarted along each instability."""
     sol = scfjax_pyscf.solve(scf.UHF(molecule(atom, basis, spin=spin)))
     assert sol.stable and sol.energy < peer + 2e-5
@@ -132,7 +134,7 @@ def test_a_rival_escapes_the_spins_that_the_exchange_splitting_holds(atom, basis
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("length", [1.85, 2.0, 2.1])
-def test_a_rival_opens_one_pair_within_an_atom_and_keeps_the_bond(length):
+def test_the_multistart_opens_one_pair_within_an_atom_and_keeps_the_bond(length):
     """PySCF starts from σ² with one π electron of each spin. Opposed quartets lie higher."""
     atom = f"B 0 0 0; N 0 0 {length}"
     state = {"A1": (5, 5), "B1": (1, 0), "B2": (0, 1)}

@@ -7,6 +7,7 @@ import pytest
 
 import scfjax
 from scfjax import trust
+from scfjax.trust.orbitals.derivative_order import derivative_order, up_to_order
 
 thorough = pytest.mark.thorough
 IMPLICIT = {"tol": 1e-13}
@@ -56,7 +57,6 @@ def test_derivatives_through_degenerate_orbitals(how):
     assert_derivatives(outputs, how)
 
 
-@thorough
 def test_two_derivatives_of_the_thermal_map_at_degenerate_levels():
     def outputs(t):
         thermal, density = trust.ThermalMap(ring(t), 0.3 + t / 4), np.eye(SITES) / 3
@@ -127,9 +127,35 @@ def test_an_unrolled_solve_that_starts_at_or_near_its_solution_refuses_a_derivat
     assert response(0.0, exact(1e-3)) == pytest.approx(float(expected), rel=0.01)
 
 
+def test_a_smeared_shell_that_only_the_symmetry_holds_refuses_a_derivative():
+    """Unequally filled, its two functions are coupled by F. Equally filled, they respond."""
+    coupling = np.array([[0.0, 1.0], [1.0, 0.0]])
+
+    @jax.jit
+    @jax.grad
+    def response(field, temperature):
+        def energy(d):
+            split = d[0, 0] - d[1, 1]
+            return (2 * field + 0.1 * split) * jnp.vdot(coupling, d) - split**2
+
+        settings = {"irreps": "xy", "guess": np.diag([1.0, 0])}
+        problem = trust.Problem(
+            np.eye(2), 2, energy, smearing=trust.Smearing(temperature), **settings
+        )
+        thermal, mixer = trust.ThermalMap.of(problem), scfjax.mixers.Linear(1.0)
+        return scfjax.fixed_point(thermal, mixer, thermal.y0, tol=1e-12).value[0, 1]
+
+    # For two half-full levels δD = -δF/4T. The unknowns are the split and twice D₀₁.
+    warm, feedback = 2.0, np.array([[-1.0, 0.05], [0.05, 0.0]])
+    expected = -np.linalg.solve(2 * warm * np.eye(2) + feedback, [0, 1.0])[1] / 2
+    assert response(0.0, warm) == pytest.approx(expected)
+    with pytest.raises(Exception, match="fills a shell unequally"):
+        response(0.0, 0.1).item()
+
+
 def test_a_derivative_above_the_highest_is_refused():
     def quartic(t):
-        return trust.orders.up_to_order(2, t**4, t, "only two")
+        return up_to_order(2, t**4, t, "only two")
 
     assert jax.hessian(quartic)(2.0) == jax.grad(slope(quartic))(2.0) == 48
     assert np.isnan(slope(jax.hessian(quartic))(2.0))
@@ -139,7 +165,7 @@ def test_a_derivative_above_the_highest_is_refused():
 
 def test_the_order_is_counted_through_jit_vmap_and_loops():
     def cubic(t):
-        return trust.orders.derivative_order(t) * t**3 / 6
+        return derivative_order(t) * t**3 / 6
 
     def looped(t):
         return jax.lax.map(jax.jit(cubic), t[None]).sum()

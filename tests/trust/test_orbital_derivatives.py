@@ -118,10 +118,6 @@ def test_second_derivatives_of_a_degenerate_level_as_a_whole():
     assert both(0.0)[1] == pytest.approx(difference(lambda t: both(t)[0], 0.0, 1e-3), abs=1e-5)
 
 
-def in_field(problem, operator, field):
-    return eqx.tree_at(lambda p: p.energy.core, problem, problem.energy.core + field * operator)
-
-
 @pytest.mark.thorough
 def test_the_polarisability_of_mp2_where_the_field_splits_a_level():
     atom = [("C", (0, 0, 0)), *(("H", 0.629 * np.array(corner)) for corner in CORNERS)]
@@ -129,7 +125,7 @@ def test_the_polarisability_of_mp2_where_the_field_splits_a_level():
     problem, z = scfjax_pyscf.problem(scf.RHF(mol)), mol.intor("int1e_r")[2]
 
     def ours(field):
-        sol = trust.minimise(in_field(problem, z, field), trust.DIIS(), tol=1e-9)
+        sol = trust.minimise(problem.with_field(field, z), trust.DIIS(), tol=1e-9)
         return mp2(sol, mol.intor("int2e"), 5)
 
     def theirs(field):

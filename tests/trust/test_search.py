@@ -19,7 +19,6 @@ def spins_up(pattern):
     return np.array([np.diag(up), np.diag(1 - up)])
 
 
-@pytest.mark.thorough
 def test_from_a_domain_wall_to_the_antiferromagnet():
     mf, wall = chain(6), spins_up([1, 0, 0, 1, 1, 0])
     stuck = chain(6).run(wall, conv_tol=1e-11)
@@ -46,6 +45,8 @@ def test_it_is_seeded_and_can_be_traced_stored_and_resumed(tmp_path):
         return trust.minimise(problem, trust.Search(200, seed), **options)
 
     whole, batch = search(1), jax.vmap(search)(np.arange(2))
+    same = scfjax_pyscf.solve(chain(6), trust.Search(200, 1), tol=1e-6)
+    np.testing.assert_array_equal(whole.history["energy"], same.history["energy"])
     np.testing.assert_array_equal(whole.history["energy"], search(1).history["energy"])
     assert not np.array_equal(whole.history["energy"], search(0).history["energy"], equal_nan=True)
     np.testing.assert_allclose(batch.minima[0].energy, whole.energy, atol=1e-8)

@@ -8,7 +8,7 @@ from pyscf import dft, scf
 
 from scfjax import trust
 from scfjax.interop import pyscf as scfjax_pyscf
-from scfjax.trust.auto import stability as check
+from scfjax.trust.auto import stability
 from scfjax.trust.orbitals.rotations import Rotations
 from tests.molecules import coarse, dense_hessian, mean_field, molecule
 
@@ -72,7 +72,7 @@ def test_an_instability_is_found_behind_flat_modes():
 
 
 class Constructed:
-    """The check alone, on Hessians of 96 angles whose gaps span a factor of 40."""
+    """The analysis alone, on Hessians of 96 angles whose gaps span a factor of 40."""
 
     def __init__(self, size=20, filled=8):
         empty = jnp.geomspace(0.2, 4, size - filled)
@@ -80,7 +80,7 @@ class Constructed:
         frame = trust.Problem(jnp.eye(size), 2 * filled, jnp.sum).frame()
         self.rotations = Rotations(frame, jnp.eye(size)[None])
         self.gaps = self.rotations.fixed_fock_diagonal(self.fock)
-        self.start = check.Check.start(self.rotations, self.fock)
+        self.start = stability.StabilityAnalysis.start(self.rotations, self.fock)
 
     def modes(self, key, others, power):
         """Random columns. The first has weights of gap^`power`, the rest are in the small gaps."""
@@ -99,7 +99,7 @@ class Constructed:
             return state.after(rotations, self.fock, response)
 
         def undecided(state):
-            return ~(state.stable | state.negative | state.exhausted)
+            return ~(state.stable | state.negative | state.is_exhausted)
 
         return jax.lax.while_loop(undecided, step, self.start).stable
 
@@ -142,7 +142,7 @@ def test_fewer_than_one_instability_in_a_thousand_escapes(others, power):
 
 
 @pytest.mark.thorough
-def test_a_check_that_cannot_decide_says_so(monkeypatch):
-    monkeypatch.setattr(check, "_PATIENCE", 3)
+def test_an_analysis_that_cannot_decide_says_so(monkeypatch):
+    monkeypatch.setattr(stability, "_PATIENCE", 3)
     sol = trust.minimise(planted(jax.random.key(0), 1.0, size=9, filled=3))
     assert sol.converged and not sol.stable and "could not decide" in sol.message

@@ -12,7 +12,7 @@ from pyscf import dft, scf
 import scfjax
 from scfjax import trust
 from scfjax.interop import pyscf as scfjax_pyscf
-from scfjax.trust.auto.starts import sites_of
+from scfjax.trust.orbitals import Sites
 from tests.molecules import coarse, molecule
 
 NUMBERS = [field.name for field in dataclasses.fields(trust.Auto) if field.kw_only]
@@ -58,7 +58,7 @@ def test_the_gradient_by_each_constant_against_finite_differences(make, check):
 
 
 def dimers(a):
-    """A Hubbard chain, whose solve leaves a saddle point and is then overtaken by a rival."""
+    """A Hubbard chain, whose solve leaves a saddle point and is then overtaken by another start."""
     bonds = np.diag([1, 0.3, 1, 0.3, 1], 1) + 0.3 * np.eye(6, k=2)
     hopping = np.diag(np.linspace(0, 0.1, 6)) - 0.1 * (bonds + bonds.T)
 
@@ -69,7 +69,7 @@ def dimers(a):
 
 
 @pytest.mark.slow
-def test_the_way_off_a_saddle_point_and_the_start_of_a_rival():
+def test_the_way_off_a_saddle_point_and_to_another_start():
     @jax.jit
     @jax.value_and_grad
     def path(a, weights):
@@ -81,7 +81,7 @@ def test_the_way_off_a_saddle_point_and_the_start_of_a_rival():
     energies, slopes = np.transpose([path(0.0, step) for step in steps])
     expected = [(path(h, step)[0] - path(-h, step)[0]) / (2 * h) for step in steps]
     np.testing.assert_allclose(slopes, expected, rtol=1e-5, atol=1e-6)
-    # It stands still during the check, and again while the rival is behind.
+    # It stands still during the stability analysis, and again while the candidate is behind.
     pauses = np.diff(energies) == 0
     assert np.sum(pauses[:-1] & (np.diff(energies)[1:] < -1e-4)) >= 2
 
@@ -108,7 +108,7 @@ def test_the_sites_follow_an_overlap_whose_eigenvalues_are_degenerate():
     def functions(a):
         overlap = np.diag([1.0, 1, 1, 2, 2]) + a * (change + change.T)
         frame = trust.Problem(overlap, 2, jnp.sum, span=np.eye(5)[:, :4]).frame()
-        return sites_of(frame, jnp.arange(5)).functions
+        return Sites.of(frame, jnp.arange(5)).functions
 
     expected = (functions(1e-5) - functions(-1e-5)) / 2e-5
     np.testing.assert_allclose(jax.jacrev(functions)(0.0), expected, atol=1e-7)

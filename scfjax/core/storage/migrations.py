@@ -127,6 +127,17 @@ def _to_format_2(old: Fields) -> Fields:
 
 
 _RENAMED_IN_3 = {
+    "orbitals density fock energy residual_norm feasible": {"feasible": "idempotent"},
+    "orbitals density feasible change respond": {"feasible": "idempotent"},
+    "pairs phases rivals": {"rivals": "multistart"},
+    "current descent check escape refill": {"check": "stability"},
+    "walker builds paused held held_is_due spins_due_below sites": {
+        "walker": "candidate",
+        "held": "queued",
+        "held_is_due": "queued_is_due",
+    },
+    "descent starting starts first_cost minima lowest eigenvalue stable cut_short guess fork "
+    "guesses": {"fork": "branch_point", "guesses": None},
     "retreat wildness": {"wildness": "overshoot"},
     "secants anchor beta shift extent retries pursuit orthant known": {
         "pursuit": "monitor",
@@ -136,10 +147,10 @@ _RENAMED_IN_3 = {
 
 
 def _to_format_3(old: Fields) -> Fields:
-    """Some fields have other names."""
+    """Some fields have other names. None stands for one that has gone."""
     for fields, names in _RENAMED_IN_3.items():
         if old.keys() == set(fields.split()):
-            return {names.get(name, name): part for name, part in old.items()}
+            return {new: part for name, part in old.items() if (new := names.get(name, name))}
     return old
 
 

@@ -1,8 +1,12 @@
 """Solve a PySCF mean-field object with scfjax: RHF, UHF, ROHF, RKS, UKS and ROKS.
 
-`posing` makes the problem, and `energies` chooses its parts. Those in JAX come from `integrals`,
-`grids` and `libxc`; those that PySCF builds, from `host` and `builder`. For moving nuclei there are
-`one_electron`, `two_electron` and `partition`. `solving` and `kernel` fill the object in.
+| Part | Job |
+| --- | --- |
+| `mean_field` | Read the object, and write results back to it |
+| `energies`, `nuclei` | The parts of its energy, and how they change with the nuclei |
+| `assembly`, `building` | Choose those parts, and build the `problem` |
+| `solving`, `kernel` | `solve` it, also as the object's own `kernel()` |
+| `smearing`, `spin` | What differs with Fermi-Dirac occupations; from restricted to unrestricted |
 """
 
 from ...core.checks import needs_extra
@@ -11,8 +15,6 @@ with needs_extra("pyscf"):
     import pyscf as _pyscf
 
 from .building import problem
-from .energies.assembly import INTEGRAL_MEMORY
-from .energies.host import PySCFEnergy, PySCFHartreeFock
 from .energies.libxc import LibXC
 from .kernel import trust_region
 from .nuclei.dipoles import dipole, dipole_integrals
@@ -20,10 +22,7 @@ from .solving import solve
 from .spin import unrestricted
 
 __all__ = [
-    "INTEGRAL_MEMORY",
     "LibXC",
-    "PySCFEnergy",
-    "PySCFHartreeFock",
     "dipole",
     "dipole_integrals",
     "problem",

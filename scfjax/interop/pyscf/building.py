@@ -1,39 +1,24 @@
 """A mean-field object as a `trust.Problem`."""
 
+import contextlib
 import numbers
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float
-from pyscf import gto
+from jaxtyping import ArrayLike
 
 from ... import trust
-from ...core.algebra import real_dtype
 from ...core.loop import is_staged
 from ...core.scalars import is_traced
-from ...trust.energies.mean_field import Functional
-from ...trust.ground_state import NEEDS_FLOAT64
-from .energies.assembly import INTEGRAL_MEMORY, assembled_energy, energy_of
-from .mean_field.copies import Movable, detached
-from .mean_field.guesses import checked_guess, density_of_orbitals, start_at
-from .mean_field.kinds import (
-    has_screened_grid,
-    is_a,
-    is_open,
-    is_periodic,
-    is_smeared,
-    is_standard,
-    own_methods,
-    real,
-    refuse,
-    refuse_argument,
-    require_fermi_dirac,
-    require_supported,
-)
+from ...trust.energies import Functional
+from .assembly import INTEGRAL_MEMORY, assemble_energy, energy_of
+from .mean_field import Movable, is_a, is_open, is_periodic, is_smeared, private_copy
+from .mean_field.guesses import checked_guess, density_of_orbitals, other_guesses, start_at
+from .mean_field.kinds import atom_of_each_function, real_matrix
+from .mean_field.refusals import require_movable, require_standard_methods, require_supported
 from .mean_field.span import span_and_irreps, span_for_every_geometry
-from .nuclei.one_electron import Overlap
+from .nuclei.one_electron import overlap_at
+from .nuclei.positions import checked_positions
 
 
 def problem(
@@ -45,8 +30,8 @@ def problem(
 ) -> trust.Problem:
     """The problem that `mf` describes.
 
-    JAX can trace it. `problem.energy.core`, the core Hamiltonian, is one of its leaves. It starts
-    from the orbitals on `mf`, or without any from the guess that `mf.init_guess` names.
+    JAX can trace it. It starts from the orbitals on `mf`, or without any from the guess that
+    `mf.init_guess` names.
 
     Args:
         mf: A PySCF mean-field object. It is not changed, and later changes to it have no effect.
@@ -54,47 +39,49 @@ def problem(
             The integration grid moves with them, and no point-group symmetry is imposed.
         xc: A functional in place of `mf.xc`: one of `scfjax.xc`, or a function or Equinox module
             that is called as they are. Its attribute `exact_exchange`, if it has one, is the share
-            of that. It becomes `problem.energy.functional`. PySCF's names "lda,pz" and "pbe" stand
-            for `scfjax.xc.lda` and `scfjax.xc.pbe`.
+            of that. `problem.with_functional` can swap it. PySCF's names "lda,pz" and "pbe"
+            stand for `scfjax.xc.lda` and `scfjax.xc.pbe`.
         integral_memory: JAX holds the integrals and the basis on the grid if they take at most
             this many bytes. Above it, PySCF builds each Fock matrix.
     """
     require_supported(mf)
-    if is_smeared(mf):
-        require_fermi_dirac(mf)
-    # `solve` tests these at its solution. Here there is none to test them at.
-    for method in ("get_occ", "get_fock"):
-        if not is_standard(mf, method, "pyscf.solvent"):
-            refuse(mf, f"its own {method}")
-    if own := own_methods(mf) & {"eig", "make_rdm1"}:
-        refuse(mf, f"its own {min(own)}")
+    require_standard_methods(mf)
     functional = None
     if xc is not None:
         from .energies.functionals import checked_functional  # which imports the plane waves
 
         functional = checked_functional(mf, xc)
     if positions is None:
-        return posed(detached(mf), density_of_orbitals(mf), integral_memory, functional)
-    _require_movable(mf)
-    if not (is_traced(positions) or is_staged()):
-        with jax.enable_x64(True):
-            return _moved(mf, checked_positions(mf.mol, positions), functional, integral_memory)
-    return _moved(mf, checked_positions(mf.mol, positions), functional, integral_memory)
+        copy, dm0 = private_copy(mf), density_of_orbitals(mf)
+        return build_problem(copy, dm0, integral_memory, functional, for_search=True)
+    require_movable(mf)
+    _require_bytes(integral_memory)
+    with contextlib.nullcontext() if is_traced(positions) or is_staged() else jax.enable_x64(True):
+        positions, movable = checked_positions(mf.mol, positions), Movable(mf)
+        electrons, guess = _electrons(mf), start_at(mf, movable, positions)
+        energy = assemble_energy(mf, positions, functional, integral_memory)
+        overlap, span = overlap_at(movable, positions), span_for_every_geometry(movable.mf)
+        return trust.Problem(overlap, electrons, energy, guess=guess, span=span, **_kind(mf))
 
 
-def posed(mf: Any, dm0: Any, integral_memory: float, functional: Any = None) -> trust.Problem:
+def build_problem(
+    mf: Any, dm0: Any, integral_memory: float, functional: Any = None, *, for_search: bool = False
+) -> trust.Problem:
+    """With fixed nuclei. It works on `mf` itself, and leaves grids and integrals there."""
     _require_bytes(integral_memory)
     mf.build()
-    overlap, electrons = real(mf, "an overlap (get_ovlp)", mf.get_ovlp()), _electrons(mf)
+    overlap, electrons = real_matrix(mf, "an overlap (get_ovlp)", mf.get_ovlp()), _electrons(mf)
     guess = checked_guess(mf, dm0)
     if hasattr(mf, "xc") and not is_periodic(mf):  # as its own first build would
         mf.initialize_grids(mf.mol, guess.sum(0) if is_open(mf) else 2 * guess)
-    basis = span_and_irreps(mf, overlap)  # before the energy leaves its integrals on `mf`
+    settings = span_and_irreps(mf, overlap)  # before the energy leaves its integrals on `mf`
+    settings |= _kind(mf) | {"guess": guess, "guess_is_state": dm0 is not None}
     if functional is None:
         energy = energy_of(mf, integral_memory)
     else:
-        energy = assembled_energy(mf, None, functional, integral_memory)
-    return trust.Problem(overlap, electrons, energy, guess=guess, **_kind(mf), **basis)
+        energy = assemble_energy(mf, None, functional, integral_memory)
+    others = other_guesses(mf) if for_search and not is_smeared(mf) else ()
+    return trust.Problem(overlap, electrons, energy, other_guesses=others, **settings)
 
 
 def _require_bytes(integral_memory: Any) -> None:
@@ -102,59 +89,9 @@ def _require_bytes(integral_memory: Any) -> None:
         raise TypeError(f"`integral_memory` must be a number of bytes; got {integral_memory!r}.")
 
 
-def _moved(mf: Any, positions: Array, functional: Any, integral_memory: float) -> trust.Problem:
-    _require_bytes(integral_memory)
-    movable, electrons = Movable(mf), _electrons(mf)
-    guess = start_at(mf, movable, positions)
-    energy = assembled_energy(mf, positions, functional, integral_memory)
-    overlap, span = Overlap(movable).at(positions), span_for_every_geometry(movable.mf)
-    return trust.Problem(overlap, electrons, energy, guess=guess, span=span, **_kind(mf))
-
-
-def checked_positions(mol: Any, positions: Any) -> Float[Array, "atoms 3"]:
-    if real_dtype(0.0) != "float64":
-        raise ValueError(NEEDS_FLOAT64)
-    positions = (
-        jnp.asarray(positions, float) if is_traced(positions) else np.asarray(positions, float)
-    )
-    if positions.shape != (mol.natm, 3):
-        raise ValueError(
-            f"`positions` has shape {positions.shape}; it must be {(mol.natm, 3)}. For several "
-            "geometries use `jax.vmap`."
-        )
-    if not is_traced(positions) and not np.isfinite(positions).all():
-        raise ValueError("`positions` holds NaN or infinity.")
-    charged, xp = mol.atom_charges() > 0, jnp if is_traced(positions) else np
-    near = xp.sum((positions[:, None] - positions) ** 2, -1) < 1e-8
-    clash = xp.any(near & np.triu(np.outer(charged, charged), 1))
-    if not is_traced(positions) and clash:
-        raise ValueError("`positions` has two nuclei in one place.")
-    return jnp.where(clash, jnp.nan, positions)  # which fails one member of a batch, and not all
-
-
-def _require_movable(mf: Any) -> None:
-    """What was made for one geometry cannot follow the nuclei."""
-    grids, fit = getattr(mf, "grids", None), getattr(mf, "with_df", None)
-    integrals = None if mf._eri is None else np.ravel(mf._eri)
-    own = own_methods(mf) - {"_eigh"}  # which only chooses the span
-    causes = {
-        "a periodic cell": is_periodic(mf),
-        "`irrep_nelec`": getattr(mf, "irrep_nelec", None),
-        f"its own {min(own, default='')}": own,
-        "a `grids.cutoff` that puts steps into the energy": has_screened_grid(mf),
-        "its own grid points": grids and grids.coords is not None and grids.atm_idx is None,
-        "its own fitted integrals": getattr(fit, "_cderi", None) is not None and not fit.auxmol,  # pyright: ignore[reportOptionalMemberAccess]
-        "its own `mol.enuc`": not is_periodic(mf)
-        and abs(mf.mol.enuc - gto.mole.energy_nuc(mf.mol)) > 1e-10,
-        "a frozen solvent": is_a(mf, "_Solvation") and mf.with_solvent.frozen,
-    }
-    refuse_argument(mf, "positions", causes)
-    if integrals is not None and not np.array_equal(integrals, mf.mol.intor("int2e", aosym="s8")):
-        refuse(mf, "its own integrals (_eri), and so cannot take `positions`")
-
-
 def _kind(mf: Any) -> dict[str, Any]:
-    sites = _atoms(mf.mol, mf.get_ovlp().shape[-1])
+    is_model = mf.mol.natm == 0 or mf.mol.nao != mf.get_ovlp().shape[-1]
+    sites = None if is_model else atom_of_each_function(mf.mol)
     kind = {"shared_orbitals": is_a(mf, "ROHF"), "float64": True, "sites": sites}
     if not is_smeared(mf):
         return kind
@@ -170,11 +107,3 @@ def _electrons(mf: Any) -> Any:
     if mf.mol.spin != 0:
         raise ValueError(f"{type(mf).__name__} needs spin 0, and this has {mf.mol.spin}. Use ROHF.")
     return int(mf.mol.nelectron)
-
-
-def _atoms(mol: Any, size: int) -> Any:
-    """The atom of each basis function; None for a model Hamiltonian."""
-    if mol.natm == 0 or mol.nao != size:
-        return None
-    first, last = mol.aoslice_by_atom()[:, 2:].T
-    return np.repeat(np.arange(mol.natm), last - first)

@@ -7,9 +7,10 @@ from pyscf import lib, scf
 
 from ... import trust
 from ...core.loop.options import default_options
-from ...trust.ground_state import MAX_STEPS
-from .energies.assembly import INTEGRAL_MEMORY
-from .mean_field.kinds import own_methods, refuse, require_supported
+from ...trust.solve import MAX_STEPS
+from .assembly import INTEGRAL_MEMORY
+from .mean_field import own_methods, refuse
+from .mean_field.refusals import require_supported
 from .solving import solve_within
 
 

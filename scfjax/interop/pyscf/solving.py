@@ -2,29 +2,28 @@
 
 from typing import Any, Unpack
 
+import equinox as eqx
 import jax
 import numpy as np
 from pyscf import scf
 from pyscf.lib import logger
 
 from ... import trust
-from ...core.algebra import tree
 from ...core.loop import SolveOptions, keeping_programs, with_solve_options
-from ...core.outcome import Solution, finish
-from ...trust.ground_state import MAX_STEPS, Watch, watched_minimum
-from ...trust.search.solver import COST
-from ...trust.symmetry import irreps_in_force
-from .building import posed
-from .energies.assembly import INTEGRAL_MEMORY
+from ...core.outcome import finish
+from ...trust import Solution
+from ...trust.solve import MAX_STEPS, minimise_with_callback
+from ...trust.symmetry import check_symmetry
+from .assembly import INTEGRAL_MEMORY
+from .building import build_problem
 from .energies.host import builder_for
-from .mean_field.builder import Builder
+from .mean_field import FockBuilder, is_a, is_smeared, refuse
 from .mean_field.cycles import Cycles, is_watched
-from .mean_field.guesses import density_of_orbitals, other_guesses
-from .mean_field.kinds import is_a, is_smeared, refuse, require_fermi_dirac, require_supported
+from .mean_field.guesses import density_of_orbitals
+from .mean_field.refusals import require_supported
 from .mean_field.results import MolecularOrbitals, fill_in, require_same_problem
-from .occupations import with_better_irreps, with_builds_of
-from .smearing import solve_smeared
-from .spin import check_spin
+from .smearing import solve_with_smearing
+from .spin import add_spin_stability
 
 
 @with_solve_options(max_steps=MAX_STEPS)
@@ -52,8 +51,7 @@ def solve(
             used.
 
     Returns:
-        The `Solution` of `trust.minimise`. After a `Search` among restricted orbitals it also has
-        `stable_to_unrestricted`, which is None if that could not be settled.
+        What `trust.minimise(problem(mf))` gives for the same `tol`.
     """
     return solve_within(np.inf, mf, solver, dm0, integral_memory, options)
 
@@ -62,54 +60,42 @@ def solve(
 def solve_within(
     most_cycles: float, mf: Any, solver: Any, dm0: Any, integral_memory: float, given: Any
 ) -> Solution:
+    """`solve`, which stops after `most_cycles` moves to new orbitals."""
     require_supported(mf)
-    _require_fitting_solver(mf, solver)
+    if not isinstance(solver, eqx.Module | None):
+        kind = type(solver).__name__
+        raise TypeError(f"`solver` is a {kind}, and no solver. A start is passed as `dm0=`.")
     integral_memory = 0 if is_smeared(mf) else integral_memory  # its loop is in Python anyway
     mf.dump_flags()
-    dm0 = density_of_orbitals(mf) if dm0 is None else dm0
-    problem, options = posed(mf, dm0, integral_memory), given | {"throw": False}
+    dm0, is_search = (
+        density_of_orbitals(mf) if dm0 is None else dm0,
+        isinstance(solver, trust.Search),
+    )
+    problem = build_problem(mf, dm0, integral_memory, for_search=is_search)
     _require_symmetric(mf, problem)
-    options["tol"] = _default_tolerance(mf) if options["tol"] is None else options["tol"]
+    tol = _default_tolerance(mf) if given["tol"] is None else given["tol"]
+    options = given | {"tol": tol, "throw": False}
     builder = builder_for(mf, problem.energy)
-    cycles = Cycles(builder, problem.unstacked(problem.guess), options["tol"], most_cycles)
+    cycles = Cycles(builder, problem.drop_spin_axis(problem.guess), tol, most_cycles)
     if mf.chkfile:
         scf.chkfile.save_mol(mf.mol, mf.chkfile)
     mf.pre_kernel(dict(cycles.names))
     if is_smeared(mf):
-        return finish(solve_smeared(builder, problem, solver, cycles, options), given["throw"])
+        solution = solve_with_smearing(builder, problem, solver, cycles, options)
+        return finish(solution, given["throw"])
 
     watch = cycles.watch if is_watched(mf) or np.isfinite(most_cycles) else None
-    if isinstance(solver, trust.Search):
-        solver = tree.replace(solver, guesses=(*solver.guesses, *other_guesses(mf)))
-    # A user's own orbitals are a choice of state.
-    solver, solution, earlier = _lowest(
-        problem, solver or trust.Auto(), dm0 is None, options, watch
-    )
+    solution = minimise_with_callback(problem, solver, options, watch)
     _leave_on_object(builder, jax.device_get(solution), cycles.count if watch else None)
-    if isinstance(solver, trust.Search) and mf.converged and not is_a(mf, "UHF"):
-        solution = _with_spin_check(mf, solution, solver, options, integral_memory)
-    return finish(with_builds_of(solution, earlier), given["throw"])
-
-
-def _require_fitting_solver(mf: Any, solver: Any) -> None:
-    family, kind = "trust", trust.AbstractMinimiser
-    if is_smeared(mf):
-        from ...mixers import AbstractMixer
-
-        require_fermi_dirac(mf)
-        family, kind = "mixers", AbstractMixer
-    if solver is not None and not isinstance(solver, kind):
-        raise TypeError(
-            f"With{'' if is_smeared(mf) else 'out'} smearing the solver must be from "
-            f"scfjax.{family}; got {type(solver).__module__}.{type(solver).__name__}. A starting "
-            "density is passed as `dm0=`."
-        )
+    if is_search and mf.converged and not is_a(mf, "UHF"):
+        solution = add_spin_stability(mf, solution, options, integral_memory)
+    return finish(solution, given["throw"])
 
 
 def _require_symmetric(mf: Any, problem: trust.Problem) -> None:
     """Whatever takes `mf` afterwards would trust its symmetry, and the labels of its orbitals."""
     with jax.enable_x64(True):
-        irreps = irreps_in_force(problem)
+        irreps = check_symmetry(problem).irreps
     if irreps is not None and not irreps.hold:
         refuse(mf, "a core Hamiltonian or a get_veff that breaks `mol.symmetry` (turn that off)")
 
@@ -119,56 +105,13 @@ def _default_tolerance(mf: Any) -> float:
     return min(mf.conv_tol_grad or np.inf, mf.conv_tol**0.5) * (0.01 if is_smeared(mf) else 1)
 
 
-def _lowest(
-    problem: trust.Problem, solver: Any, from_a_guess: bool, options: Any, watch: Watch | None
-) -> tuple[Any, Solution, list[Solution]]:
-    """The solver as it ran, its solution, and any runs that went before it."""
-    any_irreps, earlier = from_a_guess and problem.irreps is not None and problem.irreps.compete, []
-    unlimited = isinstance(solver, trust.Search) and not solver.budget
-    if any_irreps and unlimited and options["max_steps"] is MAX_STEPS:
-        problem, solver, earlier = _begun_as_auto(problem, solver, options)
-    solution = watched_minimum(problem, solver, None, options, watch)
-    if any_irreps and isinstance(solver, trust.Auto) and solution.stable:
-        solution = with_better_irreps(problem, solver, solution, options)
-    return solver, solution, earlier
-
-
-def _leave_on_object(builder: Builder, seen: Solution, cycles: int | None) -> None:
+def _leave_on_object(builder: FockBuilder, seen: Solution, cycles: int | None) -> None:
     mf, energy = builder.mf, float(seen.energy)
-    found = MolecularOrbitals.of(
-        mf, seen.orbital_energies, seen.orbitals, seen.occupations, seen.fock
-    )
-    if seen.state.best.feasible:
+    found = MolecularOrbitals.of(mf, seen.properties)
+    if seen.state.best.idempotent:
         require_same_problem(builder, seen.value, energy, found)
-    cycles = int(np.sum(_moved(seen.history))) if cycles is None else cycles
+    if cycles is None:
+        cycles = int(np.sum((seen.history["accepted"] > 0) & np.isfinite(seen.history["energy"])))
     fill_in(builder, bool(seen.converged), energy, found, cycles)
     if seen.state.remark:
         logger.warn(mf, seen.state.remark.strip())
-
-
-def _begun_as_auto(
-    problem: trust.Problem, search: trust.Search, options: Any
-) -> tuple[trust.Problem, trust.Search, list[Solution]]:
-    """With free irreps `Auto` is several descents. A search goes on from where they end."""
-    auto = trust.Auto()
-    first = watched_minimum(problem, auto, None, options, None)
-    first = with_better_irreps(problem, auto, first, options)
-    rest = tree.replace(search, budget=(COST - 1) * int(first.stats["num_evals"]))
-    return tree.replace(problem, guess=problem.stacked(first.value)), rest, [first]
-
-
-def _moved(history: dict[str, Any]) -> np.ndarray:
-    return (history["accepted"] > 0) & np.isfinite(history["energy"])
-
-
-def _with_spin_check(
-    mf: Any, solution: Solution, search: trust.Search, options: Any, integral_memory: float
-) -> Solution:
-    """Spend what is left of the budget on whether unrestricted orbitals would go lower."""
-    left = int(search.budget_of(solution.state.memory) - solution.stats["num_evals"])
-    stable, checks = None, []
-    if left > 0:
-        options = options | {"max_steps": left, "resume": None, "progress": False}
-        stable, checks = check_spin(mf, options, integral_memory)
-    properties = solution.properties | {"stable_to_unrestricted": stable}
-    return with_builds_of(tree.replace(solution, properties=properties), checks)

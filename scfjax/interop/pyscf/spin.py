@@ -2,16 +2,17 @@
 
 from typing import Any
 
+import equinox as eqx
 from pyscf import lib
 
 from ... import trust
-from ...core.algebra import tree
-from ...core.outcome import RESULTS, Solution
-from ...trust.auto.memory import CHECKING
-from ...trust.ground_state import watched_minimum
+from ...core.outcome import RESULTS
 from ...trust.minimiser import State
-from .building import posed
-from .mean_field.kinds import require_supported, with_two_spins
+from ...trust.solution import add_builds
+from ...trust.solve import minimise_with_callback
+from .building import build_problem
+from .mean_field.kinds import with_two_spins
+from .mean_field.refusals import require_supported
 
 
 def unrestricted(mf: Any) -> Any:
@@ -25,30 +26,33 @@ def unrestricted(mf: Any) -> Any:
     return copy
 
 
-def check_spin(mf: Any, options: Any, integral_memory: float) -> tuple[bool | None, list[Solution]]:
-    """Whether the solution on `mf` is a minimum among unrestricted orbitals too.
+def add_spin_stability(
+    mf: Any, solution: trust.Solution, options: Any, integral_memory: float
+) -> trust.Solution:
+    """Spend what a search has left of its budget on whether unrestricted orbitals go lower.
 
-    Returns:
-        The answer, or None if `max_steps` did not settle it or `mf` has no unrestricted form; and
-        the runs that it took.
+    The answer is None if those builds do not settle it, or if `mf` has no unrestricted form.
     """
+    left, stable = int(solution.budget - solution.stats["num_evals"]), None
+
+    def stop_if_unstable(state: State) -> State:
+        nonlocal stable
+        phases = state.memory.phases
+        # An open shell has a gradient at once: its closed orbitals want to polarise.
+        if phases.stability.negative or state.point.residual_norm > 30 * state.tol:
+            stable = False  # any result ends the loop, before it would follow the instability
+            return eqx.tree_at(lambda s: s.status.result, state, RESULTS.stalled)
+        stable = True if phases.stable else None
+        return state
+
     try:
         copy = unrestricted(mf)
     except NotImplementedError:
-        return None, []
-    with lib.temporary_env(copy, verbose=0):
-        problem = posed(copy, copy.make_rdm1(), integral_memory)
-    verdict: dict[str, bool | None] = {"stable": None}
-
-    def until_it_leaves(state: State) -> State:
-        phases, point = state.memory.phases, state.point
-        # An open shell has a gradient at once: its closed orbitals want to polarise.
-        if phases.check.negative or point.residual_norm > 30 * state.tol:
-            verdict["stable"] = False  # any result ends the loop, before it would follow
-            return tree.replace(state, status=tree.replace(state.status, result=RESULTS.stalled))
-        if phases.current == CHECKING and phases.stable:
-            verdict["stable"] = True
-        return state
-
-    run = watched_minimum(problem, trust.Auto(), None, options, until_it_leaves)
-    return verdict["stable"], [run]
+        copy = None
+    if copy is not None and left > 0:
+        with lib.temporary_env(copy, verbose=0):
+            problem = build_problem(copy, copy.make_rdm1(), integral_memory)
+        options = options | {"max_steps": left, "resume": None, "progress": False}
+        analysis = minimise_with_callback(problem, trust.Auto(), options, stop_if_unstable)
+        solution = add_builds(solution, analysis)
+    return solution.of(solution, stable_to_unrestricted=stable)

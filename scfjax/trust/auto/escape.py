@@ -1,13 +1,12 @@
-"""Escaping: turn the orbitals along a negative eigenvector, ever less, until the energy falls."""
+"""The escape from a saddle point: turn along the unstable mode, ever less, until E falls."""
 
 import equinox as eqx
 import jax.numpy as jnp
 
 from ...core.algebra import epsilon, matmul
 from ...core.scalars import Flag, Scalar
-from ..energies.base import Matrices
-from ..orbitals.frame import Orbitals
-from ..orbitals.rotations import Angles, Rotations
+from ..energies import Matrices
+from ..orbitals import Angles, Orbitals, Rotations
 
 _FIRST_TURN, _LAST_TURN = 0.5, 1e-3  # radians
 _LEAST_RADIUS = 0.05
@@ -20,11 +19,11 @@ class Escape(eqx.Module):
     def start(cls, like: Scalar) -> "Escape":
         return cls(jnp.full_like(like, _FIRST_TURN))
 
-    def shortened(self) -> "Escape":
+    def shorten(self) -> "Escape":
         return Escape(self.turn / 3)
 
     @property
-    def hopeless(self) -> Flag:
+    def is_hopeless(self) -> Flag:
         return self.turn < _LAST_TURN
 
     @property

@@ -1,4 +1,4 @@
-"""What `Auto` remembers: the pairs, the state of each phase, and the rivals."""
+"""What `Auto` remembers: the secant pairs, the state of each phase, and that of the multi-start."""
 
 from typing import Any
 
@@ -7,20 +7,17 @@ import jax.numpy as jnp
 
 from ...core.algebra import tree
 from ...core.scalars import Count, Flag
-from ..orbitals.frame import Frame, Point
-from ..orbitals.rotations import Rotations
-from ..problem import Problem
+from ..orbitals import Frame, Point, Rotations, Sites
 from .constants import Constants
-from .descend import Descent
+from .descent import Descent
 from .escape import Escape
-from .multistart import Rivals
-from .pairs import Pairs
+from .multistart import MultiStart
 from .refill import Refill
-from .stability import Check
-from .starts import sites_of
+from .secants import SecantPairs
+from .stability import StabilityAnalysis
 
 # In the order of the branches of `Auto.decide`. A refill is a special trial within a descent.
-DESCENDING, CHECKING, ESCAPING, REFILLING = range(4)
+DESCENDING, ANALYSING, ESCAPING, REFILLING = range(4)
 
 
 class Phases(eqx.Module):
@@ -28,51 +25,45 @@ class Phases(eqx.Module):
 
     current: Count
     descent: Descent
-    check: Check
+    stability: StabilityAnalysis
     escape: Escape
     refill: Refill
 
     @classmethod
     def start(cls, frame: Frame, point: Point, constants: Constants) -> "Phases":
-        check = Check.empty(Rotations(frame, point.orbitals).count, point.energy)
+        stability = StabilityAnalysis.empty(Rotations(frame, point.orbitals).count, point.energy)
         like, current = point.energy, jnp.int32(DESCENDING)
         descent = Descent.start(like, constants)
-        return cls(current, descent, check, Escape.start(like), Refill.start(like))
+        return cls(current, descent, stability, Escape.start(like), Refill.start(like))
 
-    def entering(self, phase: int, **parts: Any) -> "Phases":
+    def enter(self, phase: int, **parts: Any) -> "Phases":
         return tree.replace(self, current=jnp.int32(phase), **parts)
 
     @property
     def stable(self) -> Flag:
-        return (self.current == CHECKING) & self.check.stable
+        return (self.current == ANALYSING) & self.stability.stable
 
 
 class Memory(eqx.Module):
-    pairs: Pairs
+    pairs: SecantPairs
     phases: Phases
-    rivals: Rivals
+    multistart: MultiStart
 
-    def with_sites(self, frame: Frame, problem: Problem) -> "Memory":
-        rivals = tree.replace(self.rivals, sites=sites_of(frame, problem.sites))
-        return tree.replace(self, rivals=rivals)
-
-    def restarted(self, frame: Frame, point: Point, constants: Constants, afresh: Flag) -> "Memory":
-        """For a new start. The pairs stay, since in Hartree-Fock they hold everywhere.
-
-        But they span the way to the last minimum, and lead back to it. A start `afresh` drops them.
-        """
-        rivals = tree.replace(Rivals.none(frame, point), sites=self.rivals.sites)
-        return Memory(self.pairs.forget(afresh), Phases.start(frame, point, constants), rivals)
+    @classmethod
+    def start(
+        cls, pairs: SecantPairs, frame: Frame, point: Point, sites: Sites, constants: Constants
+    ) -> "Memory":
+        return cls(pairs, Phases.start(frame, point, constants), MultiStart.none(point, sites))
 
     @property
     def remark(self) -> str:
         """What `Solution.message` adds."""
-        check, escape = self.phases.check, self.phases.escape
-        if self.phases.current == ESCAPING and escape.hopeless:
+        stability, escape = self.phases.stability, self.phases.escape
+        if self.phases.current == ESCAPING and escape.is_hopeless:
             return (
                 " The Hessian has a negative eigenvalue, but no step along it lowers the energy, "
-                "so the check of stability could not decide."
+                "so the stability analysis could not decide."
             )
-        if self.phases.current == CHECKING and check.exhausted and not check.stable:
-            return f" The check of stability could not decide within {check.builds} builds."
+        if self.phases.current == ANALYSING and stability.is_exhausted and not stability.stable:
+            return f" The stability analysis could not decide within {stability.builds} builds."
         return ""

@@ -23,9 +23,9 @@ from jaxtyping import Array, Float
 from ...core.algebra import divide, epsilon, matmul, sqrt, tree
 from ...core.derivatives import known_value
 from ...core.scalars import Real, Scalar
-from ..energies.base import Matrices
-from ..orbitals.rotations import Angles, Rotations
-from .pairs import Explored
+from ..energies import Matrices
+from ..orbitals import Angles, Rotations
+from .secants import SecantBasis
 
 _NEWTON_STEPS = 30  # a few will do, unless the softest axis has next to no slope
 
@@ -73,11 +73,11 @@ class Model(NamedTuple):
         cls,
         rotations: Rotations,
         fock: Matrices,
-        explored: Explored,
+        secants: SecantBasis,
         shift: Scalar,
         least_gap: Real,
     ) -> "Model":
-        diagonal, u, w, b = _hessian(rotations, fock, explored, shift, least_gap)
+        diagonal, u, w, b = _hessian(rotations, fock, secants, shift, least_gap)
         root, count = jnp.sqrt(diagonal), len(b)
         scaled = _Scaled(root, jnp.concatenate([rotations.gradient(fock)[None], u, w]) / root, b)
         _, columns, b = tree.stop_gradient(scaled)
@@ -90,15 +90,15 @@ class Model(NamedTuple):
     def minimise(self, radius: Scalar) -> Step:
         """x = -(H + λ)⁻¹ g, with the least λ that makes H + λ positive and |x| ≤ `radius`."""
         fixed, reach = tree.stop_gradient((self, radius))
-        damping = _damping(self.slopes, self._lifted, reach)
-        x = -self.slopes / (self._lifted + damping)
+        damping = _damping(self.slopes, self._positive_curvatures, reach)
+        x = -self.slopes / (self._positive_curvatures + damping)
         angles = self._from_axes(x) / fixed.scaled.root
         terms = matmul(self.slopes, x), jnp.sum(self.curvatures * x * x) / 2
         step, found = Step(angles, sqrt(jnp.sum(x * x)), *terms), (fixed, x, damping)
-        return known_value(step, _corrected, (self.scaled, radius), found, stationary=False)
+        return known_value(step, _newton_correction, (self.scaled, radius), found, stationary=False)
 
     @property
-    def _lifted(self) -> Float[Array, " rank"]:
+    def _positive_curvatures(self) -> Float[Array, " rank"]:
         return self.curvatures - jnp.minimum(self.curvatures[0], 0)
 
     def _from_axes(self, x: Float[Array, " rank"]) -> Angles:
@@ -115,16 +115,16 @@ def _damping(slopes: Array, curvatures: Array, radius: Scalar) -> Scalar:
     λ must be exact: one picked from a list would make the whole solve jump with its inputs.
     """
 
-    def raised(_: int, damping: Scalar) -> Scalar:
+    def newton_step(_: int, damping: Scalar) -> Scalar:
         squares = (slopes / (curvatures + damping)) ** 2
         excess = jnp.maximum(sqrt(squares.sum()) / radius - 1, 0)
         return damping + excess * divide(squares.sum(), jnp.sum(squares / (curvatures + damping)))
 
     too_little = jnp.max(jnp.abs(slopes) / radius - curvatures, initial=_least_damping(radius))
-    return jax.lax.fori_loop(0, _NEWTON_STEPS, raised, too_little)
+    return jax.lax.fori_loop(0, _NEWTON_STEPS, newton_step, too_little)
 
 
-def _corrected(moving: tuple[_Scaled, Scalar], found: tuple[Model, Array, Scalar]) -> Step:
+def _newton_correction(moving: tuple[_Scaled, Scalar], found: tuple[Model, Array, Scalar]) -> Step:
     """One Newton correction of the step and of λ, which has the step's first derivative."""
     (scaled, radius), (model, on_axes, damping) = moving, found
     x, softest = model._from_axes(on_axes), matmul(model.basis, model.axes[:, 0])
@@ -133,11 +133,13 @@ def _corrected(moving: tuple[_Scaled, Scalar], found: tuple[Model, Array, Scalar
     residual = scaled.times(x) + total * x + g
     residual -= jax.lax.stop_gradient(residual)
     within = matmul(matmul(residual, model.basis), model.axes)
-    change = -model._from_axes(within / (model._lifted + damping) - within / (1 + total))
+    change = -model._from_axes(
+        within / (model._positive_curvatures + damping) - within / (1 + total)
+    )
     change -= residual / (1 + total)
 
     # A step that ends on the boundary stays there, as λ moves it along (H + λ)⁻¹x.
-    along = model._from_axes(on_axes / (model._lifted + damping))
+    along = model._from_axes(on_axes / (model._positive_curvatures + damping))
     overshoot = matmul(x, change) - (radius**2 - jax.lax.stop_gradient(radius**2)) / 2
     bounded = damping > _least_damping(damping)
     x += change - along * divide(overshoot, matmul(x, along) * bounded)
@@ -145,15 +147,15 @@ def _corrected(moving: tuple[_Scaled, Scalar], found: tuple[Model, Array, Scalar
 
 
 def _hessian(
-    rotations: Rotations, fock: Matrices, explored: Explored, shift: Scalar, least_gap: Real
+    rotations: Rotations, fock: Matrices, secants: SecantBasis, shift: Scalar, least_gap: Real
 ) -> tuple[Angles, Angles, Angles, Float[Array, "history history"]]:
     """M, u, w and B of Eq. 2, with a row of u and w for each pair."""
-    rows, metric = explored.pairs.ring.rows, rotations.metric
-    u = matmul(explored.transform, rotations.pull_back(rows["changes"]))
-    w = matmul(explored.transform, rotations.pull_back(rows["responses"]))
-    b = explored.response + shift * jnp.eye(len(u), dtype=u.dtype)
+    rows, metric = secants.pairs.ring.rows, rotations.metric
+    u = matmul(secants.transform, rotations.pull_back(rows["changes"]))
+    w = matmul(secants.transform, rotations.pull_back(rows["responses"]))
+    b = secants.response + shift * jnp.eye(len(u), dtype=u.dtype)
     gaps = rotations.fixed_fock_diagonal(fock) + shift * metric
-    diagonal = rotations.floored(gaps, least_gap)
+    diagonal = rotations.floor_gaps(gaps, least_gap)
 
     # What M leaves out of H₀ + μ JᵀJ is put back along the explored angles.
     along = u / metric

@@ -1,4 +1,4 @@
-"""How each phase of `Auto` takes in a build, asks for the next, and hands over to another."""
+"""How each phase of `Auto` takes in a build, and asks for the next or changes to another phase."""
 
 from typing import NamedTuple
 
@@ -8,19 +8,16 @@ import jax.numpy as jnp
 from ...core.algebra import epsilon, tree
 from ...core.outcome import RESULTS, first_result
 from ...core.scalars import Flag, Real, Scalar
-from ..energies.base import Matrices
+from ..energies import Matrices
 from ..minimiser import Request, State
-from ..orbitals.frame import Frame, Orbitals, Point
-from ..orbitals.rotations import Rotations
-from ..response.canonical import made_canonical
+from ..orbitals import Frame, Orbitals, Point, Rotations, canonicalise
 from .constants import Constants
-from .descend import Descent
+from .descent import Descent
 from .escape import Escape
-from .memory import CHECKING, DESCENDING, ESCAPING, REFILLING, Phases
-from .multistart import Paused, Rivals, differ
-from .pairs import Explored, Pairs
-from .stability import Check
-from .starts import lowest_orbitals
+from .memory import ANALYSING, DESCENDING, ESCAPING, REFILLING, Phases
+from .multistart import MultiStart, Paused, fill_other_orbitals
+from .secants import SecantBasis, SecantPairs
+from .stability import StabilityAnalysis
 
 _NEARLY_IDEMPOTENT = 0.15  # the most that an occupation is off
 
@@ -28,38 +25,38 @@ _NEARLY_IDEMPOTENT = 0.15  # the most that an occupation is off
 class Build(NamedTuple):
     """What the latest build has shown, and the numbers to judge that by."""
 
-    old: Point  # where the descent stood: at the solver's point, or at a rival's
+    old: Point  # where the descent stood: at the solver's point, or at a candidate's
     point: Point  # where it stands now
     rotations: Rotations  # of that point's orbitals
     accepted: Flag
     reduction: Scalar
     distance: Scalar
     response: Matrices  # the change of ∇E
-    pairs: Pairs
+    pairs: SecantPairs
     constants: Constants
 
 
 class Plan(NamedTuple):
     point: Point
     phases: Phases
-    rivals: Rivals
+    multistart: MultiStart
     request: Request
     result: RESULTS
 
-    def trying(self, frame: Frame, orbitals: Orbitals, phases: Phases) -> "Plan":
+    def try_orbitals(self, frame: Frame, orbitals: Orbitals, phases: Phases) -> "Plan":
         request = Request.at(frame, orbitals)
         return self._replace(phases=phases, request=request, result=RESULTS.running)
 
 
-def take_in(state: State, trial: Point, constants: Constants) -> Build:
+def record_build(state: State, trial: Point, constants: Constants) -> Build:
     """Move to the trial if it is lower, and keep its pair in any case."""
-    frame, rivals, responded = state.frame, state.memory.rivals, state.request.respond
-    old = tree.branch(rivals.running, rivals.walker, state.point)
+    frame, multistart, responded = state.frame, state.memory.multistart, state.request.respond
+    old = tree.branch(multistart.running, multistart.candidate, state.point)
     reduction = frame.reduction(old, trial)
-    accepted = ~responded & (~old.feasible | (reduction > 0))
+    accepted = ~responded & (~old.idempotent | (reduction > 0))
     point = jax.lax.cond(
         accepted,
-        lambda: tree.replace(trial, orbitals=made_canonical(frame, trial.orbitals, trial.fock)),
+        lambda: tree.replace(trial, orbitals=canonicalise(frame, trial.orbitals, trial.fock)),
         lambda: old,
     )
     change = jnp.where(responded, state.request.change, trial.density - old.density)
@@ -74,53 +71,51 @@ def take_in(state: State, trial: Point, constants: Constants) -> Build:
 def descend(state: State, build: Build, plan: Plan) -> Plan:
     """The next trial. The result is `converged` at a stationary point."""
     frame, point, constants = state.frame, build.point, build.constants
-    explored = Explored.by(build.pairs, 0 if frame.quadratic else constants.nonlinearity)
-    descent = _judged(state, build, explored)
-    descent, orbitals, arrived = descent.step(
-        build.rotations, point, explored, state.tol, constants
-    )
-    orbitals, rivals = jax.lax.cond(
-        point.feasible,
-        lambda: (orbitals, plan.rivals),
+    secants = SecantBasis.by(build.pairs, 0 if frame.quadratic else constants.nonlinearity)
+    descent = _update_descent(state, build, secants)
+    descent, orbitals, arrived = descent.step(build.rotations, point, secants, state.tol, constants)
+    orbitals, multistart = jax.lax.cond(
+        point.idempotent,
+        lambda: (orbitals, plan.multistart),
         lambda: _leave_guess(state, point, constants.guess_shift),
     )
-    result = first_result((arrived, RESULTS.converged), (descent.cornered, RESULTS.stalled))
-    phases = plan.phases.entering(DESCENDING, descent=descent)
-    plan = Plan(point, phases, rivals, Request.at(frame, orbitals), result)
-    may_refill = frame.irreps is not None and frame.irreps.compete
+    result = first_result((arrived, RESULTS.converged), (descent.has_collapsed, RESULTS.stalled))
+    phases = plan.phases.enter(DESCENDING, descent=descent)
+    plan = Plan(point, phases, multistart, Request.at(frame, orbitals), result)
+    may_refill = frame.irreps is not None and frame.irreps.several_are_free
     return _refill_if_due(state, build, plan) if may_refill else plan
 
 
-def _judged(state: State, build: Build, explored: Explored) -> Descent:
+def _update_descent(state: State, build: Build, secants: SecantBasis) -> Descent:
     """The radius and the level shift, in the light of the last trial."""
     phases = state.memory.phases
     descent, escaped = phases.descent, phases.current == ESCAPING
-    own_trial = build.old.feasible & (phases.current == DESCENDING)
+    own_trial = build.old.idempotent & (phases.current == DESCENDING)
     learned = build.pairs.ring.head != state.memory.pairs.ring.head
     descent = tree.where(
         own_trial & learned,
-        descent.adapted(explored, build.reduction, build.distance, build.constants),
-        descent.blindly_shrunk(own_trial & ~build.accepted),
+        descent.update(secants, build.reduction, build.distance, build.constants),
+        descent.shrink(own_trial & ~build.accepted),
     )
     return tree.replace(descent, radius=jnp.where(escaped, phases.escape.radius, descent.radius))
 
 
-def _leave_guess(state: State, guess: Point, shift: Real) -> tuple[Orbitals, Rivals]:
+def _leave_guess(state: State, guess: Point, shift: Real) -> tuple[Orbitals, MultiStart]:
     """A guess that is not idempotent has no model, and only lends its F.
 
     A level shift damps the first step. But if it changes which orbitals are filled, it would hold
-    a transition metal in the configuration of the guess, so that step becomes a mere rival. A guess
-    that is nearly idempotent, such as the solution of a nearby geometry, is a state to stay in.
+    a transition metal in the configuration of the guess, so that step waits for the multi-start. A
+    guess that is nearly idempotent, such as a nearby geometry's solution, is a state to stay in.
     """
-    frame, rivals = state.frame, state.memory.rivals
+    frame, multistart = state.frame, state.memory.multistart
     shifts = jnp.array([0, shift], guess.energy.dtype)
     plain, held = jax.vmap(lambda shift: _aufbau_without_ties(frame, guess, shift))(shifts)
     nearest = frame.density(guess.orbitals)
     is_state = jnp.max(jnp.abs(jnp.linalg.eigvalsh(guess.density - nearest))) < _NEARLY_IDEMPOTENT
-    disputed = ~is_state & differ(frame.density(plain), frame.density(held))
+    disputed = ~is_state & fill_other_orbitals(frame.density(plain), frame.density(held))
     is_first = state.status.counts["num_evals"] == 0
-    rivals = tree.branch(is_first & ~is_state, rivals.entered(held, disputed), rivals)
-    return jnp.where(disputed, plain, held), rivals
+    multistart = tree.branch(is_first & ~is_state, multistart.enable(held, disputed), multistart)
+    return jnp.where(disputed, plain, held), multistart
 
 
 def _aufbau_without_ties(frame: Frame, guess: Point, shift: Scalar) -> Orbitals:
@@ -129,8 +124,8 @@ def _aufbau_without_ties(frame: Frame, guess: Point, shift: Scalar) -> Orbitals:
     Other levels stay degenerate: the derivatives of nearly degenerate ones are noisy.
     """
     ramp = jnp.linspace(0, epsilon(shift) ** 0.5, len(frame.basis), dtype=shift.dtype)
-    focks = jnp.stack([guess.fock, guess.fock + frame.inward(jnp.diag(ramp))])
-    plain, split = jax.vmap(lambda f: lowest_orbitals(frame, guess.density, f, shift))(focks)
+    focks = jnp.stack([guess.fock, guess.fock + frame.orthonormal_fock(jnp.diag(ramp))])
+    plain, split = jax.vmap(lambda f: frame.aufbau(guess.density, f, shift))(focks)
     is_tied = tree.norm(frame.density(split) - frame.density(plain)) > epsilon(shift) ** 0.25
     return jnp.where(is_tied, split, plain)
 
@@ -141,67 +136,78 @@ def _refill_if_due(state: State, build: Build, plan: Plan) -> Plan:
     orbitals, due = refill.proposal(state.frame, build.point)
     plan = plan._replace(phases=tree.replace(plan.phases, refill=refill))
     return tree.branch(
-        due, plan.trying(state.frame, orbitals, plan.phases.entering(REFILLING)), plan
+        due, plan.try_orbitals(state.frame, orbitals, plan.phases.enter(REFILLING)), plan
     )
 
 
-def challenge(state: State, build: Build, plan: Plan) -> Plan:
-    """Let any rivals run, and then send a stationary point on to the check."""
+def run_multistart(state: State, build: Build, plan: Plan) -> Plan:
+    """Let any candidates run, and then send a stationary point on to the stability analysis."""
     plan = jax.lax.cond(
-        plan.rivals.running, lambda: _follow_rival(state, build, plan), lambda: plan
+        plan.multistart.running, lambda: _follow_candidate(state, build, plan), lambda: plan
     )
-    due = plan.rivals.are_due(plan.point, plan.phases.descent) & (plan.phases.current == DESCENDING)
-    plan = jax.lax.cond(due, lambda: _start_rival(state.frame, plan, build.constants), lambda: plan)
+    due = plan.multistart.is_due(plan.point, plan.phases.descent) & (
+        plan.phases.current == DESCENDING
+    )
+    plan = jax.lax.cond(
+        due, lambda: _begin_candidate(state.frame, plan, build.constants), lambda: plan
+    )
 
-    def begin_check() -> Plan:
+    def begin_analysis() -> Plan:
         rotations = Rotations(state.frame, plan.point.orbitals)
-        return _ask(plan, rotations, Check.start(rotations, plan.point.fock))
+        return _ask_for_response(
+            plan, rotations, StabilityAnalysis.start(rotations, plan.point.fock)
+        )
 
-    return jax.lax.cond(plan.result == RESULTS.converged, begin_check, lambda: plan)
+    return jax.lax.cond(plan.result == RESULTS.converged, begin_analysis, lambda: plan)
 
 
-def _start_rival(frame: Frame, plan: Plan, constants: Constants) -> Plan:
+def _begin_candidate(frame: Frame, plan: Plan, constants: Constants) -> Plan:
     paused = Paused(plan.phases.descent, plan.request.orbitals, plan.result == RESULTS.converged)
-    rivals, orbitals = plan.rivals.next_start(frame, plan.point, paused)
-    plan, fresh = plan._replace(rivals=rivals), Phases.start(frame, plan.point, constants)
-    return tree.where(rivals.running, plan.trying(frame, orbitals, fresh), plan)
+    multistart, orbitals = plan.multistart.next_start(frame, plan.point, paused)
+    plan, fresh = plan._replace(multistart=multistart), Phases.start(frame, plan.point, constants)
+    return tree.where(multistart.running, plan.try_orbitals(frame, orbitals, fresh), plan)
 
 
-def _follow_rival(state: State, build: Build, plan: Plan) -> Plan:
-    """The solver stays where it is until the rival has won, and resumes from there if it loses."""
-    rivals, walker, paused = plan.rivals, plan.point, plan.rivals.paused
+def _follow_candidate(state: State, build: Build, plan: Plan) -> Plan:
+    """The solver stays where it is until the candidate has won, and resumes if that loses."""
+    multistart, candidate, paused = plan.multistart, plan.point, plan.multistart.paused
     pace = jnp.maximum(build.reduction, 0) + plan.phases.descent.predicted
-    lost = (plan.result != RESULTS.running) | rivals.hopeless(walker, state.point, pace)
-    over = plan._replace(rivals=tree.replace(rivals, builds=jnp.int32(0)))
-    onward = plan._replace(rivals=tree.replace(rivals, walker=walker, builds=rivals.builds + 1))
-    phases = plan.phases.entering(DESCENDING, descent=paused.descent)
-    resumed = over.trying(state.frame, paused.orbitals, phases)
+    lost = (plan.result != RESULTS.running) | multistart.is_hopeless(candidate, state.point, pace)
+    over = plan._replace(multistart=tree.replace(multistart, builds=jnp.int32(0)))
+    onward = plan._replace(
+        multistart=tree.replace(multistart, candidate=candidate, builds=multistart.builds + 1)
+    )
+    phases = plan.phases.enter(DESCENDING, descent=paused.descent)
+    resumed = over.try_orbitals(state.frame, paused.orbitals, phases)
     resumed = resumed._replace(result=first_result((paused.arrived, RESULTS.converged)))
     behind = tree.branch(lost, resumed, onward)._replace(point=state.point)
-    return tree.branch(rivals.won(walker, state.point), over, behind)
+    return tree.branch(multistart.has_won(candidate, state.point), over, behind)
 
 
-def go_on_checking(plan: Plan, build: Build) -> Plan:
-    check = plan.phases.check.after(build.rotations, build.point.fock, build.response)
-    plan, first = _ask(plan, build.rotations, check), Escape.start(check.eigenvalue)
+def continue_analysis(plan: Plan, build: Build) -> Plan:
+    stability = plan.phases.stability.after(build.rotations, build.point.fock, build.response)
+    plan, first = (
+        _ask_for_response(plan, build.rotations, stability),
+        Escape.start(stability.eigenvalue),
+    )
     return jax.lax.cond(
-        check.unstable, lambda: try_escape(plan, build.rotations, first), lambda: plan
+        stability.unstable, lambda: try_escape(plan, build.rotations, first), lambda: plan
     )
 
 
-def _ask(plan: Plan, rotations: Rotations, check: Check) -> Plan:
-    """For the response to the check's pending vector, unless it has finished."""
-    point, probe = plan.point, rotations.density_change(check.pending)
-    request = Request(point.orbitals, point.density, point.feasible, probe, jnp.array(True))
+def _ask_for_response(plan: Plan, rotations: Rotations, stability: StabilityAnalysis) -> Plan:
+    """For the response to the analysis's pending vector, unless it has finished."""
+    point, probe = plan.point, rotations.density_change(stability.pending)
+    request = Request(point.orbitals, point.density, point.idempotent, probe, jnp.array(True))
     result = first_result(
-        ((check.builds > 0) & jnp.isnan(check.eigenvalue), RESULTS.nonfinite),
-        (check.stable | check.exhausted, RESULTS.converged),
+        ((stability.builds > 0) & jnp.isnan(stability.eigenvalue), RESULTS.nonfinite),
+        (stability.stable | stability.is_exhausted, RESULTS.converged),
     )
-    phases = plan.phases.entering(CHECKING, check=check)
+    phases = plan.phases.enter(ANALYSING, stability=stability)
     return plan._replace(phases=phases, request=request, result=result)
 
 
 def try_escape(plan: Plan, rotations: Rotations, escape: Escape) -> Plan:
-    orbitals = escape.orbitals(rotations, plan.point.fock, plan.phases.check.eigenvector)
-    plan = plan.trying(rotations.frame, orbitals, plan.phases.entering(ESCAPING, escape=escape))
-    return plan._replace(result=first_result((escape.hopeless, RESULTS.converged)))
+    orbitals = escape.orbitals(rotations, plan.point.fock, plan.phases.stability.eigenvector)
+    plan = plan.try_orbitals(rotations.frame, orbitals, plan.phases.enter(ESCAPING, escape=escape))
+    return plan._replace(result=first_result((escape.is_hopeless, RESULTS.converged)))

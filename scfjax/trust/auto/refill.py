@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ...core.scalars import Flag, Scalar
-from ..orbitals.frame import Frame, Orbitals, Point
+from ..orbitals import Frame, Orbitals, Point
 
 
 class Refill(eqx.Module):
@@ -30,6 +30,6 @@ class Refill(eqx.Module):
             jnp.sort(jnp.where(frame.filling, frame.irreps.of(c), -1))
             for c in (point.orbitals, orbitals)
         )
-        return orbitals, point.feasible & jnp.any(old != new) & (
+        return orbitals, point.idempotent & jnp.any(old != new) & (
             point.residual_norm < self.due_below
         )

@@ -1,16 +1,13 @@
-"""`Auto`, as three phases that hand over to one another.
+"""`Auto`, as three phases that lead to one another.
 
-    descend --(stationary)--> check --(no negative eigenvalue)--> done
+    descent --(stationary)--> stability analysis --(no negative eigenvalue)--> done
        ^                        |
        +--(energy falls)--- escape
 
-Each has its own file and its own part of the memory, and all add their builds to the same `Pairs`.
-A descent that has all but settled may be challenged by `rivals`, and with point-group symmetry it
-may try to `refill` the irreps. `handovers.py` joins them.
+Each has its own part of the memory, and all add their builds to the same `SecantPairs`.
+docs/methods/trust.md has the equations.
 """
 
-import dataclasses
-import math
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -19,29 +16,32 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...core.algebra import cast, tree
-from ...core.checks import require_count, require_range
+from ...core.checks import require_count
 from ...core.outcome import RESULTS, first_result
-from ...core.scalars import Flag, Real, number
+from ...core.scalars import Flag
 from ..minimiser import AbstractMinimiser, Move, Request, State
-from ..orbitals.frame import Frame, Point
-from ..orbitals.rotations import LEAST_GAP, Rotations
-from ..problem import Problem
-from .memory import CHECKING, DESCENDING, ESCAPING, REFILLING, Memory, Phases
-from .multistart import Rivals
-from .pairs import Pairs
-from .phase_changes import Plan, challenge, descend, go_on_checking, take_in, try_escape
+from ..orbitals import Frame, Point, Rotations, Sites
+from .constants import Constants
+from .memory import ANALYSING, DESCENDING, ESCAPING, REFILLING, Memory, Phases
+from .phase_changes import (
+    Plan,
+    continue_analysis,
+    descend,
+    record_build,
+    run_multistart,
+    try_escape,
+)
+from .secants import SecantPairs
 
-GUESS_SHIFT = 0.5
 
-
-class Auto(AbstractMinimiser):
+class Auto(AbstractMinimiser, Constants):
     """As cheap as DIIS on easy molecules, monotone on hard ones, and it checks for a true minimum.
 
     It stops when the residual norm is within `tol` and the model has less than `tol`² to gain.
 
     Attributes:
-        check_stability: Check the lowest eigenvalue of the orbital Hessian, walk off saddle
-            points, and try rival starts. All that stays within the problem's own kind of orbitals.
+        check_stability: Find the lowest eigenvalue of the orbital Hessian, walk off saddle
+            points, and try other starts. All that stays within the problem's own kind of orbitals.
         history: Pairs of density and Fock matrices to keep.
         guess_shift: The level shift, in Hartree, that holds the first orbitals near the guess.
         first_shift: What the model first takes the response of F to be, where it has no pair.
@@ -58,84 +58,61 @@ class Auto(AbstractMinimiser):
 
     check_stability: bool = eqx.field(default=True, static=True)
     history: int = eqx.field(default=40, static=True)
-    _: dataclasses.KW_ONLY
-    guess_shift: Real = number(GUESS_SHIFT)
-    first_shift: Real = number(0.0)
-    shift_share: Real = number(1.0)
-    shift_decay: Real = number(0.8)
-    least_gap: Real = number(LEAST_GAP)
-    nonlinearity: Real = number(0.1)
-    first_radius: Real = number(0.5)
-    largest_radius: Real = number(10.0)
-    largest_turn: Real = number(1.0)
-    good_ratio: Real = number(0.7)
-    poor_ratio: Real = number(0.25)
     metrics: ClassVar[tuple[str, ...]] = ("accepted", "level_shift", "radius")
 
     def __check_init__(self) -> None:
         require_count("history", self.history, 2)
-        for name in ("guess_shift", "first_shift", "shift_share", "nonlinearity"):
-            require_range(name, getattr(self, name), closed=True)
-        for name in ("least_gap", "first_radius", "largest_radius"):
-            require_range(name, getattr(self, name))
-        for name in ("good_ratio", "poor_ratio"):
-            require_range(name, getattr(self, name), 0, 1)
-        require_range("shift_decay", self.shift_decay, 0, 1, closed=True)
-        require_range("largest_turn", self.largest_turn, 0, math.pi / 2)
 
     @property
     def asks_for_responses(self) -> bool:
         return self.check_stability
 
-    def init_memory(self, frame: Frame, start: Point) -> Memory:
-        pairs = Pairs.empty(self.history, start.density)
-        return Memory(pairs, Phases.start(frame, start, self), Rivals.none(frame, start))
-
-    def init(self, problem: Problem, y0: Array | None = None, *, tol: Real = 0.0) -> State:
-        """As for any solver. The memory also takes in the problem's sites."""
-        state = super().init(problem, y0, tol=tol)
-        return tree.replace(state, memory=state.memory.with_sites(state.frame, problem))
+    def init_memory(self, frame: Frame, start: Point, sites: Array) -> Memory:
+        pairs = SecantPairs.empty(self.history, start.density)
+        return Memory.start(pairs, frame, start, Sites.of(frame, sites), self)
 
     def findings(self, state: State) -> dict[str, Any]:
         if not self.check_stability:
             return super().findings(state)
         phases = state.memory.phases
-        return {"stable": phases.stable, "lowest_eigenvalue": phases.check.eigenvalue}
+        return {"stable": phases.stable, "lowest_eigenvalue": phases.stability.eigenvalue}
 
     def decide(self, state: State, trial: Point) -> Move:
         if Rotations(state.frame, trial.orbitals).count == 0:
-            return _nothing_to_vary(state, trial)
-        phases, build = state.memory.phases, take_in(state, trial, cast(self, state.tol.dtype))
-        plan = Plan(build.point, phases, state.memory.rivals, state.request, RESULTS.running)
+            return _finish_at_once(state, trial)
+        phases, build = state.memory.phases, record_build(state, trial, cast(self, state.tol.dtype))
+        plan = Plan(build.point, phases, state.memory.multistart, state.request, RESULTS.running)
         if self.check_stability:
             escaped = (phases.current == ESCAPING) & build.accepted
             plan = jax.lax.switch(
                 jnp.where(escaped | (phases.current == REFILLING), DESCENDING, phases.current),
                 [
-                    lambda: challenge(state, build, descend(state, build, plan)),
-                    lambda: go_on_checking(plan, build),
-                    lambda: try_escape(plan, build.rotations, phases.escape.shortened()),
+                    lambda: run_multistart(state, build, descend(state, build, plan)),
+                    lambda: continue_analysis(plan, build),
+                    lambda: try_escape(plan, build.rotations, phases.escape.shorten()),
                 ],
             )
         else:
             plan = descend(state, build, plan)
         pairs = build.pairs
-        if state.frame.shared:  # they span the way to this point, and would lead a rival back to it
-            pairs = pairs.forget(plan.rivals.builds == 1)
-        memory = Memory(pairs, plan.phases, plan.rivals)
-        only_a_rival = state.memory.rivals.running & (plan.point.energy == state.point.energy)
-        moved = build.accepted & ~only_a_rival
+        if state.frame.shared:  # they span the way here, and would lead a candidate back
+            pairs = pairs.forget(plan.multistart.builds == 1)
+        memory = Memory(pairs, plan.phases, plan.multistart)
+        only_a_candidate = state.memory.multistart.running & (
+            plan.point.energy == state.point.energy
+        )
+        moved = build.accepted & ~only_a_candidate
         return Move(plan.point, plan.request, memory, plan.result, _metrics(phases, moved))
 
 
-def _nothing_to_vary(state: State, trial: Point) -> Move:
+def _finish_at_once(state: State, trial: Point) -> Move:
     """Every orbital is full or empty, so there is only one density matrix."""
     phases = state.memory.phases
-    check = tree.replace(phases.check, eigenvalue=jnp.full_like(trial.energy, jnp.inf))
-    memory = tree.replace(state.memory, phases=phases.entering(CHECKING, check=check))
+    stability = tree.replace(phases.stability, eigenvalue=jnp.full_like(trial.energy, jnp.inf))
+    memory = tree.replace(state.memory, phases=phases.enter(ANALYSING, stability=stability))
     request = Request.at(state.frame, trial.orbitals)
-    result = first_result((trial.feasible, RESULTS.converged))
-    return Move(trial, request, memory, result, _metrics(phases, trial.feasible))
+    result = first_result((trial.idempotent, RESULTS.converged))
+    return Move(trial, request, memory, result, _metrics(phases, trial.idempotent))
 
 
 def _metrics(phases: Phases, accepted: Flag) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Checking: whether the orbital Hessian H has a negative eigenvalue, at one response build a step.
+"""Stability analysis: has the orbital Hessian H a negative eigenvalue? One response build a step.
 
 A small Ritz residual shows an eigenvalue, and not that it is the lowest. So the subspace first
 grows by preconditioned conjugate gradients on (H + δ) x = b, for a random b. While they meet no
@@ -17,12 +17,11 @@ from jaxtyping import Array, Float
 from ...core.algebra import divide, epsilon, matmul, tree
 from ...core.derivatives import known_value
 from ...core.scalars import Count, Flag, Scalar
-from ..energies.base import Matrices
-from ..orbitals.frame import sandwich
-from ..orbitals.rotations import Angles, Rotations
+from ..energies import Matrices
+from ..orbitals import Angles, Rotations, sandwich
 
 _SPACE = 60
-_PATIENCE = 400  # response builds, after which the check has failed to decide
+_PATIENCE = 400  # response builds, after which the analysis has failed to decide
 # The residual at which the solve ends. It is about the chance that b has still less of a mode among
 # the smallest gaps. Among gaps that are 300 times as wide, that chance is one in a thousand.
 _CHANCE = 3e-4
@@ -46,7 +45,7 @@ class Subspace(eqx.Module):
     def values(self) -> Float[Array, " space"]:
         return jnp.sum(self.vectors * self.images, axis=1)
 
-    def extended(self, vector: Angles, image: Angles) -> "Subspace":
+    def extend(self, vector: Angles, image: Angles) -> "Subspace":
         """With one more vector. Rows that are not in use hold zeros."""
         size = len(self.vectors)
         used = jnp.arange(size) <= self.count
@@ -59,26 +58,26 @@ class Subspace(eqx.Module):
         ritz = _eigenvectors(matrix + out_of_the_way).T * used[:, None]
         return Subspace(matmul(ritz, vectors), matmul(ritz, images), self.count + 1)
 
-    def with_room(self) -> "Subspace":
+    def make_room(self) -> "Subspace":
         """A full subspace shrinks to its lowest third."""
         size = len(self.vectors)
         count = jnp.where(self.count == size, max(size // 3, 1), self.count)
         kept = (jnp.arange(size) < count)[:, None]
         return Subspace(self.vectors * kept, self.images * kept, count)
 
-    def reduced(self, residual: Angles, shift: float) -> Angles:
+    def galerkin_residual(self, residual: Angles, shift: float) -> Angles:
         """What a Galerkin solve of (H + shift) x = `residual` leaves of it."""
         x = divide(matmul(self.vectors, residual), self.values + shift)
         return residual - matmul(x, self.images + shift * self.vectors)
 
-    def new_part(self, candidate: Angles) -> Angles:
+    def orthonormalise(self, candidate: Angles) -> Angles:
         for _ in range(2):
             candidate -= matmul(matmul(self.vectors, candidate), self.vectors)
             candidate = divide(candidate, tree.norm(candidate))
         return candidate
 
 
-class Check(eqx.Module):
+class StabilityAnalysis(eqx.Module):
     subspace: Subspace
     pending: Angles  # the vector whose image has been asked for
     unsolved: Angles  # the residual of (H + δ) x = b; zero once it is small enough
@@ -88,26 +87,26 @@ class Check(eqx.Module):
     builds: Count
 
     @classmethod
-    def empty(cls, angles: int, like: Array) -> "Check":
+    def empty(cls, angles: int, like: Array) -> "StabilityAnalysis":
         rows, none = jnp.zeros((min(_SPACE, angles + 1), angles), like.dtype), jnp.int32(0)
         zeros, unknown = rows[0], jnp.full_like(like, jnp.nan)
         return cls(Subspace(rows, rows, none), zeros, zeros, unknown, zeros, zeros, none)
 
     @classmethod
-    def start(cls, rotations: Rotations, fock: Matrices) -> "Check":
+    def start(cls, rotations: Rotations, fock: Matrices) -> "StabilityAnalysis":
         """b has no symmetry, or the instabilities that break one would be missed."""
         gaps = _preconditioner(rotations, fock)
         # Scaled by the gaps, b is noise whose variance falls slowly from 1 at the smallest gap.
         b = _noise(rotations, fock) * jnp.sqrt(gaps * jnp.sqrt(jnp.min(gaps) / gaps))
         fresh = cls.empty(gaps.size, gaps[0])
-        return tree.replace(fresh, pending=fresh.subspace.new_part(b / gaps), unsolved=b)
+        return tree.replace(fresh, pending=fresh.subspace.orthonormalise(b / gaps), unsolved=b)
 
     @property
     def negative(self) -> Flag:
         return self.eigenvalue < -threshold(self.eigenvalue)
 
     @property
-    def _pinned(self) -> Flag:
+    def _is_resolved(self) -> Flag:
         """A rough negative Ritz vector mixes instabilities, and often leads to a higher minimum."""
         wanted = _ACCURACY * jnp.abs(self.eigenvalue)
         wanted = jnp.where(self.negative, wanted, jnp.minimum(wanted, _RESOLUTION))
@@ -115,32 +114,36 @@ class Check(eqx.Module):
 
     @property
     def stable(self) -> Flag:
-        return self._pinned & ~self.negative & jnp.all(self.unsolved == 0)
+        return self._is_resolved & ~self.negative & jnp.all(self.unsolved == 0)
 
     @property
     def unstable(self) -> Flag:
-        return self.negative & (self._pinned | self.exhausted)
+        return self.negative & (self._is_resolved | self.is_exhausted)
 
     @property
-    def exhausted(self) -> Flag:
+    def is_exhausted(self) -> Flag:
         return self.builds >= _PATIENCE
 
-    def after(self, rotations: Rotations, fock: Matrices, response: Matrices) -> "Check":
+    def after(
+        self, rotations: Rotations, fock: Matrices, response: Matrices
+    ) -> "StabilityAnalysis":
         """Take in the response of ∇E to the pending vector, and choose the next."""
         image = rotations.fixed_fock_hessian(fock, self.pending) + rotations.pull_back(response)
         subspace, gaps = (
-            self.subspace.extended(self.pending, image),
+            self.subspace.extend(self.pending, image),
             _preconditioner(rotations, fock),
         )
-        unsolved = subspace.reduced(self.unsolved, 2 * threshold(image))
+        unsolved = subspace.galerkin_residual(self.unsolved, 2 * threshold(image))
         unsolved *= jnp.sum(unsolved**2 / gaps) > _CHANCE**2
         value, vector = subspace.values[0], subspace.vectors[0]
         frozen = jnp.all(vector == 0)  # the symmetry allows no rotation
         ritz = jnp.where(frozen, jnp.inf, value), vector, subspace.images[0] - value * vector
-        new = Check(subspace.with_room(), self.pending, unsolved, *ritz, self.builds + 1)
+        new = StabilityAnalysis(
+            subspace.make_room(), self.pending, unsolved, *ritz, self.builds + 1
+        )
         davidson = new.residual / (gaps - jnp.minimum(new.eigenvalue, 0))
         candidate = jnp.where(new.negative | jnp.all(unsolved == 0), davidson, unsolved / gaps)
-        return tree.replace(new, pending=new.subspace.new_part(candidate))
+        return tree.replace(new, pending=new.subspace.orthonormalise(candidate))
 
 
 def _eigenvectors(matrix: Float[Array, "space space"]) -> Float[Array, "space space"]:
@@ -149,19 +152,19 @@ def _eigenvectors(matrix: Float[Array, "space space"]) -> Float[Array, "space sp
     Rounding must not choose their signs, because reverse mode computes each step twice.
     """
 
-    def perturbed(matrix: Array, found: tuple[Array, Array]) -> Array:
+    def first_order(matrix: Array, found: tuple[Array, Array]) -> Array:
         values, vectors = found
         coupling = sandwich(vectors, matrix + matrix.T) / 2
         return vectors + matmul(vectors, coupling * divide(1, values - values[:, None]))
 
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
     vectors *= jnp.where(vectors.max(0) < -vectors.min(0), -1, 1)
-    return known_value(vectors, perturbed, matrix, (values, vectors), stationary=False)
+    return known_value(vectors, first_order, matrix, (values, vectors), stationary=False)
 
 
 def _preconditioner(rotations: Rotations, fock: Matrices) -> Angles:
     """The gaps, lowered a little, since soft modes lie well below them."""
-    gaps = rotations.floored(rotations.fixed_fock_diagonal(fock))
+    gaps = rotations.floor_gaps(rotations.fixed_fock_diagonal(fock))
     return gaps - jnp.min(gaps) / 2
 
 

@@ -9,22 +9,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...core.algebra import Closure, epsilon, tree
+from ...core.algebra import epsilon, tree
 from ...core.checks import require_shape
 from ...core.scalars import Real, Scalar, as_leaf
-from ...core.user_code import read_afresh
-from .base import AbstractEnergy, Matrices, occupancy, transpose
-from .quadrature import AbstractQuadrature, Sample
+from .base import AbstractEnergy, Matrices, occupancy
+from .quadrature import Quadrature, Sample
 
 Functional: TypeAlias = Callable[
     [Float[Array, "2"], Float[Array, "2 3"], Float[Array, "2"]], Scalar
 ]
 """The energy per volume at one point, from ρ, ∇ρ and τ of each spin."""
 
-_POSE_AGAIN = "Pose it with `problem(mf, xc=functional)`."
+_BUILD_AGAIN = "Build it with `problem(mf, xc=functional)`."
 
 
-def as_pytree(functional: Any) -> Any:
+def _as_pytree(functional: Any) -> Any:
     """So that a problem with a plain function in it can be an argument of `jax.jit`."""
     if not callable(functional):
         raise TypeError(f"A functional is a function, such as scfjax.xc.pbe; got {functional!r}.")
@@ -43,15 +42,30 @@ class AbstractGridFunctional(eqx.Module):
 class Hybrid(eqx.Module):
     """A functional, and a share of exact exchange that is added to it."""
 
-    functional: Functional = eqx.field(converter=as_pytree)
+    functional: Functional = eqx.field(converter=_as_pytree)
     exact_exchange: Real | None = eqx.field(converter=as_leaf)
 
     def __call__(self, density: Array, gradient: Array, tau: Array) -> Scalar:
         return self.functional(density, gradient, tau)
 
 
-def example_point(dtype: Any = float) -> tuple[Array, Array, Array]:
+def _example_point(dtype: Any = float) -> tuple[Array, Array, Array]:
     return jnp.ones(2, dtype), jnp.ones((2, 3), dtype), jnp.ones(2, dtype)
+
+
+def _exact_exchange(functional: Any) -> Real | None:
+    return getattr(functional, "exact_exchange", None)
+
+
+def as_functional(functional: Any) -> Functional:
+    """A user's functional, checked, and as a pytree that keeps its `exact_exchange`."""
+    pytree, share = _as_pytree(functional), _exact_exchange(functional)
+    value = jax.eval_shape(lambda: functional(*_example_point()))
+    require_shape("The functional, at one point,", value, ())
+    if share is None:
+        return pytree
+    require_shape("The functional's `exact_exchange`", jnp.asarray(share), ())
+    return pytree if pytree is functional else Hybrid(functional, share)
 
 
 class MeanField(AbstractEnergy):
@@ -71,7 +85,7 @@ class MeanField(AbstractEnergy):
     core: Float[Array, "basis basis"] = eqx.field(converter=as_leaf)
     constant: Real = eqx.field(converter=as_leaf)
     terms: tuple[AbstractEnergy, ...]
-    quadrature: AbstractQuadrature | None = None
+    quadrature: Quadrature | None = None
     functional: Functional | AbstractGridFunctional | None = None
     with_full_exchange: tuple[AbstractEnergy, ...] | None = None
     replaceable: bool = eqx.field(default=True, static=True, kw_only=True)
@@ -80,18 +94,11 @@ class MeanField(AbstractEnergy):
     def quadratic(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.functional is None and all(term.quadratic for term in self.terms)
 
-    def converted(self, like: Matrices) -> "MeanField":
-        return self._wrap_functional(Closure, like)
-
-    def afresh(self, like: Matrices) -> "MeanField":
-        return self._wrap_functional(read_afresh, like)
-
-    def _wrap_functional(self, wrap: Callable[..., Any], like: Matrices) -> "MeanField":
+    def map_functions(self, wrap: Callable[..., Any], like: Matrices) -> "MeanField":
         if self.functional is None or isinstance(self.functional, AbstractGridFunctional):
             return self
-        closed = wrap(self.functional, *example_point(like.dtype))
-        share = getattr(self.functional, "exact_exchange", None)
-        return tree.replace(self, functional=Hybrid(closed, share))
+        closed = wrap(self.functional, *_example_point(like.dtype))
+        return tree.replace(self, functional=Hybrid(closed, _exact_exchange(self.functional)))
 
     def evaluate(self, density: Matrices) -> tuple[Scalar, Matrices]:
         energy, fock = self._over_terms(lambda term: term.evaluate(density))
@@ -107,21 +114,30 @@ class MeanField(AbstractEnergy):
             return response
         return response + jax.jvp(self._exchange_correlation, (density,), (change,))[1][1]
 
+    def with_functional(self, functional: Functional) -> "MeanField":
+        """The same, with another f."""
+        energy = tree.replace(self, functional=as_functional(functional))
+        energy._check_functional()
+        return energy
+
+    def _check_functional(self) -> None:
+        if not (self.replaceable or isinstance(self.functional, AbstractGridFunctional | None)):
+            raise ValueError(f"This problem was built for the functional of `mf`. {_BUILD_AGAIN}")
+        if _exact_exchange(self.functional) is not None and self.with_full_exchange is None:
+            raise ValueError(
+                "This functional has `exact_exchange`, but the problem was built for one without. "
+                + _BUILD_AGAIN
+            )
+
     def _over_terms(self, function: Callable[[AbstractEnergy], Any]) -> Any:
-        def total(terms: tuple[AbstractEnergy, ...]) -> Any:
+        def total(terms: Any) -> Any:
             return jax.tree.map(lambda *parts: tree.total(parts), *map(function, terms))
 
-        share, full = getattr(self.functional, "exact_exchange", None), self.with_full_exchange
-        if not (self.replaceable or isinstance(self.functional, AbstractGridFunctional | None)):
-            raise ValueError(f"This problem was posed for the functional of `mf`. {_POSE_AGAIN}")
-        if share is None:
+        self._check_functional()
+        if (share := _exact_exchange(self.functional)) is None:
             return total(self.terms)
-        if full is None:
-            raise ValueError(
-                "This functional has `exact_exchange`, but the problem was posed for one without. "
-                + _POSE_AGAIN
-            )
-        return jax.tree.map(lambda a, b: a + share * (b - a), total(self.terms), total(full))
+        none, full = total(self.terms), total(self.with_full_exchange)
+        return jax.tree.map(lambda a, b: a + share * (b - a), none, full)
 
     def _exchange_correlation(self, density: Matrices) -> tuple[Scalar, Matrices]:
         """E_xc, and its part of F."""
@@ -129,7 +145,7 @@ class MeanField(AbstractEnergy):
         assert quadrature is not None and functional is not None
 
         def integral(density: Matrices) -> Scalar:
-            sample = quadrature.sample((density + transpose(density)) / 2)
+            sample = quadrature.sample((density + density.mT) / 2)
             return jnp.sum(quadrature.weights.ravel() * _energy_density(functional, sample))
 
         energy, gradient = jax.value_and_grad(integral)(density)
@@ -140,7 +156,7 @@ def _energy_density(functional: Any, sample: Sample) -> Float[Array, " points"]:
     if isinstance(functional, AbstractGridFunctional):
         return functional.on_sample(sample)
     if sample.gradient is None:
-        raise ValueError(f"This problem was posed for an LDA, and has no gradients. {_POSE_AGAIN}")
+        raise ValueError(f"This problem was built for an LDA, and has no gradients. {_BUILD_AGAIN}")
     rho, gradient, tau = jax.tree.map(lambda x: jnp.broadcast_to(x, (2, *x.shape[1:])), sample)
     # Powers of the density have no finite slope at zero, so the functional never sees that.
     floor = 1e-15 if epsilon(rho) < 1e-10 else 1e-8

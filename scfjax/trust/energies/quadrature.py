@@ -1,6 +1,6 @@
 """The density of a molecule on the points of an integration grid."""
 
-import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,41 +23,30 @@ class Sample(NamedTuple):
     tau: Float[Array, "spins points"] | None
 
 
-class AbstractQuadrature(eqx.Module):
-    """Points and weights, in blocks so small that their basis values stay in the cache."""
+class Quadrature(eqx.Module):
+    """A grid, in blocks of points so small that their basis values stay in the cache.
 
-    weights: eqx.AbstractVar[Float[Array, "blocks points"]]
+    Attributes:
+        weights: Those of the points.
+        blocks: Arrays with a leading axis of blocks.
+        basis: Gives the basis values on one of those. None if they are those values.
+    """
 
-    @abc.abstractmethod
-    def blocks(self) -> Any:
-        """Arrays with a leading axis of blocks."""
-
-    @abc.abstractmethod
-    def basis(self, block: Any) -> BasisValues:
-        """The values on one of those."""
+    weights: Float[Array, "blocks points"]
+    blocks: Any
+    basis: Callable[[Any], BasisValues] | None = None
 
     def sample(self, density: Matrices) -> Sample:
         """It is linear in D. What a functional does not use is dropped when JAX compiles."""
 
         @jax.checkpoint  # or a derivative by the nuclei would keep every block's values
         def on_block(block: Any) -> Sample:
-            return _sample(self.basis(block), density)
+            return _sample(block if self.basis is None else self.basis(block), density)
 
-        def joined(blocks: Array) -> Array:
+        def join(blocks: Array) -> Array:
             return jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], -1)
 
-        return jax.tree.map(joined, jax.lax.map(on_block, self.blocks()))
-
-
-class StoredQuadrature(AbstractQuadrature):
-    weights: Float[Array, "blocks points"]
-    values: Float[Array, "blocks components basis points"]
-
-    def blocks(self) -> Any:
-        return self.values
-
-    def basis(self, block: Any) -> BasisValues:
-        return block
+        return jax.tree.map(join, jax.lax.map(on_block, self.blocks))
 
 
 def _sample(basis: BasisValues, density: Matrices) -> Sample:

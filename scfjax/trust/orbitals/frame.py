@@ -17,8 +17,8 @@ from ...core.algebra import divide, epsilon, matmul
 from ...core.algebra.tree import dot, norm
 from ...core.derivatives import with_derivative
 from ...core.scalars import Flag, Real, Scalar
-from ..energies.base import Matrices, transpose
-from ..response.degeneracy import in_fixed_gauge
+from ..energies import Matrices
+from .degeneracy import in_fixed_gauge
 from .irreps import Irreps, block_eigenvectors
 
 Orbitals = Float[Array, "sets orbitals orbitals"]
@@ -26,18 +26,18 @@ Orbitals = Float[Array, "sets orbitals orbitals"]
 
 def sandwich(outer: Array, matrices: Array) -> Array:
     """outerᵀ matrices outer."""
-    return matmul(transpose(outer), matmul(matrices, outer))
+    return matmul(outer.mT, matmul(matrices, outer))
 
 
 class Point(eqx.Module):
-    """A density matrix and its evaluation. Only a starting guess is not `feasible`."""
+    """A density matrix and its evaluation. Only a starting guess is not `idempotent`."""
 
     orbitals: Orbitals
     density: Matrices
     fock: Matrices
     energy: Scalar
     residual_norm: Scalar
-    feasible: Flag
+    idempotent: Flag
 
 
 class Frame(eqx.Module):
@@ -73,8 +73,8 @@ class Frame(eqx.Module):
         self.occupied, self.shared, self.quadratic = occupied, shared, quadratic
         self.irreps = irreps
 
-    def under(self, irreps: Irreps | None) -> "Frame":
-        """With irreps that know whether they hold. The problem says that, and no state does."""
+    def with_irreps(self, irreps: Irreps | None) -> "Frame":
+        """With the problem's irreps, which know whether they hold. A state does not store that."""
         return self if irreps is None else _FrameInField(self, irreps)
 
     @property
@@ -94,6 +94,9 @@ class Frame(eqx.Module):
         """Sum over the spins that share a set of orbitals. The spin axis is third from last."""
         return per_spin.sum(-3, keepdims=True) if self.shared else per_spin
 
+    def mean_by_set(self, per_spin: Matrices) -> Orbitals:
+        return per_spin.mean(0, keepdims=True) if self.shared else per_spin
+
     @property
     def occupations(self) -> np.ndarray:
         """Electrons in each orbital of each set."""
@@ -105,17 +108,17 @@ class Frame(eqx.Module):
         edges = ([0, *np.flatnonzero(np.diff(each)) + 1, self.size] for each in self.occupations)
         return [[slice(a, b) for a, b in itertools.pairwise(each)] for each in edges]
 
-    def inward(self, fock: Matrices) -> Matrices:
-        """A Fock matrix in this basis, without what the symmetry forbids."""
+    def orthonormal_fock(self, fock: Matrices) -> Matrices:
+        """A Fock matrix in the orthonormal basis, without what the symmetry forbids."""
         fock = sandwich(self.basis, fock)
         return fock if self.irreps is None else self.irreps.within(fock)
 
-    def outward(self, density: Matrices) -> Matrices:
-        """A density matrix in the problem's own basis."""
+    def ao_density(self, density: Matrices) -> Matrices:
+        """A density matrix in the problem's own basis, that of the atomic orbitals."""
         return sandwich(self.basis.T, density)
 
     def density(self, orbitals: Orbitals) -> Matrices:
-        return matmul(orbitals * self.filling[:, None], transpose(orbitals))
+        return matmul(orbitals * self.filling[:, None], orbitals.mT)
 
     def broken_pairs(self, density: Matrices) -> Scalar:
         """How many minority electrons lack a partner. It is ⟨S²⟩ - S(S + 1)."""
@@ -123,7 +126,7 @@ class Frame(eqx.Module):
 
     def commutator(self, density: Matrices, fock: Matrices) -> Array:
         half = self.by_set(self.occupancy * matmul(fock, density))
-        return half - transpose(half)
+        return half - half.mT
 
     def residual_norm(self, density: Matrices, fock: Matrices) -> Scalar:
         """‖FDS - SDF‖ in the problem's own basis, with D counting both spins of a closed shell."""
@@ -142,7 +145,7 @@ class Frame(eqx.Module):
         change, p = density - old.density, old.density
         q, square = jnp.eye(self.size, dtype=p.dtype) - p, matmul(change, change)
         across = matmul(q, matmul(change, p))
-        return across + transpose(across) + sandwich(q, square) - sandwich(p, square)
+        return across + across.mT + sandwich(q, square) - sandwich(p, square)
 
     def reduction(self, old: Point, new: Point) -> Scalar:
         """E(old) - E(new). The trapezoid rule takes over where rounding hides the difference."""
@@ -168,17 +171,16 @@ class Frame(eqx.Module):
 
     def aufbau(self, density: Matrices, fock: Matrices, shift: Real = 0.0) -> Orbitals:
         """The lowest eigenvectors of F - μ SDS, which solve the subproblem (Theorem 1)."""
-        held = density.mean(0, keepdims=True) if self.shared else density
-        shifted = self.effective_fock(density, fock) - shift * held
+        shifted = self.effective_fock(density, fock) - shift * self.mean_by_set(density)
         fixed = jax.lax.stop_gradient(shifted)
         if self.irreps is None:
             vectors = jnp.linalg.eigh(fixed)[1]
         else:
-            labels = jnp.asarray(self.irreps.in_force)
+            labels = jnp.asarray(self.irreps.active_labels)
             levels, vectors = jax.vmap(block_eigenvectors, (0, None))(fixed, labels)
             vectors = self.in_filling_order(vectors, levels)
         vectors = self.in_fixed_gauge(vectors, shifted)
-        return _as_eigenvectors(vectors, shifted, tuple(map(tuple, self.occupations.tolist())))
+        return _as_eigenvectors(vectors, shifted, self.occupations)
 
     def in_fixed_gauge(self, orbitals: Orbitals, matrices: Array) -> Orbitals:
         """For orbitals that diagonalise `matrices` within each shell. They get no derivative."""
@@ -198,19 +200,18 @@ class Frame(eqx.Module):
 
     def levels(self, orbitals: Orbitals, fock: Matrices) -> Float[Array, "sets orbitals"]:
         """The diagonal of F; for shared orbitals, of the mean of the spins."""
-        matrices = fock.mean(0, keepdims=True) if self.shared else fock
-        return jnp.sum(orbitals * matmul(matrices, orbitals), axis=1)
+        return jnp.sum(orbitals * matmul(self.mean_by_set(fock), orbitals), axis=1)
 
     def canonical(self, orbitals: Orbitals, fock: Matrices) -> Orbitals:
         """Rotate among equally occupied orbitals to diagonalise F there. D does not change."""
-        matrices = sandwich(orbitals, fock.mean(0, keepdims=True) if self.shared else fock)
+        matrices = sandwich(orbitals, self.mean_by_set(fock))
         sets = []
         for vectors, matrix, shells in zip(orbitals, matrices, self.shells, strict=True):
-            blocks = [self._diagonalising(vectors[:, s], matrix[s, s]) for s in shells]
+            blocks = [self._diagonalise(vectors[:, s], matrix[s, s]) for s in shells]
             sets.append(jnp.concatenate(blocks, axis=1))
         return jnp.stack(sets)
 
-    def _diagonalising(self, vectors: Array, matrix: Array) -> Array:
+    def _diagonalise(self, vectors: Array, matrix: Array) -> Array:
         if self.irreps is None:
             return matmul(vectors, jnp.linalg.eigh(matrix)[1])
         return matmul(vectors, block_eigenvectors(matrix, self.irreps.of(vectors))[1])
@@ -233,14 +234,11 @@ class _FrameInField(Frame):
         self.shared, self.quadratic, self.irreps = frame.shared, frame.quadratic, irreps
 
 
-def _as_eigenvectors(
-    vectors: Orbitals, matrices: Orbitals, occupations: tuple[tuple[int, ...], ...]
-) -> Orbitals:
-    """Give eigenvectors a derivative that is right for D, and finite at degenerate levels.
+def _as_eigenvectors(vectors: Orbitals, matrices: Orbitals, filled: np.ndarray) -> Orbitals:
+    """Give eigenvectors their derivative by perturbation theory, finite at degenerate levels.
 
     It leaves out rotations within a degenerate level of one shell, which D does not see.
     """
-    filled = np.array(occupations)
 
     def rule(vectors: Orbitals, matrices: Orbitals, change: Orbitals) -> Orbitals:
         levels = jnp.diagonal(sandwich(vectors, matrices), axis1=1, axis2=2)

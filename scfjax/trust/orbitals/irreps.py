@@ -27,7 +27,7 @@ class Irreps(eqx.Module):
     hold: Flag | None = None
 
     @classmethod
-    def checked(
+    def from_names(
         cls, names: Sequence[Hashable], electrons: Mapping[Any, Any], occupied: tuple[int, ...]
     ) -> "Irreps":
         order = list(dict.fromkeys(names))
@@ -49,7 +49,7 @@ class Irreps(eqx.Module):
         return cls(labels, fixed)
 
     @property
-    def compete(self) -> bool:
+    def several_are_free(self) -> bool:
         """Whether electrons may move from one irrep to another."""
         return self.fixed.count(None) > 1
 
@@ -58,16 +58,16 @@ class Irreps(eqx.Module):
         return any(counts is not None for counts in self.fixed)
 
     @property
-    def in_force(self) -> Any:
+    def active_labels(self) -> Any:
         """The label of each function, or zeros if the symmetry does not hold."""
         return np.array(self.labels, np.int32) * (1 if self.hold is None else self.hold)
 
     def within(self, matrices: Any) -> Array:
         """Without the elements between irreps."""
-        return matrices * (self.in_force[:, None] == self.in_force)
+        return matrices * (self.active_labels[:, None] == self.active_labels)
 
     def of(self, orbitals: Float[Array, "*sets basis orbitals"]) -> Int[Array, "*sets orbitals"]:
-        return jnp.asarray(self.in_force)[jnp.argmax(jnp.abs(orbitals), axis=-2)]
+        return jnp.asarray(self.active_labels)[jnp.argmax(jnp.abs(orbitals), axis=-2)]
 
     def in_filling_order(
         self, orbitals: Array, levels: Float[Array, " orbitals"], occupied: Mapping[int, int]
@@ -79,8 +79,8 @@ class Irreps(eqx.Module):
         electrons = 0
         for spin, count in occupied.items():
             wanted = np.array([-1 if counts is None else counts[spin] for counts in self.fixed])
-            quota = jnp.asarray(wanted)[labels]
-            left = count - wanted[wanted > 0].sum()
+            wanted = jnp.where(self.hold is None or self.hold, wanted, -1)
+            quota, left = wanted[labels], count - jnp.maximum(wanted, 0).sum()
             electrons += jnp.where(quota < 0, jnp.cumsum(quota < 0) <= left, rank_in_irrep < quota)
         return orbitals[:, by_level[jnp.argsort(-electrons, stable=True)]]
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from ...core.algebra import matmul, sqrt, tree
 from ...core.derivatives import known_value
 from ...core.scalars import Real, Scalar
-from ..energies.base import Matrices, transpose
+from ..energies import Matrices
 from .frame import Frame, Orbitals, sandwich
 
 Angles = Float[Array, "*batch angles"]
@@ -32,25 +32,25 @@ class Rotations:
     def generator(self, angles: Angles) -> Orbitals:
         """K, in the basis of the orbitals."""
         zeros = jnp.zeros(angles.shape[:-1] + self.orbitals.shape, angles.dtype)
-        lower = zeros.at[..., *self._index].set(self.allowed(angles), unique_indices=True)
-        return lower - transpose(lower)
+        lower = zeros.at[..., *self._index].set(self.zero_forbidden(angles), unique_indices=True)
+        return lower - lower.mT
 
     def density_change(self, angles: Angles) -> Matrices:
         """δD, to first order."""
-        return sandwich(transpose(self.orbitals), self.generator(angles) * self._steps)
+        return sandwich(self.orbitals.mT, self.generator(angles) * self._steps)
 
     def pull_back(self, matrices: Array) -> Angles:
         """The adjoint of `density_change`, for symmetric matrices. Of ∇E, it is the gradient."""
         low, high = min(self.frame.occupied), max(self.frame.occupied)
         sets, rows, columns = self._index
-        left, right = transpose(self.orbitals[..., low:]), self.orbitals[..., :high]
+        left, right = self.orbitals[..., low:].mT, self.orbitals[..., :high]
         block = matmul(left, matmul(matrices, right)) * (2 * self._steps[:, low:, :high])
-        return self.allowed(self.frame.by_set(block)[..., sets, rows - low, columns])
+        return self.zero_forbidden(self.frame.by_set(block)[..., sets, rows - low, columns])
 
     def gradient(self, fock: Matrices) -> Angles:
         return self.frame.occupancy * self.pull_back(fock)
 
-    def allowed(self, angles: Angles) -> Angles:
+    def zero_forbidden(self, angles: Angles) -> Angles:
         """With zeros for the pairs of orbitals in different irreps."""
         if self.frame.irreps is None:
             return angles
@@ -63,7 +63,7 @@ class Rotations:
         (sets, rows, columns), labels = self._index, self.frame.irreps.of(self.orbitals)
         return table[labels[sets, rows], labels[sets, columns]]
 
-    def floored(self, diagonal: Angles, least_gap: Real = LEAST_GAP) -> Angles:
+    def floor_gaps(self, diagonal: Angles, least_gap: Real = LEAST_GAP) -> Angles:
         """A diagonal of the Hessian, kept positive, to scale the angles with."""
         return jnp.maximum(diagonal, least_gap * self.frame.occupancy * self.metric)
 
@@ -71,7 +71,7 @@ class Rotations:
         """The Hessian's product with `angles`, but for the response of F."""
         gradient, k = self.frame.occupancy * sandwich(self.orbitals, fock), self.generator(angles)
         turned, moved = matmul(gradient, k), matmul(gradient, k * self._steps)
-        return self._pick((turned + transpose(turned)) * self._steps + moved - transpose(moved))
+        return self._pick((turned + turned.mT) * self._steps + moved - moved.mT)
 
     def fixed_fock_diagonal(self, fock: Matrices) -> Angles:
         """Its diagonal: gaps. With canonical orbitals for each spin, that is all there is of it."""
@@ -83,15 +83,15 @@ class Rotations:
         """C exp(tK), and t: 1, or less so that no orbital turns by more than `largest`."""
         moving = self.generator(angles), largest
         k, largest = tree.stop_gradient(moving)
-        squares, axes = jnp.linalg.eigh(matmul(transpose(k), k))
+        squares, axes = jnp.linalg.eigh(matmul(k.mT, k))
         turns = sqrt(squares)[:, None, :]
         t = largest / jnp.maximum(jnp.max(turns), largest)
         even, odd = jnp.cos(t * turns), t * jnp.sinc(t * turns / jnp.pi)
-        exponential = matmul(axes * even + matmul(k, axes * odd), transpose(axes))
+        exponential = matmul(axes * even + matmul(k, axes * odd), axes.mT)
         exponential, t = known_value((exponential, t), _by_series, moving, axes, stationary=False)
         turned = matmul(self.orbitals, exponential)
         # One Newton-Schulz step keeps rounding from building up in the orthogonality.
-        return 1.5 * turned - 0.5 * matmul(turned, matmul(transpose(turned), turned)), t
+        return 1.5 * turned - 0.5 * matmul(turned, matmul(turned.mT, turned)), t
 
     def cayley(self, angles: Angles) -> Orbitals:
         """The same rotation to second order, in a form that is smooth at zero."""

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...core.algebra import divide, matmul, sqrt
-from .frame import Frame
+from ...core.derivatives import with_derivative
+from .frame import Frame, sandwich
 
 Square = Float[Array, "orbitals orbitals"]
 PerSite = Float[Array, " sites"]
@@ -20,12 +21,9 @@ class Sites(eqx.Module):
 
     @classmethod
     def of(cls, frame: Frame, owners: Array) -> "Sites":
-        left, _, right = jnp.linalg.svd(frame.dual, full_matrices=False)
-        return cls(matmul(left, right), owners.astype(jnp.int32))
-
-    @classmethod
-    def blank(cls, frame: Frame) -> "Sites":
-        return cls(jnp.zeros_like(frame.dual), jnp.zeros(len(frame.dual), jnp.int32))
+        left, _, right = jnp.linalg.svd(jax.lax.stop_gradient(frame.dual), full_matrices=False)
+        functions = with_derivative(matmul(left, right), frame.dual, _change_of_polar_factor)
+        return cls(functions, owners.astype(jnp.int32))
 
     def _gather(self, per_function: Array) -> Array:
         return jax.ops.segment_sum(per_function, self.owners, len(self.owners))
@@ -44,14 +42,25 @@ class Sites(eqx.Module):
         return summed - jnp.diag(jnp.diag(summed))
 
 
-def alternating(contacts: Float[Array, "sites sites"], unpaired: PerSite) -> PerSite:
+def _change_of_polar_factor(q: Array, matrix: Array, change: Array) -> Array:
+    """Q of `matrix` = QP is smooth, though the singular vectors are not."""
+    values, axes = jnp.linalg.eigh(jax.lax.stop_gradient(matmul(q.T, matrix)))
+    inside = matmul(q.T, change)
+    turn = sandwich(axes, inside - inside.T) / (values + values[:, None])
+    outside = matmul(change - matmul(q, inside), matmul(axes / values, axes.T))
+    return matmul(q, sandwich(axes.T, turn)) + outside
+
+
+def alternating_signs(contacts: Float[Array, "sites sites"], unpaired: PerSite) -> PerSite:
     """Signs that differ between magnetic neighbours: a largest cut, by its spectral relaxation."""
     bonds = unpaired[:, None] * contacts * unpaired
     scales = divide(1, sqrt(bonds.sum(1)))
     return jnp.sign(jnp.linalg.eigh(scales[:, None] * bonds * scales)[1][:, 0])
 
 
-def fragment(key: PRNGKeyArray, contacts: Float[Array, "sites sites"], unpaired: PerSite) -> Array:
+def random_fragment(
+    key: PRNGKeyArray, contacts: Float[Array, "sites sites"], unpaired: PerSite
+) -> Array:
     """A mask of a random magnetic site and, half of the time, some of its nearest neighbours."""
     first, second = jax.random.split(key)
     centre = jax.random.categorical(first, jnp.log(unpaired))

@@ -9,16 +9,16 @@ from jaxtyping import Array, Float, Int
 
 from ...core.algebra import matmul
 from ...core.scalars import Count, Real
-from ..energies.base import Matrices
+from ..energies import Matrices
 from .frame import Frame, Point, sandwich
-from .sites import PerSite, Sites, alternating
+from .sites import PerSite, Sites, alternating_signs
 
 WEAK_FIELD, STRONG_FIELD = 0.05, 0.3  # Hartree
 _REPULSION = 0.7  # Hartree; about that of two valence electrons on one atom
 _TIE = 1e-6  # a bias by the index, so that rounding does not choose among equals
 
 
-class Magnet:
+class SiteSpins:
     """A point with two spins, seen as spins on sites.
 
     Attributes:
@@ -39,7 +39,7 @@ class Magnet:
 
     def antiferromagnet(self) -> PerSite:
         """Alternating signs. Of the two such patterns, the one whose moment fits the electrons."""
-        signs, (up, down) = alternating(self.contacts, self.unpaired), self.frame.occupied
+        signs, (up, down) = alternating_signs(self.contacts, self.unpaired), self.frame.occupied
         fit = matmul(signs, self.moments if up == down else (up - down) * self.unpaired)
         return jnp.where(fit < 0, -signs, signs)
 
@@ -62,17 +62,17 @@ class Magnet:
         hole = jnp.argmax(jnp.where(may_leave, levels + _TIE * order, -jnp.inf))
         return jnp.where(may_leave.any(), order.at[hole].set(empty).at[empty].set(hole), order)
 
-    def turned_to(self, signs: PerSite) -> Matrices:
+    def fock_with_flips(self, signs: PerSite) -> Matrices:
         """F, with the exchange splitting reversed on each site whose moment has the other sign."""
         turn = jnp.where(signs * self.moments < 0, -1, 1).astype(signs.dtype)
         half = matmul(self.sites.potential(turn), self.fock[1] - self.fock[0]) / 4
-        return self._split(half + half.T + self.sites.potential(WEAK_FIELD * signs))
+        return self._fock_with_splitting(half + half.T + self.sites.potential(WEAK_FIELD * signs))
 
-    def polarised(self, signs: PerSite, field: Real) -> Matrices:
+    def fock_in_field(self, signs: PerSite, field: Real) -> Matrices:
         """F, with a field on each site in place of the splitting. It makes high-spin atoms."""
-        return self._split(self.sites.potential(field * signs))
+        return self._fock_with_splitting(self.sites.potential(field * signs))
 
-    def gathered_on(self, site: Count) -> Matrices:
+    def fock_with_well(self, site: Count) -> Matrices:
         """For shared orbitals. The majority keeps its space, and within it pairs leave `site`.
 
         A well as deep as their repulsion draws them away.
@@ -82,5 +82,5 @@ class Magnet:
         well = sandwich(self.density[major], self.sites.potential(_REPULSION * elsewhere))
         return jnp.stack([self.fock[major] - well] * 2)
 
-    def _split(self, splitting: Array) -> Matrices:
+    def _fock_with_splitting(self, splitting: Array) -> Matrices:
         return self.fock.mean(0) + jnp.stack([-splitting, splitting])

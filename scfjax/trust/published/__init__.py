@@ -1,1 +1,1 @@
-"""The methods of Francisco, Martínez and Martínez (2006), and those they compare with."""
+"""The method of Francisco, Martínez and Martínez (2006), `dgtr`, and their `baselines`."""

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...core.algebra import Ring, divide, epsilon, inverse_lengths, matmul, tree
-from ...core.checks import require_count, require_like
-from ..energies.base import Matrices
-from ..orbitals.frame import Frame, Point
+from ...core.checks import require_count, require_instance, require_like
+from ..energies import Matrices
+from ..orbitals import Frame, Point
 
 Weights = Float[Array, " history"]
 
@@ -26,6 +26,11 @@ class AbstractAccelerator(eqx.Module):
     @abc.abstractmethod
     def step(self, frame: Frame, point: Point, memory: Any) -> tuple[Matrices, Matrices, Any]:
         """D, F and the memory, after one more evaluated point."""
+
+
+def check_accelerator(accelerator: AbstractAccelerator | None) -> None:
+    if accelerator is not None:
+        require_instance("accelerator", accelerator, AbstractAccelerator, "trust.Pulay()")
 
 
 def checked_step(
@@ -49,9 +54,9 @@ class OptimalDamping(AbstractAccelerator):
         descent, curvature = -frame.slope(memory.fock, change), frame.slope(response, change)
         # With no descent left to resolve, the relaxed density is on the manifold already.
         resolved = descent > 100 * epsilon(descent) * tree.norm(memory.fock)
-        inside = memory.feasible & resolved & (curvature > descent)
+        inside = memory.idempotent & resolved & (curvature > descent)
         share = jnp.where(
-            inside, divide(descent, curvature), jnp.where(resolved | ~memory.feasible, 1, 0.5)
+            inside, divide(descent, curvature), jnp.where(resolved | ~memory.idempotent, 1, 0.5)
         )
         density, fock = memory.density + share * change, memory.fock + share * response
         return density, fock, tree.replace(point, density=density, fock=fock)
@@ -85,7 +90,7 @@ class AbstractSubspace(AbstractAccelerator):
             for name in ("densities", "focks")
         )
         # A guess that is not idempotent is used only once.
-        return density, fock, past.forget(~point.feasible)
+        return density, fock, past.forget(~point.idempotent)
 
 
 def _least_commutator(past: Ring) -> Weights:

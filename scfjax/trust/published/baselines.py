@@ -4,23 +4,25 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ...core.algebra import matmul, tree
-from ...core.checks import require_instance, require_range
+from ...core.checks import require_range
 from ...core.control import while_loop
 from ...core.outcome import RESULTS, first_result
 from ...core.scalars import Flag, Real, Scalar, number
 from ..minimiser import AbstractMinimiser, Move, Request, State, stationary
-from ..orbitals.frame import Frame, Point
-from .accelerators import AbstractAccelerator, OptimalDamping, Pulay, checked_step
+from ..orbitals import Frame, Point
+from .accelerators import (
+    AbstractAccelerator,
+    OptimalDamping,
+    Pulay,
+    check_accelerator,
+    checked_step,
+)
 
 
-def check_accelerator(accelerator: AbstractAccelerator | None) -> None:
-    if accelerator is not None:
-        require_instance("accelerator", accelerator, AbstractAccelerator, "trust.Pulay()")
-
-
-def _take(state: State, trial: Point, orbitals: Any, memory: Any, shift: Real) -> Move:
+def _accept(state: State, trial: Point, orbitals: Any, memory: Any, shift: Real) -> Move:
     result = first_result((stationary(trial, state.tol), RESULTS.converged))
     metrics = {"accepted": jnp.array(True), "level_shift": jnp.asarray(shift)}
     return Move(trial, Request.at(state.frame, orbitals), memory, result, metrics)
@@ -43,7 +45,7 @@ class FixedPoint(AbstractMinimiser):
         require_range("level_shift", self.level_shift, closed=True)
         check_accelerator(self.accelerator)
 
-    def init_memory(self, frame: Frame, start: Point) -> Any:
+    def init_memory(self, frame: Frame, start: Point, sites: Array) -> Any:
         return self.accelerator and self.accelerator.init(frame, start)
 
     def decide(self, state: State, trial: Point) -> Move:
@@ -51,7 +53,7 @@ class FixedPoint(AbstractMinimiser):
         if self.accelerator is not None:
             density, fock, memory = checked_step(self.accelerator, state.frame, trial, state.memory)
         orbitals = state.frame.aufbau(density, fock, self.level_shift)
-        return _take(state, trial, orbitals, memory, self.level_shift)
+        return _accept(state, trial, orbitals, memory, self.level_shift)
 
 
 def DIIS(history: int = 10, level_shift: Real = 0.0) -> FixedPoint:
@@ -78,7 +80,7 @@ class TRRH(AbstractMinimiser):
     def __check_init__(self) -> None:
         require_range("min_overlap", self.min_overlap, 0, 1)
 
-    def init_memory(self, frame: Frame, start: Point) -> None:
+    def init_memory(self, frame: Frame, start: Point, sites: Array) -> None:
         return None
 
     def decide(self, state: State, trial: Point) -> Move:
@@ -87,7 +89,7 @@ class TRRH(AbstractMinimiser):
         def close(shift: Scalar) -> Flag:
             orbitals = frame.aufbau(old.density, old.fock, shift)
             kept = jnp.sum(orbitals * matmul(old.density, orbitals), axis=1)
-            return jnp.all((kept >= least) | (frame.filling == 0)) | ~old.feasible
+            return jnp.all((kept >= least) | (frame.filling == 0)) | ~old.idempotent
 
         def search(bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
             """Try 0, 10, 15, 20 and so on; then bisect."""
@@ -98,6 +100,6 @@ class TRRH(AbstractMinimiser):
 
         start = jnp.full_like(old.energy, -0.05), jnp.full_like(old.energy, jnp.inf)
         shift = jnp.minimum(while_loop(lambda b: b[1] - b[0] > 0.1, search, start, 1000)[1], 5000)
-        return _take(
+        return _accept(
             state, trial, state.frame.aufbau(trial.density, trial.fock, shift), None, shift
         )

@@ -4,15 +4,15 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ...core.algebra import divide, tree
 from ...core.checks import require_choice, require_count, require_range
 from ...core.outcome import RESULTS, first_result
 from ...core.scalars import Count, Flag, Real, Scalar, number
 from ..minimiser import AbstractMinimiser, Move, Request, State, stationary
-from ..orbitals.frame import Frame, Point
-from .accelerators import AbstractAccelerator, checked_step
-from .baselines import check_accelerator
+from ..orbitals import Frame, Point
+from .accelerators import AbstractAccelerator, check_accelerator, checked_step
 
 _HOPELESS = 1e12  # a level shift at which the step is lost in rounding
 
@@ -69,12 +69,12 @@ class ODDGTR(AbstractMinimiser):
         if self.patience and self.accelerator is None:
             raise ValueError("`patience` needs an `accelerator`, such as trust.Pulay().")
 
-    def init_memory(self, frame: Frame, start: Point) -> _Memory:
+    def init_memory(self, frame: Frame, start: Point, sites: Array) -> _Memory:
         past = self.accelerator and self.accelerator.init(frame, start)
         return _Memory(jnp.zeros_like(start.energy), jnp.array(False), jnp.int32(0), past)
 
     def decide(self, state: State, trial: Point) -> Move:
-        frame, memory, starting = state.frame, state.memory, ~state.point.feasible
+        frame, memory, starting = state.frame, state.memory, ~state.point.idempotent
         old = tree.where(starting, trial, state.point)
         change = frame.difference(old, trial.density)
         predicted, actual = -frame.slope(old.fock, change), frame.reduction(old, trial)

@@ -1,1 +1,1 @@
-"""The derivatives of a minimum, and of its canonical orbitals."""
+"""What is reported of a minimum (`outputs`), and its `implicit` and `unrolled` derivatives."""

@@ -1,4 +1,4 @@
-"""What is reported of a minimum, and its implicit derivatives.
+"""The implicit derivatives of a minimum.
 
 The unknown x is the rotation away from the solution, scaled so that the Hessian is near 1.
 """
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...core.algebra import epsilon, matmul, tree
+from ...core.algebra import epsilon, tree
 from ...core.derivatives import (
     Conditioning,
     Inverse,
@@ -20,59 +20,19 @@ from ...core.derivatives import (
     stationary_point,
 )
 from ...core.scalars import Scalar
-from ..energies.base import Matrices, transpose
-from ..orbitals.frame import Frame, Orbitals, Point, sandwich
-from ..orbitals.rotations import Angles, Rotations
+from ..energies import Matrices
+from ..orbitals import Angles, Frame, Orbitals, Point, Rotations, sandwich
+from ..orbitals.canonical import HIGHEST_ORDER, splitting_within_shells
+from ..orbitals.degeneracy import Levels
+from ..orbitals.derivative_order import derivative_order, up_to_order
 from ..problem import Problem
 from ..symmetry import ROUGH
-from .canonical import HIGHEST_ORDER, kept_canonical, parting_within_shells
-from .degeneracy import Levels, with_shifted_levels
-from .orders import derivative_order, up_to_order
+from .outputs import Outputs, describe_smoothly
 
 _HELD_BY_SYMMETRY = (
     "The implicit derivative failed: this state has a partly filled shell, and is stationary only "
     "within the imposed symmetry. A change that breaks that makes it jump. Turn the symmetry off."
 )
-
-
-def describe(frame: Frame, orbitals: Orbitals, density: Matrices, fock: Matrices) -> dict[str, Any]:
-    return {
-        "density": frame.outward(density),
-        "fock": sandwich(frame.dual.T, fock),
-        "orbitals": matmul(frame.basis, orbitals),
-        "orbital_energies": frame.levels(orbitals, fock),
-        "gap": frame.gap(orbitals, fock),
-    }
-
-
-def unstacked(frame: Frame, outputs: dict[str, Any]) -> dict[str, Any]:
-    """With the occupations, and with no spin axis where it has only one entry."""
-    occupations = jnp.asarray(frame.occupations, frame.basis.dtype)
-    return {
-        name: value[0] if value.shape[:1] == (1,) else value
-        for name, value in (outputs | {"occupations": occupations}).items()
-    }
-
-
-def describe_unrolled(frame: Frame, canonical: Orbitals, point: Point) -> dict[str, Any]:
-    """With the derivatives that the point's own orbitals and F have."""
-    within_shells = tree.stop_gradient(matmul(transpose(point.orbitals), canonical))
-    shifts = parting_within_shells(frame, canonical, point.fock, derivative_order(point.fock))
-    orbitals = matmul(point.orbitals, within_shells)
-    return _describe_nearby(frame, orbitals, point.density, point.fock, shifts)
-
-
-def _describe_nearby(
-    frame: Frame, orbitals: Orbitals, density: Matrices, fock: Matrices, shifts: Levels
-) -> dict[str, Any]:
-    """For orbitals that are canonical here, but whose derivative does not keep them so."""
-    parted = with_shifted_levels(fock, orbitals, shifts)
-    canonical = kept_canonical(frame, orbitals, parted)
-    return describe(frame, orbitals, density, fock) | {
-        "orbitals": matmul(frame.basis, canonical),
-        "orbital_energies": frame.levels(canonical, parted),
-        "gap": frame.gap(orbitals, parted),
-    }
 
 
 class _Chart(NamedTuple):
@@ -81,7 +41,7 @@ class _Chart(NamedTuple):
     orbitals: Orbitals
     scales: Angles
     residual_norm: Scalar
-    shifts: Levels  # that part degenerate levels
+    shifts: Levels  # that split degenerate levels
     kept: Array | float = 1.0  # a mask for the elements of F
     refused: Angles | None = None  # a mask for the angles along which there is no derivative
 
@@ -89,20 +49,21 @@ class _Chart(NamedTuple):
 _Params = tuple[Problem, _Chart, LinearSolver]
 
 
-def with_derivatives(
-    energy: Scalar,
-    outputs: dict[str, Any],
+def attach_derivatives(
+    found: tuple[Scalar, Outputs],
     problem: Problem | None,
     frame: Frame,
     orbitals: Orbitals,
     point: Point,
     solver: LinearSolver,
-) -> tuple[Scalar, dict[str, Any]]:
+) -> tuple[Scalar, Outputs]:
+    """The energy and the outputs, as functions of the problem."""
+    energy, outputs = found
     gaps = jnp.maximum(Rotations(frame, orbitals).fixed_fock_diagonal(point.fock), 0.4)
-    shifts = parting_within_shells(frame, orbitals, point.fock, derivative_order(problem))
+    shifts = splitting_within_shells(frame, orbitals, point.fock, derivative_order(problem))
     outputs = outputs | {"orbital_energies": outputs["orbital_energies"] + shifts}
-    found = energy, outputs, _Chart(orbitals, gaps**-0.5, point.residual_norm, shifts)
-    energy, outputs = if_solved((energy, outputs), _differentiable, problem, found, solver)
+    known = energy, outputs, _Chart(orbitals, gaps**-0.5, point.residual_norm, shifts)
+    energy, outputs = if_solved((energy, outputs), _differentiable, problem, known, solver)
     canonical = {name: outputs[name] for name in ("orbitals", "orbital_energies")}
     refusal = f"Canonical orbitals and their energies have only {HIGHEST_ORDER} derivatives."
     return energy, outputs | up_to_order(HIGHEST_ORDER, canonical, problem, refusal)
@@ -130,7 +91,7 @@ def _beyond_symmetry(problem: Problem, chart: _Chart) -> _Chart:
     assert problem.irreps is not None
     frame = problem.frame()
     density = frame.density(chart.orbitals)
-    fock = sandwich(frame.basis, problem.energy.evaluate(frame.outward(density))[1])
+    fock = sandwich(frame.basis, problem.energy.evaluate(frame.ao_density(density))[1])
     bound = frame.residual_norm(density, fock) > 10 * chart.residual_norm + ROUGH
     # The symmetry holds apart the irreps that F couples. No change that keeps it turns the others.
     labels = np.array(problem.irreps.labels)
@@ -145,7 +106,7 @@ def _beyond_symmetry(problem: Problem, chart: _Chart) -> _Chart:
     )
 
 
-def _rotated(x: Angles, params: _Params) -> tuple[Frame, Orbitals, Matrices]:
+def _rotate(x: Angles, params: _Params) -> tuple[Frame, Orbitals, Matrices]:
     problem, chart, _ = params
     frame = problem.frame()
     orbitals = Rotations(frame, chart.orbitals).cayley(chart.scales * x)
@@ -153,14 +114,16 @@ def _rotated(x: Angles, params: _Params) -> tuple[Frame, Orbitals, Matrices]:
 
 
 def _energy(x: Angles, params: _Params) -> Scalar:
-    frame, _, density = _rotated(x, params)
-    return params[0].energy.evaluate(frame.outward(density))[0]
+    frame, _, density = _rotate(x, params)
+    return params[0].energy.evaluate(frame.ao_density(density))[0]
 
 
-def _outputs(x: Angles, params: _Params) -> dict[str, Any]:
-    frame, orbitals, density = _rotated(x, params)
-    fock = params[1].kept * frame.inward(params[0].energy.evaluate(frame.outward(density))[1])
-    return _describe_nearby(frame, orbitals, density, fock, params[1].shifts)
+def _outputs(x: Angles, params: _Params) -> Outputs:
+    frame, orbitals, density = _rotate(x, params)
+    fock = params[1].kept * frame.orthonormal_fock(
+        params[0].energy.evaluate(frame.ao_density(density))[1]
+    )
+    return describe_smoothly(frame, orbitals, density, fock, params[1].shifts)
 
 
 def _hessian_inverse(x: Angles, params: _Params) -> Inverse[Angles]:

@@ -1,6 +1,4 @@
-"""A search over local minima, for the lowest."""
+"""A search for the lowest minimum: the `solver` makes `jumps`, and lists the `minima`."""
 
 from .minima import Minimum
-from .solver import Search
-
-__all__ = ["Minimum", "Search"]
+from .solver import ContinuedSearch, Search

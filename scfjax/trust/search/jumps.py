@@ -13,18 +13,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...core.algebra import divide, matmul, tree
-from ..auto.solver import GUESS_SHIFT
-from ..energies.base import Matrices
-from ..orbitals.frame import Frame, Orbitals, Point
-from ..orbitals.rotations import Rotations
-from ..orbitals.sites import Sites, fragment
-from ..orbitals.spin_patterns import STRONG_FIELD, WEAK_FIELD, Magnet
+from ..auto.constants import GUESS_SHIFT
+from ..energies import Matrices
+from ..orbitals import Frame, Orbitals, Point, Rotations, Sites, SiteSpins
+from ..orbitals.sites import random_fragment
+from ..orbitals.spin_patterns import STRONG_FIELD, WEAK_FIELD
 
 MODES = 4  # the soft or unstable directions to remember
 _DEPTH = 2.5  # the mean number of levels between an exchanged orbital and the gap
 
 
-class Fork(eqx.Module):
+class BranchPoint(eqx.Module):
     """A stationary point and its lowest modes. Of a saddle, the descent took only one."""
 
     orbitals: Orbitals
@@ -37,12 +36,12 @@ class Landscape(NamedTuple):
     frame: Frame
     lowest: Point
     guess: Point  # the first evaluation
-    fork: Fork
+    branch_point: BranchPoint
     sites: Sites
 
     @property
-    def magnet(self) -> Magnet:
-        return Magnet(self.frame, self.sites, self.lowest)
+    def spins(self) -> SiteSpins:
+        return SiteSpins(self.frame, self.sites, self.lowest)
 
 
 Jump: TypeAlias = Callable[[PRNGKeyArray, Landscape], Matrices]
@@ -73,17 +72,17 @@ def exchange_orbitals(key: PRNGKeyArray, land: Landscape) -> Matrices:
     pair = jnp.clip(jnp.array([edge - 1 - depth, edge + height]), 0, frame.size - 1)
     sets = spin % len(land.lowest.orbitals)
     old = land.lowest.orbitals[sets]
-    return _holding(
+    return _matrix_to_fill(
         land, land.lowest.orbitals.at[sets].set(old.at[:, pair].set(old[:, pair[::-1]]))
     )
 
 
 def take_another_direction(key: PRNGKeyArray, land: Landscape) -> Matrices:
-    """Turn far along a random mixture of the fork's modes."""
-    modes = land.fork.modes
+    """Turn far along a random mixture of the branch point's modes."""
+    modes = land.branch_point.modes
     angles = matmul(jax.random.normal(key, (len(modes),), modes.dtype), modes)
-    rotations = Rotations(land.frame, land.fork.orbitals)
-    return _holding(land, rotations.cayley(divide(1.2 * angles, tree.norm(angles))))
+    rotations = Rotations(land.frame, land.branch_point.orbitals)
+    return _matrix_to_fill(land, rotations.cayley(divide(1.2 * angles, tree.norm(angles))))
 
 
 def move_charge(key: PRNGKeyArray, land: Landscape) -> Matrices:
@@ -96,21 +95,21 @@ def move_charge(key: PRNGKeyArray, land: Landscape) -> Matrices:
 
 def oppose_neighbours(_: PRNGKeyArray, land: Landscape) -> Matrices:
     """Turn the atoms' spins into an antiferromagnet."""
-    magnet = land.magnet
-    return magnet.turned_to(magnet.antiferromagnet())
+    spins = land.spins
+    return spins.fock_with_flips(spins.antiferromagnet())
 
 
 def flip_a_fragment(key: PRNGKeyArray, land: Landscape) -> Matrices:
-    magnet = land.magnet
-    flipped = fragment(key, magnet.contacts, magnet.unpaired)
-    return magnet.turned_to(jnp.sign(magnet.moments) * jnp.where(flipped, -1, 1))
+    spins = land.spins
+    flipped = random_fragment(key, spins.contacts, spins.unpaired)
+    return spins.fock_with_flips(jnp.sign(spins.moments) * jnp.where(flipped, -1, 1))
 
 
 def polarise_atoms(key: PRNGKeyArray, land: Landscape) -> Matrices:
     """Forget the spins, and let a staggered field of random strength make new ones."""
-    magnet, share = land.magnet, jax.random.uniform(key, (), land.lowest.energy.dtype)
+    spins, share = land.spins, jax.random.uniform(key, (), land.lowest.energy.dtype)
     field = WEAK_FIELD * (STRONG_FIELD / WEAK_FIELD) ** share
-    return magnet.polarised(magnet.antiferromagnet(), field)
+    return spins.fock_in_field(spins.antiferromagnet(), field)
 
 
 FROM_A_GUESS = (try_another_guess, shake_the_guess, stay_near_the_guess)
@@ -136,6 +135,6 @@ def schedule(frame: Frame) -> tuple[Jump, ...]:
     )
 
 
-def _holding(land: Landscape, orbitals: Orbitals) -> Matrices:
+def _matrix_to_fill(land: Landscape, orbitals: Orbitals) -> Matrices:
     """A matrix that fills these orbitals. Where the irreps forbid that, F decides."""
     return 1e-3 * land.lowest.fock - land.frame.density(orbitals)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from ...core.algebra import epsilon, tree
 from ...core.scalars import Flag, Scalar
-from ..energies.base import Matrices
-from ..orbitals.frame import Frame, Point
+from ..energies import Matrices
+from ..orbitals import Frame, Point
 
 _KEPT = 16
 _SAME_ENERGY, _SAME_SPIN = 2e-6, 0.01
@@ -49,14 +49,14 @@ class Minima(eqx.Module):
         spin = spin_square(frame, point.density)
         return jnp.any(same_energy & (jnp.abs(self.stacked.spin_square - spin) < _SAME_SPIN))
 
-    def including(self, frame: Frame, point: Point) -> "Minima":
+    def insert(self, frame: Frame, point: Point) -> "Minima":
         new = Minimum(point.energy, spin_square(frame, point.density), point.density)
         every = jax.tree.map(lambda old, one: jnp.concatenate([old, one[None]]), self.stacked, new)
         order = jnp.argsort(every.energy)[:_KEPT]
         return Minima(jax.tree.map(lambda x: x[order], every))
 
-    def listed(self, frame: Frame) -> list[Minimum]:
+    def as_list(self, frame: Frame) -> list[Minimum]:
         """In the problem's basis."""
-        values = frame.outward(self.stacked.value)
+        values = frame.ao_density(self.stacked.value)
         shown = tree.replace(self.stacked, value=values[:, 0] if values.shape[1] == 1 else values)
         return [jax.tree.map(lambda x, i=i: x[i], shown) for i in range(_KEPT)]

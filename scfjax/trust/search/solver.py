@@ -10,16 +10,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ...core.algebra import tree
 from ...core.checks import require_count, require_range
 from ...core.outcome import RESULTS, first_result
-from ...core.scalars import Count, Flag, Real, Scalar, as_leaf, is_traced
+from ...core.scalars import Count, Flag, Scalar, as_leaf, is_traced
 from ..auto import Auto
-from ..auto.memory import CHECKING, ESCAPING, Memory
+from ..auto.memory import ANALYSING, ESCAPING, Memory
 from ..minimiser import AbstractMinimiser, Move, Request, State
-from ..orbitals.frame import Frame, Point, sandwich
+from ..orbitals import Frame, Point, sandwich
 from ..problem import Problem
 from . import jumps
 from .minima import Minima
@@ -30,7 +30,7 @@ _RECOGNISABLE = 3e-3  # the residual norm from which a known minimum is recognis
 _DESCENT = Auto()
 
 
-class _Walk(eqx.Module):
+class _Memory(eqx.Module):
     """The search's own memory, beside that of the descent which is under way."""
 
     descent: Memory
@@ -43,8 +43,7 @@ class _Walk(eqx.Module):
     stable: Flag
     cut_short: Flag  # the budget ran out below the lowest minimum
     guess: Point
-    fork: jumps.Fork
-    guesses: Float[Array, "guesses spins orbitals orbitals"]
+    branch_point: jumps.BranchPoint
 
     @property
     def remark(self) -> str:
@@ -80,121 +79,146 @@ class Search(AbstractMinimiser):
             raise ValueError(f"`seed` must be a whole number, got {self.seed}.")
 
     def most_steps(self, default: int) -> int:
+        """`max_steps` if the user gives none."""
         return self.budget or COST * default
 
-    def init(self, problem: Problem, y0: Array | None = None, *, tol: Real = 0.0) -> State:
-        """As for any solver. The memory also takes in the problem's sites and the guesses."""
-        state = super().init(problem, y0, tol=tol)
-        walk, frame, core = state.memory, state.frame, jnp.zeros_like(problem.guess)
-        guesses = jnp.stack([*map(problem.stacked, self.guesses), core]).astype(problem.dtype)
-        descent, guesses = walk.descent.with_sites(frame, problem), sandwich(frame.dual, guesses)
-        return tree.replace(state, memory=tree.replace(walk, descent=descent, guesses=guesses))
+    def step(self, problem: Problem, state: State) -> State:
+        """As for any solver. The problem's other guesses, and the core guess, follow its own."""
+        own = map(problem.add_spin_axis, self.guesses)
+        guesses = (*own, *problem.other_guesses, np.zeros(problem.guess.shape))
+        return AbstractMinimiser.step(tree.replace(self, guesses=guesses), problem, state)
 
-    def init_memory(self, frame: Frame, start: Point) -> _Walk:
-        descent, no, none = _DESCENT.init_memory(frame, start), jnp.array(False), jnp.int32(0)
-        check, minima = descent.phases.check, Minima.none(start)
-        fork = jumps.Fork(start.orbitals, check.subspace.vectors[: jumps.MODES])
-        return _Walk(
+    def init_memory(self, frame: Frame, start: Point, sites: Array) -> _Memory:
+        descent, no, none = (
+            _DESCENT.init_memory(frame, start, sites),
+            jnp.array(False),
+            jnp.int32(0),
+        )
+        stability, minima = descent.phases.stability, Minima.none(start)
+        branch_point = jumps.BranchPoint(start.orbitals, stability.subspace.vectors[: jumps.MODES])
+        return _Memory(
             descent=descent,
             starting=no,
             starts=none,
             first_cost=none,
             minima=minima,
             lowest=start,
-            eigenvalue=check.eigenvalue,
+            eigenvalue=stability.eigenvalue,
             stable=no,
             cut_short=no,
             guess=start,
-            fork=fork,
-            guesses=start.density[None],
+            branch_point=branch_point,
         )
 
-    def budget_of(self, walk: _Walk) -> Count | int:
+    def budget_of(self, memory: _Memory) -> Count | int:
         """`budget`, or its default, which is zero until the first descent has ended."""
-        return self.budget or COST * walk.first_cost
+        return self.budget or COST * memory.first_cost
 
-    def _is_over(self, walk: _Walk, spent: Count, promising: Flag) -> Flag:
+    def _is_over(self, memory: _Memory, spent: Count, promising: Flag) -> Flag:
         """Only a descent that is already below the lowest minimum may use the last builds."""
-        budget = self.budget_of(walk)
-        late = spent >= jnp.maximum(budget - walk.first_cost - _SPARE, budget // 2)
-        return (walk.first_cost > 0) & jnp.where(promising, spent >= budget, late)
+        budget = self.budget_of(memory)
+        late = spent >= jnp.maximum(budget - memory.first_cost - _SPARE, budget // 2)
+        return (memory.first_cost > 0) & jnp.where(promising, spent >= budget, late)
 
     def findings(self, state: State) -> dict[str, Any]:
-        walk = state.memory
+        memory = state.memory
         return {
-            "stable": walk.stable & (state.status.result == RESULTS.converged),
-            "lowest_eigenvalue": walk.eigenvalue,
-            "minima": walk.minima.listed(state.frame),
+            "stable": memory.stable & (state.status.result == RESULTS.converged),
+            "lowest_eigenvalue": memory.eigenvalue,
+            "minima": memory.minima.as_list(state.frame),
+            "budget": jnp.asarray(self.budget_of(memory), jnp.int32),
         }
 
     def decide(self, state: State, trial: Point) -> Move:
-        walk, frame, spent = state.memory, state.frame, state.status.counts["num_evals"] + 1
-        old = tree.replace(state.point, feasible=state.point.feasible & ~walk.starting)
-        move = _DESCENT.decide(tree.replace(state, point=old, memory=walk.descent), trial)
-        searching, failed = walk.first_cost > 0, _failed(move)
-        walk = _noted(walk, frame, move, trial, spent)
+        memory, frame, spent = state.memory, state.frame, state.status.counts["num_evals"] + 1
+        old = tree.replace(state.point, idempotent=state.point.idempotent & ~memory.starting)
+        move = _DESCENT.decide(tree.replace(state, point=old, memory=memory.descent), trial)
+        searching, failed = memory.first_cost > 0, _has_failed(move)
+        memory = _record(memory, frame, move, trial, spent)
 
         point = move.point
-        recognised = (point.residual_norm < _RECOGNISABLE) & walk.minima.holds(frame, point)
-        lower = point.feasible & (point.energy < walk.lowest.energy) & ~recognised & ~failed
-        over = self._is_over(walk, spent, lower)
-        ended = (move.result != RESULTS.running) | (point.feasible & recognised)
+        recognised = (point.residual_norm < _RECOGNISABLE) & memory.minima.holds(frame, point)
+        lower = point.idempotent & (point.energy < memory.lowest.energy) & ~recognised & ~failed
+        over = self._is_over(memory, spent, lower)
+        ended = (move.result != RESULTS.running) | (point.idempotent & recognised)
 
-        walk = tree.replace(walk, cut_short=over & lower, starting=jnp.array(False))
-        walk, request = jax.lax.cond(
-            ended & ~over, lambda: self._next_start(walk, frame), lambda: (walk, move.request)
+        memory = tree.replace(memory, cut_short=over & lower, starting=jnp.array(False))
+        memory, request = jax.lax.cond(
+            ended & ~over, lambda: self._next_start(memory, frame), lambda: (memory, move.request)
         )
         result = first_result((failed & ~searching, move.result), (over, RESULTS.converged))
-        point = tree.branch(over | (failed & searching), walk.lowest, point)
-        return Move(point, request, walk, result, move.metrics)
+        point = tree.branch(over | (failed & searching), memory.lowest, point)
+        return Move(point, request, memory, result, move.metrics)
 
-    def _next_start(self, walk: _Walk, frame: Frame) -> tuple[_Walk, Request]:
+    def _next_start(self, memory: _Memory, frame: Frame) -> tuple[_Memory, Request]:
         cycle, from_a_guess = jumps.schedule(frame), jumps.FROM_A_GUESS
         kinds = list(dict.fromkeys(from_a_guess + cycle))
         other_guess, shaken_guess, held_guess = map(kinds.index, from_a_guess)
-        rounds, place = jnp.divmod(walk.starts - 1, len(cycle))
+        rounds, place = jnp.divmod(memory.starts - 1, len(cycle))
         kind = jnp.array([kinds.index(jump) for jump in cycle])[place]
-        kind = jnp.where((kind == other_guess) & (rounds >= len(walk.guesses)), shaken_guess, kind)
-        kind = jnp.where(walk.starts == 0, held_guess, kind)
+        guesses = jnp.stack(self.guesses).astype(frame.dual.dtype)
+        is_core = ~guesses.any((1, 2, 3))  # all zeros; it is tried once, and last
+        kind = jnp.where((kind == other_guess) & (rounds > jnp.sum(~is_core)), shaken_guess, kind)
+        kind = jnp.where(memory.starts == 0, held_guess, kind)
 
-        key = jax.random.fold_in(jax.random.key(jnp.asarray(self.seed).astype(int)), walk.starts)
-        land = jumps.Landscape(frame, walk.lowest, walk.guess, walk.fork, walk.descent.rivals.sites)
+        key = jax.random.fold_in(jax.random.key(jnp.asarray(self.seed).astype(int)), memory.starts)
+        land = jumps.Landscape(
+            frame, memory.lowest, memory.guess, memory.branch_point, memory.descent.multistart.sites
+        )
         matrices = jax.lax.switch(kind, [lambda jump=jump: jump(key, land) for jump in kinds])
         request = Request.at(frame, frame.lowest_of(matrices))
-        guess = walk.guesses[rounds % len(walk.guesses)]
-        guessed = tree.replace(request, density=guess, feasible=jnp.array(False))
+        guess = sandwich(frame.dual, guesses[jnp.argsort(is_core)[rounds % len(guesses)]])
+        guessed = tree.replace(request, density=guess, idempotent=jnp.array(False))
         request = tree.where(kind == other_guess, guessed, request)
-        # An unrestricted search does better to spend on its spin flips what the pairs save.
-        afresh = (kind < len(from_a_guess)) & jumps.is_restricted(frame)
-        descent = walk.descent.restarted(frame, walk.lowest, _DESCENT, afresh)
-        begun = {"descent": descent, "starting": jnp.array(True), "starts": walk.starts + 1}
-        return tree.replace(walk, **begun), request
+        # In Hartree-Fock the pairs hold everywhere, but they lead back to the last minimum. An
+        # unrestricted search keeps them all the same, and spends what they save on its spin flips.
+        pairs = memory.descent.pairs.forget((kind < len(from_a_guess)) & jumps.is_restricted(frame))
+        descent = Memory.start(pairs, frame, memory.lowest, land.sites, _DESCENT)
+        begun = {"descent": descent, "starting": jnp.array(True), "starts": memory.starts + 1}
+        return tree.replace(memory, **begun), request
 
 
-def _failed(move: Move) -> Flag:
+class ContinuedSearch(Search):
+    """A search that goes on from the minimum that `Auto` has found with `earlier_builds`."""
+
+    earlier_builds: Count | int = 0
+
+    def budget_of(self, memory: _Memory) -> Count | int:
+        return (COST - 1) * self.earlier_builds
+
+
+def _has_failed(move: Move) -> Flag:
     broken = ~jnp.isfinite(move.point.energy + move.point.residual_norm)
     return broken | ((move.result != RESULTS.running) & (move.result != RESULTS.converged))
 
 
-def _noted(walk: _Walk, frame: Frame, move: Move, trial: Point, spent: Count) -> _Walk:
+def _record(memory: _Memory, frame: Frame, move: Move, trial: Point, spent: Count) -> _Memory:
     """Keep what later starts need: the first build, the first saddle point, and each minimum."""
-    point, phases, first = move.point, move.memory.phases, walk.first_cost == 0
+    point, phases, first = move.point, move.memory.phases, memory.first_cost == 0
     arrived = move.result == RESULTS.converged
-    left_a_saddle = (walk.descent.phases.current == CHECKING) & (phases.current == ESCAPING)
-    fork = jumps.Fork(point.orbitals, phases.check.subspace.vectors[: jumps.MODES])
-    is_fork = jnp.all(walk.fork.modes == 0) & (left_a_saddle | arrived)
-    walk = tree.replace(
-        walk,
+    left_a_saddle = (memory.descent.phases.current == ANALYSING) & (phases.current == ESCAPING)
+    branch_point = jumps.BranchPoint(
+        point.orbitals, phases.stability.subspace.vectors[: jumps.MODES]
+    )
+    branches = jnp.all(memory.branch_point.modes == 0) & (left_a_saddle | arrived)
+    memory = tree.replace(
+        memory,
         descent=move.memory,
-        guess=tree.where(spent == 1, trial, walk.guess),
-        fork=tree.where(is_fork, fork, walk.fork),
-        first_cost=jnp.where(first & arrived, spent, walk.first_cost),
+        guess=tree.where(spent == 1, trial, memory.guess),
+        branch_point=tree.where(branches, branch_point, memory.branch_point),
+        first_cost=jnp.where(first & arrived, spent, memory.first_cost),
     )
 
-    def with_minimum() -> _Walk:
-        found = {"lowest": point, "eigenvalue": phases.check.eigenvalue, "stable": phases.stable}
-        best = tree.where(point.energy < walk.lowest.energy, tree.replace(walk, **found), walk)
-        return tree.replace(best, minima=walk.minima.including(frame, point))
+    def with_minimum() -> _Memory:
+        found = {
+            "lowest": point,
+            "eigenvalue": phases.stability.eigenvalue,
+            "stable": phases.stable,
+        }
+        best = tree.where(
+            point.energy < memory.lowest.energy, tree.replace(memory, **found), memory
+        )
+        return tree.replace(best, minima=memory.minima.insert(frame, point))
 
-    new = arrived & (phases.stable | first) & ~walk.minima.holds(frame, point)
-    return jax.lax.cond(new, with_minimum, lambda: walk)
+    new = arrived & (phases.stable | first) & ~memory.minima.holds(frame, point)
+    return jax.lax.cond(new, with_minimum, lambda: memory)

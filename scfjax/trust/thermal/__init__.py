@@ -1,1 +1,1 @@
-"""Molecules at finite temperature, with Fermi-Dirac occupations."""
+"""Fermi-Dirac occupations: the SCF `map`, and its fixed point, the least `free_energy`."""

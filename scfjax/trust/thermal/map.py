@@ -7,16 +7,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...core.algebra import cast, divide, fermi
+from ...core.algebra import cast, fermi
 from ...core.checks import require_range
-from ...core.scalars import Real, Scalar, as_leaf
-from ..energies.base import Matrices, occupancy
-from ..orbitals.frame import sandwich
+from ...core.derivatives import refusing_derivative
+from ...core.loop import solver_jit
+from ...core.scalars import Flag, Real, Scalar, as_leaf, is_traced
+from ..energies import Matrices, occupancy
+from ..orbitals import sandwich
+from ..orbitals.degeneracy import split_degenerate_levels
+from ..orbitals.derivative_order import derivative_order, up_to_order
 from ..problem import Problem
-from ..response.degeneracy import with_parted_levels
-from ..response.orders import derivative_order, up_to_order
-from ..symmetry import ROUGH, irreps_in_force
+from ..symmetry import ROUGH, check_symmetry
 
+_HELD_BY_SYMMETRY = (
+    "This state fills a shell unequally, and is stationary only within the imposed symmetry. A "
+    "change that breaks that makes it jump, so it has no derivative. Turn the symmetry off."
+)
 _TOO_HIGH = "With smearing, the density has two derivatives and the free energy three."
 
 
@@ -59,56 +65,71 @@ class ThermalMap(eqx.Module):
     @property
     def y0(self) -> Array:
         """The map's image of the problem's guess, which has the right number of electrons."""
-        return self(self.problem.unstacked(self.problem.guess))
+        return self(self.problem.drop_spin_axis(self.problem.guess))
 
     def __call__(self, density: Array, args: Any = None) -> Array:
-        problem, temperature = cast((self.problem, self.temperature), self.problem.dtype)
-        frame = problem.frame()
-        fock = self.inward(problem.energy.evaluate(_stack(problem, density))[1])
-        filled = jax.vmap(_fermi_function, (0, 0, None))(*self._reservoirs(fock), temperature)
+        problem = cast(self.problem, self.problem.dtype)
+        fock, is_held = self._orthonormal(self._evaluate(density)[1])
+        filled = _fill_levels(*self._reservoirs(fock))
         if len(filled) < len(fock):
-            n = frame.size
+            n = fock.shape[-1]
             filled = jnp.stack([filled[0, :n, :n], filled[0, n:, n:]])
-        return problem.unstacked(frame.outward(filled))
-
-    def inward(self, fock: Matrices) -> Matrices:
-        """F in the orthonormal basis. An element that vanishes by symmetry keeps its derivative."""
-        frame = self.problem.frame().under(irreps_in_force(self.problem))
-        if frame.irreps is None:
-            return frame.inward(fock)
-        forbidden = sandwich(frame.basis, fock) - (allowed := frame.inward(fock))
-        change = forbidden - jax.lax.stop_gradient(forbidden)
-        return allowed + jnp.where(jnp.abs(forbidden) < ROUGH, change, 0)
-
-    def _reservoirs(self, fock: Matrices) -> tuple[Array, Array]:
-        """One matrix and one number of occupied orbitals for each μ."""
-        counts = self.problem.occupied if self.electrons is None else (self.electrons / 2,)
-        if not self.fix_spin:
-            fock, counts = jax.scipy.linalg.block_diag(*fock)[None], (sum(counts),)
-        return fock, jnp.array(counts, fock.dtype)
+        if problem.irreps is not None and is_traced(filled):
+            inputs = problem.traceable(), self.temperature
+            unknown = refusing_derivative(jnp.zeros((), filled.dtype), inputs, _HELD_BY_SYMMETRY)
+            filled += jnp.where(is_held, unknown, 0)
+        return problem.drop_spin_axis(problem.frame().ao_density(filled))
 
     def free_energy(self, density: Array) -> Scalar:
         """E - TS, at a fixed point."""
-        energy, fock = self.problem.energy.evaluate(_stack(self.problem, density))
-        return energy - self.temperature * self.entropy(self.inward(fock))
+        energy, fock = self._evaluate(density)
+        return energy - self.temperature * self.entropy(fock)
 
     def entropy(self, fock: Matrices) -> Scalar:
-        """S/k_B of the levels of F, which is in the problem's orthonormal basis."""
-        (matrices, counts), total = self._reservoirs(fock), jnp.zeros((), fock.dtype)
-        # The first derivative of a level needs none of its eigenvector.
-        matrices = with_parted_levels(matrices, jnp.maximum(derivative_order(fock) - 1, 0))
-        for levels, count in zip(jnp.linalg.eigvalsh(matrices), counts, strict=True):
-            mu = _fermi_level(levels, count, self.temperature)
-            total += fermi.entropy(levels, mu, self.temperature).sum()
-        return up_to_order(3, occupancy(fock) * total, (fock, self.temperature), _TOO_HIGH)
+        """S/k_B of the levels of F, which has a leading spin axis."""
+        total = occupancy(fock) * _entropy(*self._reservoirs(self._orthonormal(fock)[0]))
+        return up_to_order(3, total, (fock, self.temperature), _TOO_HIGH)
+
+    def _evaluate(self, density: Array) -> tuple[Scalar, Matrices]:
+        problem = cast(self.problem, self.problem.dtype)
+        density = jnp.asarray(density, problem.dtype).reshape(problem.guess.shape)
+        return problem.energy.evaluate(density)
+
+    def _orthonormal(self, fock: Matrices) -> tuple[Matrices, Flag | bool]:
+        """F in the orthonormal basis, and whether it couples irreps, which then hold D in place.
+
+        An element that vanishes by symmetry keeps its derivative.
+        """
+        frame = self.problem.frame().with_irreps(check_symmetry(self.problem).irreps)
+        allowed = frame.orthonormal_fock(fock)
+        if frame.irreps is None:
+            return allowed, False
+        forbidden = sandwich(frame.basis, fock) - allowed
+        vanishes, change = jnp.abs(forbidden) < ROUGH, forbidden - jax.lax.stop_gradient(forbidden)
+        return allowed + jnp.where(vanishes, change, 0), ~vanishes.all()
+
+    def _reservoirs(self, fock: Matrices) -> tuple[Array, Array, Scalar]:
+        """One matrix and one number of occupied orbitals for each μ; and the temperature."""
+        counts = self.problem.occupied if self.electrons is None else (self.electrons / 2,)
+        if not self.fix_spin:
+            fock, counts = jax.scipy.linalg.block_diag(*fock)[None], (sum(counts),)
+        return fock, jnp.array(counts, fock.dtype), jnp.asarray(self.temperature, fock.dtype)
 
 
-def _fermi_level(levels: Array, count: Scalar, temperature: Real) -> Scalar:
-    """μ. A step of Newton's method, which is zero here, takes it from one derivative to three."""
-    mu = fermi.find_fermi_level(levels, 1.0, count, temperature)
-    excess = fermi.occupations(levels, mu, temperature).sum() - count
-    states = fermi.broadened_delta(levels, mu, temperature).sum()
-    return mu - divide(excess - jax.lax.stop_gradient(excess), jnp.where(states > 1e-20, states, 0))
+@solver_jit
+def _fill_levels(matrices: Array, counts: Array, temperature: Scalar) -> Array:
+    return jax.vmap(_fermi_function, (0, 0, None))(matrices, counts, temperature)
+
+
+@solver_jit
+def _entropy(matrices: Array, counts: Array, temperature: Scalar) -> Scalar:
+    def of(levels: Array, count: Scalar) -> Scalar:
+        mu = fermi.find_fermi_level(levels, 1.0, count, temperature)
+        return fermi.entropy(levels, mu, temperature).sum()
+
+    # The first derivative of a level needs none of its eigenvector.
+    matrices = split_degenerate_levels(matrices, jnp.maximum(derivative_order(matrices) - 1, 0))
+    return jax.vmap(of)(jnp.linalg.eigvalsh(matrices), counts).sum()
 
 
 @jax.custom_jvp
@@ -120,9 +141,5 @@ def _fermi_function(fock: Array, count: Scalar, temperature: Scalar) -> Array:
 @_fermi_function.defjvp
 def _fermi_function_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     fock, count, temperature = up_to_order(1, primals, primals, _TOO_HIGH)
-    parted = with_parted_levels(fock, derivative_order(primals[0]))
-    return jax.jvp(fermi.density_matrix, (parted, count, temperature), tangents)
-
-
-def _stack(problem: Problem, density: Array) -> Matrices:
-    return jnp.asarray(density, problem.dtype).reshape(problem.guess.shape)
+    split_fock = split_degenerate_levels(fock, derivative_order(primals[0]))
+    return jax.jvp(fermi.density_matrix, (split_fock, count, temperature), tangents)

@@ -1,1 +1,5 @@
-"""The energy of a mean-field object, for JAX."""
+"""The parts of a mean-field energy.
+
+In JAX there are the `integrals`, and `libxc` or other `functionals` on `grids`, which follow the
+atoms by a `partition`. What PySCF builds on the `host` is differentiated through its `partials`.
+"""

@@ -7,14 +7,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 from pyscf import dft
 
 from ....core.algebra import tree
 from ....core.derivatives import Operation, call_host
-from ....trust.energies.quadrature import AbstractQuadrature, BasisValues, StoredQuadrature
-from ..mean_field.copies import Movable
+from ....trust.energies import Quadrature
+from ....trust.energies.quadrature import BasisValues
+from ..mean_field import Movable
 from ..mean_field.guesses import guess_at
+from ..mean_field.kinds import atom_of_each_function
 from .partition import STEPS, Positions, atomic_grids, cell_shares, size_adjustments
 
 _BLOCK = 1024  # points
@@ -27,66 +29,56 @@ def memory_of_grid(mf: Any, order: int) -> int:
     return 8 * points * mf.mol.nao * len(_components(order))
 
 
-def fixed_quadrature(mf: Any, order: int, stored: bool) -> AbstractQuadrature:
+def fixed_quadrature(mf: Any, order: int, stored: bool) -> Quadrature:
     """On `mf.grids`, which is built already."""
     points, weights = _in_blocks(mf.grids.coords), _in_blocks(mf.grids.weights, fill=0.0)
     if stored:
-        return StoredQuadrature(weights, _on_blocks(mf.mol, order, points))
-    return ComputedQuadrature(weights, points, mf.mol.atom_coords(), None, Movable(mf), order)
+        return Quadrature(weights, _on_blocks(mf.mol, order, points))
+    return Quadrature(weights, (points,), _HostBasis(mf.mol.atom_coords(), Movable(mf), order))
 
 
 def moving_quadrature(
     movable: Movable, positions: Positions, order: int, stored: bool
-) -> AbstractQuadrature:
+) -> Quadrature:
     mf = movable.mf
     atoms, offsets, volumes = atomic_grids(mf)
     atoms, offsets, volumes = _in_blocks(atoms), _in_blocks(offsets), _in_blocks(volumes, fill=0.0)
     points, step = offsets + positions[atoms], STEPS[mf.grids.becke_scheme]
     weights = volumes * cell_shares(step, size_adjustments(mf), positions, points, atoms)
-    values = None
+    blocks = [points]
     if stored:
-        values = _computed(movable, order, *jax.lax.stop_gradient((points, positions)))
-    quadrature = ComputedQuadrature(weights, points, positions, values, movable, order)
+        blocks.append(_compute_basis(movable, order, *jax.lax.stop_gradient((points, positions))))
+    quadrature = Quadrature(weights, blocks, _HostBasis(positions, movable, order))
     if not mf.small_rho_cutoff:
         return quadrature
     kept = _holds_charge(mf, *tree.stop_gradient((quadrature, guess_at(movable, positions))))
     return tree.replace(quadrature, weights=weights * kept)
 
 
-def _holds_charge(
-    mf: Any, quadrature: AbstractQuadrature, guess: Any
-) -> Bool[Array, "blocks points"]:
+def _holds_charge(mf: Any, quadrature: Quadrature, guess: Any) -> Bool[Array, "blocks points"]:
     """The points that `small_rho_cutoff` keeps. PySCF judges them by the guess, and only once."""
     total = 2 * jnp.reshape(guess, (-1, *guess.shape[-2:])).mean(0, keepdims=True)
-    charges = (
-        quadrature.sample(total).density.reshape(quadrature.weights.shape) * quadrature.weights
-    )
+    charges = quadrature.weights * quadrature.sample(total).density.reshape(-1, _BLOCK)
     count, electrons = len(atomic_grids(mf)[0]), charges.sum()
     count += -count % max(mf.grids.alignment, 1)
     is_sound = jnp.abs(electrons - mf.mol.nelectron) < dft.gen_grid.NELEC_ERROR_TOL * electrons
     return (jnp.abs(charges) > mf.small_rho_cutoff / count) | ~is_sound
 
 
-class ComputedQuadrature(AbstractQuadrature):
-    """PySCF computes the basis on each block, unless it is `stored`, and for any derivative."""
+class _HostBasis(eqx.Module):
+    """PySCF computes the basis on a block, unless the block holds it, and for any derivative."""
 
-    weights: Float[Array, "blocks points"]
-    points: Float[Array, "blocks points 3"]
     positions: Positions
-    stored: Float[Array, "blocks components basis points"] | None
     movable: Movable = eqx.field(static=True)
     order: int = eqx.field(static=True)
 
-    def blocks(self) -> Any:
-        return (self.points,) if self.stored is None else (self.points, self.stored)
-
-    def basis(self, block: Any) -> BasisValues:
+    def __call__(self, block: Any) -> BasisValues:
         return _basis(self.positions, *block, movable=self.movable, order=self.order)[0]
 
 
 @Operation
 def _basis(positions: Array, points: Array, *stored: Array, movable: Movable, order: int) -> Any:
-    return list(stored or _computed(movable, order, points[None], positions))
+    return list(stored or _compute_basis(movable, order, points[None], positions))
 
 
 @_basis.def_jvp
@@ -94,15 +86,12 @@ def _basis_jvp(primals: Any, tangents: Any, movable: Movable, order: int) -> Any
     """A function changes by its slope, times how far the point moves from the function's atom."""
     if order == _HIGHEST_ORDER:
         raise NotImplementedError("PySCF has no basis functions for so high a nuclear derivative.")
-    (higher,), names = (
-        _basis(*primals[:2], movable=movable, order=order + 1),
-        _components(order + 1),
-    )
+    (higher,) = _basis(*primals[:2], movable=movable, order=order + 1)
+    names = _components(order + 1)
     nuclei, points = (
         jnp.zeros_like(primals[i]) if tangents[i] is None else tangents[i] for i in range(2)
     )
-    first, last = movable.mf.mol.aoslice_by_atom()[:, 2:].T
-    atoms = np.repeat(np.arange(len(first)), last - first)
+    atoms = atom_of_each_function(movable.mf.mol)
     shifts = [points[None, :, i] - nuclei[atoms, i, None] for i in range(3)]
     changes = [
         sum(shifts[i] * higher[names.index(tuple(sorted((*name, i))))] for i in range(3))
@@ -111,7 +100,7 @@ def _basis_jvp(primals: Any, tangents: Any, movable: Movable, order: int) -> Any
     return [higher[: len(changes)]], [jnp.stack(changes)]
 
 
-def _computed(movable: Movable, order: int, points: Array, positions: Array) -> Array:
+def _compute_basis(movable: Movable, order: int, points: Array, positions: Array) -> Array:
     def on_host(points: np.ndarray, positions: np.ndarray) -> list[np.ndarray]:
         return [_on_blocks(movable.builder(positions).mf.mol, order, points)]
 
@@ -126,13 +115,13 @@ def _components(order: int) -> list[tuple[int, ...]]:
 
 
 def _on_blocks(mol: Any, order: int, points: np.ndarray) -> Any:
-    values = _aligned((len(points), len(_components(order)), mol.nao, points.shape[1]))
+    values = _aligned_array((len(points), len(_components(order)), mol.nao, points.shape[1]))
     for block, out in zip(points, values, strict=True):
         dft.numint.eval_ao(mol, block, deriv=order, out=out)  # it lays out the points last
     return values
 
 
-def _aligned(shape: tuple[int, ...]) -> np.ndarray:
+def _aligned_array(shape: tuple[int, ...]) -> np.ndarray:
     """An empty array that starts at a multiple of 64 bytes, which JAX takes without a copy."""
     size = int(np.prod(shape))
     spare = np.empty(size + 8)

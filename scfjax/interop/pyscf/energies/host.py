@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,32 +13,35 @@ from .... import trust
 from ....core.derivatives import Direction, Operation, call_host, host_derivative
 from ....core.loop import is_staged
 from ....core.scalars import Scalar, as_leaf, is_traced
-from ....trust.energies.base import Matrices, occupancy
-from ..mean_field.builder import Builder
-from ..mean_field.copies import Movable, label
-from ..nuclei.partials import DENSITY, POSITIONS, Partials
+from ....trust.energies import Matrices, occupancy
+from ..mean_field import FockBuilder, Movable
+from ..mean_field.copies import label
+from ..mean_field.kinds import is_hartree_fock, to_pyscf_density
+from .partials import DENSITY, POSITIONS, Partials
 
 
 def symmetric(matrices: np.ndarray) -> np.ndarray:
-    return (matrices + matrices.swapaxes(-1, -2)) / 2
+    return (matrices + matrices.mT) / 2
 
 
 @dataclasses.dataclass(frozen=True)
 class Repulsion(Partials):
     """The electrons' energy without the core Hamiltonian, for fixed or for moving nuclei."""
 
-    source: Builder | Movable
+    source: FockBuilder | Movable
 
     @cached_property
     def label(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
         return type(self).__name__ + label(self.source.mf)
 
-    def builder(self, x: np.ndarray) -> Builder:
+    def builder(self, x: np.ndarray) -> FockBuilder:
         return self.source.builder(x) if isinstance(self.source, Movable) else self.source
 
     def value_and_slope(self, density: Any, x: Any) -> tuple[Any, np.ndarray]:
-        energy, fock = self.builder(x).repulsion(symmetric(density))
-        return energy, occupancy(density) * fock
+        builder, density = self.builder(x), symmetric(density)
+        matrix, potential = to_pyscf_density(builder.mf, density), builder.potential(density)
+        energy = np.real(builder.mf.energy_elec(matrix, builder.core, potential)[0])
+        return energy, occupancy(density) * builder.fock(potential).reshape(density.shape)
 
     def response(self, density: Any, x: Any, change: Any) -> np.ndarray:
         return occupancy(density) * self.builder(x).response(symmetric(density), symmetric(change))
@@ -103,10 +106,14 @@ class PySCFEnergy(trust.AbstractEnergy):
     partials: Repulsion = eqx.field(static=True)
 
     def __init__(self, mf: Any, core: np.ndarray) -> None:
-        self.core, self.partials = as_leaf(core), _TotalWithoutCore(Builder(mf, core))
+        self.core, self.partials = as_leaf(core), _TotalWithoutCore(FockBuilder(mf, core))
 
     @property
-    def builder(self) -> Builder:
+    def quadratic(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return is_hartree_fock(self.builder.mf)
+
+    @property
+    def builder(self) -> FockBuilder:
         return self.partials.source  # pyright: ignore[reportReturnType]
 
     def loops_in_python(self, *inputs: Any) -> bool:
@@ -126,12 +133,7 @@ class PySCFEnergy(trust.AbstractEnergy):
         return HostTerm(self.partials).response(density, change)
 
 
-class PySCFHartreeFock(PySCFEnergy):
-    """The same, for Hartree-Fock that cannot run in JAX, as with too many integrals."""
-
-    quadratic: ClassVar[bool] = True
-
-
-def builder_for(mf: Any, energy: Any) -> Builder:
+def builder_for(mf: Any, energy: Any) -> FockBuilder:
     """The energy's own, or for one that runs in JAX a new one."""
-    return energy.builder if isinstance(energy, PySCFEnergy) else Builder(mf, np.array(energy.core))
+    is_own = isinstance(energy, PySCFEnergy)
+    return energy.builder if is_own else FockBuilder(mf, np.array(energy.core))

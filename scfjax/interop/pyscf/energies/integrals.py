@@ -9,8 +9,9 @@ import numpy as np
 from pyscf import ao2mo, df, lib
 
 from .... import trust
-from ....trust.energies.base import packed_exchange
-from ..mean_field.kinds import is_open, real
+from ....trust.energies.hartree_fock import packed_exchange
+from ..mean_field import is_open
+from ..mean_field.kinds import real_matrix
 
 
 class Exchange(NamedTuple):
@@ -39,7 +40,7 @@ class Exchange(NamedTuple):
         return f"RSH({self.omega:.17f},{self.long:.17f},{self.short - self.long:.17f})"
 
     @property
-    def ranged(self) -> tuple[float, float]:
+    def separated(self) -> tuple[float, float]:
         """The ω and the share of a second set of integrals, where PySCF takes one.
 
         A negative ω stands for the short range. With density fitting that is not quite the whole
@@ -52,7 +53,7 @@ class Exchange(NamedTuple):
     @property
     def whole(self) -> float:
         """The share that goes with the plain integrals."""
-        return 0.0 if self.ranged[0] < 0 else self.short
+        return 0.0 if self.separated[0] < 0 else self.short
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,11 +100,11 @@ class _Packed(Integrals):
         return [(self._size * (self._size + 1) // 2,) * 2] * (1 + self._has_spin)
 
     def arrays(self) -> list[np.ndarray]:
-        mf, size, (omega, share) = self.mf, self._size, self.exchange.ranged
+        mf, size, (omega, share) = self.mf, self._size, self.exchange.separated
         if mf._eri is None and mf._is_mem_enough():  # as its own first build would
             mf._eri = mf.mol.intor("int2e", aosym="s8")
         plain = mf.mol.intor("int2e", aosym="s8") if mf._eri is None else mf._eri
-        plain = ao2mo.restore(8, real(mf, "two-electron integrals", plain), size)
+        plain = ao2mo.restore(8, real_matrix(mf, "two-electron integrals", plain), size)
         if not any(self.exchange):
             return [ao2mo.restore(4, 2 * plain, size)]
         shared = self.exchange.whole * plain
@@ -129,10 +130,10 @@ class _Fitted(Integrals):
             count = df.make_auxmol(self.mf.mol, fit.auxbasis).nao
         else:  # they may be the user's own
             count = fit.auxmol.nao if fit.auxmol else fit.get_naoaux()
-        return [(count, self._size, self._size)] * (2 if self.exchange.ranged[1] else 1)
+        return [(count, self._size, self._size)] * (2 if self.exchange.separated[1] else 1)
 
     def arrays(self) -> list[np.ndarray]:
-        fit, (omega, share) = self.mf.with_df, self.exchange.ranged
+        fit, (omega, share) = self.mf.with_df, self.exchange.separated
         if not share:
             return [self._factors(fit)]
         plain = self._factors(fit)
@@ -148,7 +149,7 @@ class _Fitted(Integrals):
         return factors
 
     def terms(self, arrays: list[Any]) -> tuple[trust.AbstractEnergy, ...]:
-        shares = (1.0, self.exchange.whole), (0.0, self.exchange.ranged[1])
+        shares = (1.0, self.exchange.whole), (0.0, self.exchange.separated[1])
         return tuple(
             trust.FittedHartreeFock(0.0, 0.0, factors, coulomb=coulomb, exchange=exchange)  # pyright: ignore[reportArgumentType]
             for factors, (coulomb, exchange) in zip(arrays, shares, strict=False)

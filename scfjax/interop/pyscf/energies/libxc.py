@@ -1,6 +1,5 @@
 """libxc's functionals in JAX: called point by point, with its own derivatives as the rules."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -13,28 +12,13 @@ from pyscf import dft
 
 from ....core.derivatives import Operation, call_host
 from ....core.scalars import Scalar
-from ....trust.energies.mean_field import AbstractGridFunctional
-from ....trust.energies.quadrature import Sample
+from ....trust.energies import AbstractGridFunctional, Sample
 
 Variables = Float[Array, "*points spins variables"]
 """As many of ρ, the three components of ∇ρ, and τ as the functional needs."""
 
-_COUNTS = {"LDA": 1, "GGA": 4, "MGGA": 5}
+_Code = tuple[str, float | None]  # PySCF's name for a functional, and its ω
 _STEP = 1e-4  # relative, for the derivatives that libxc lacks
-
-
-@dataclasses.dataclass(frozen=True)
-class _Code:
-    name: str
-    omega: float | None
-
-    @property
-    def label(self) -> str:
-        return f"{self.name} {self.omega}"
-
-    @property
-    def kind(self) -> str:
-        return dft.libxc.xc_type(self.name)
 
 
 class Semilocal(AbstractGridFunctional):
@@ -45,9 +29,9 @@ class Semilocal(AbstractGridFunctional):
 
     def on_sample(self, sample: Sample) -> Float[Array, " points"]:
         rho, gradient, tau = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), sample)
-        code = _Code(self.name, self.omega)
-        variables = _variables(code, rho, gradient, tau) * (2 // rho.shape[1])  # one is the total
-        return _derivatives(variables, code=code, order=0)[0]
+        total = 2 // rho.shape[1]  # a single spin stands for both
+        variables = total * _variables(self.name, rho, gradient, tau)
+        return _derivatives(variables, xc=self.name, omega=self.omega, order=0)[0]
 
 
 class LibXC(eqx.Module):
@@ -61,7 +45,7 @@ class LibXC(eqx.Module):
     def __check_init__(self) -> None:
         if dft.libxc.rsh_coeff(self.name)[0] or dft.libxc.is_nlc(self.name):
             raise ValueError(f"{self.name} has a range-separated or nonlocal part. Use `mf.xc`.")
-        if dft.libxc.xc_type(self.name) not in _COUNTS:
+        if dft.libxc.xc_type(self.name) not in ("LDA", "GGA", "MGGA"):
             raise ValueError(f"{self.name} has no part that depends on the density at a point.")
 
     @property
@@ -71,29 +55,29 @@ class LibXC(eqx.Module):
     def __call__(
         self, density: Float[Array, "2"], gradient: Float[Array, "2 3"], tau: Float[Array, "2"]
     ) -> Scalar:
-        code = _Code(self.name, None)
-        return _derivatives(_variables(code, density, gradient, tau), code=code, order=0)[0]
+        variables = _variables(self.name, density, gradient, tau)
+        return _derivatives(variables, xc=self.name, omega=None, order=0)[0]
 
 
-def _variables(code: _Code, rho: Array, gradient: Any, tau: Any) -> Variables:
-    if code.kind == "LDA":
+def _variables(name: str, rho: Array, gradient: Any, tau: Any) -> Variables:
+    if (kind := dft.libxc.xc_type(name)) == "LDA":
         return rho[..., None]
-    parts = [rho[..., None], gradient] + ([tau[..., None]] if code.kind == "MGGA" else [])
+    parts = [rho[..., None], gradient] + ([tau[..., None]] if kind == "MGGA" else [])
     return jnp.concatenate(parts, axis=-1)
 
 
 @functools.partial(Operation, batches=True)
-def _derivatives(variables: Variables, *, code: _Code, order: int) -> list[Array]:
+def _derivatives(variables: Variables, *, xc: str, omega: float | None, order: int) -> list[Array]:
     """The energy per volume and its derivatives up to `order`, with spins and variables merged."""
     *points, spins, count = variables.shape
     shapes = [(*points, *(spins * count,) * n) for n in range(order + 1)]
-    on_host = functools.partial(_on_host, code, order)
-    return call_host(on_host, shapes, variables, label=code.label)
+    on_host = functools.partial(_on_host, (xc, omega), order)
+    return call_host(on_host, shapes, variables, label=f"{xc} {omega}")
 
 
 @_derivatives.def_jvp
-def _derivatives_jvp(primals: Any, tangents: Any, code: _Code, order: int) -> Any:
-    tensors, points = _derivatives(*primals, code=code, order=order + 1), primals[0].shape[:-2]
+def _derivatives_jvp(primals: Any, tangents: Any, order: int, **code: Any) -> Any:
+    tensors, points = _derivatives(*primals, order=order + 1, **code), primals[0].shape[:-2]
     changes = [
         jnp.sum(tensor * tangents[0].reshape(*points, *(1,) * n, -1), axis=-1)
         for n, tensor in enumerate(tensors[1:])
@@ -108,12 +92,12 @@ def _on_host(code: _Code, order: int, variables: np.ndarray) -> list[np.ndarray]
 
 
 def _tensors(code: _Code, order: int, variables: np.ndarray) -> list[np.ndarray]:
-    spins, count, points = variables.shape
-    if order > min(dft.libxc.max_deriv_order(code.name), 3):
+    (name, omega), (spins, count, points) = code, variables.shape
+    if order > min(dft.libxc.max_deriv_order(name), 3):
         return [*_tensors(code, order - 1, variables), _by_differences(code, order, variables)]
     given = variables if spins == 2 else variables[0]
     per_electron, *tensors = dft.numint.NumInt().eval_xc_eff(
-        code.name, given, order, code.omega, code.kind, spin=spins - 1
+        name, given, order, omega, dft.libxc.xc_type(name), spin=spins - 1
     )
     shapes = [(spins * count,) * n + (points,) for n in range(1, order + 1)]
     return [per_electron * variables[:, 0].sum(0), *map(np.reshape, tensors, shapes)]

@@ -67,13 +67,15 @@ def cell_shares(
         points, atoms = block
         radii = _distances(positions, points)
 
-        def cut_by(cells: Array, other: Any) -> tuple[Array, None]:
+        def cut_cells(cells: Array, other: Any) -> tuple[Array, None]:
             radius, bond, adjustment, same = other
             mu = (radii - radius) / bond[:, None]
             cut = (1 - step(mu + adjustment[:, None] * (1 - mu * mu))) / 2
             return cells * jnp.where(same[:, None], 1, cut), None
 
-        cells = jax.lax.scan(cut_by, jnp.ones_like(radii), (radii, bonds, adjustments.T, itself))[0]
+        cells = jax.lax.scan(
+            cut_cells, jnp.ones_like(radii), (radii, bonds, adjustments.T, itself)
+        )[0]
         return jnp.take_along_axis(cells, atoms[None], axis=0)[0] / cells.sum(0)
 
     return jax.lax.map(on_block, (points, atoms))

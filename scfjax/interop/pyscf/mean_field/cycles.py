@@ -2,17 +2,17 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from pyscf.lib import logger
 
-from ....core.algebra import tree
 from ....core.loop import solver_jit
 from ....core.outcome import RESULTS
 from ....trust.minimiser import State
-from ....trust.response.implicit import describe, unstacked
-from .builder import Builder
-from .kinds import their_density
+from ....trust.response.outputs import describe, drop_spin_axes
+from .fock_builder import FockBuilder
+from .kinds import to_pyscf_density
 from .results import MolecularOrbitals
 
 
@@ -25,7 +25,7 @@ def is_watched(mf: Any) -> bool:
 class Cycles:
     """A cycle is a move to new orbitals. Rejected trials and response builds are none."""
 
-    def __init__(self, builder: Builder, guess: Any, tol: float, limit: float) -> None:
+    def __init__(self, builder: FockBuilder, guess: Any, tol: float, limit: float) -> None:
         self.mf, self.limit = builder.mf, limit
         self.names: dict[str, Any] = {
             "mf": self.mf,
@@ -35,7 +35,7 @@ class Cycles:
             "conv_tol": self.mf.conv_tol,
             "conv_tol_grad": tol,
             "cycle": -1,
-            "dm": their_density(self.mf, guess),
+            "dm": to_pyscf_density(self.mf, guess),
             "e_tot": 0.0,
         }
 
@@ -47,7 +47,7 @@ class Cycles:
         self, energy: float, norm: float, density: Any, fock: Any, found: MolecularOrbitals
     ) -> None:
         """With the local names of PySCF's own loop, which callbacks rely on."""
-        old, matrix = self.names, their_density(self.mf, density)
+        old, matrix = self.names, to_pyscf_density(self.mf, density)
         fock = np.array(fock).reshape(matrix.shape)
         self.names = new = old | found._asdict()
         new.update(cycle=old["cycle"] + 1, e_tot=energy, last_hf_e=old["e_tot"], fock=fock)
@@ -61,25 +61,18 @@ class Cycles:
 
     def watch(self, state: State) -> State:
         point, status = state.point, state.status
-        if not (point.feasible and status.metrics["accepted"]):
+        if not (point.idempotent and status.metrics["accepted"]):
             return state
-        seen = jax.device_get(_described(state))
-        found = MolecularOrbitals.of(
-            self.mf, seen["orbital_energies"], seen["orbitals"], seen["occupations"], seen["fock"]
-        )
-        norm = float(point.residual_norm)
+        seen = jax.device_get(_describe_point(state))
+        found, norm = MolecularOrbitals.of(self.mf, seen), float(point.residual_norm)
         self.report(float(point.energy), norm, seen["density"], seen["fock"], found)
         if self.count >= self.limit and status.running and not self.names["scf_conv"]:
-            return tree.replace(
-                state, status=tree.replace(status, result=RESULTS.max_steps_reached)
-            )
+            return eqx.tree_at(lambda s: s.status.result, state, RESULTS.max_steps_reached)
         return state
 
 
 @solver_jit
-def _described(state: State) -> dict[str, Any]:
+def _describe_point(state: State) -> dict[str, Any]:
     frame, point = state.frame, state.point
-    return unstacked(
-        frame,
-        describe(frame, frame.canonical(point.orbitals, point.fock), point.density, point.fock),
-    )
+    orbitals = frame.canonical(point.orbitals, point.fock)
+    return drop_spin_axes(frame, describe(frame, orbitals, point.density, point.fock))

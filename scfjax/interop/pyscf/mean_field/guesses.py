@@ -1,6 +1,7 @@
 """The density that a solve starts from."""
 
 import contextlib
+import warnings
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Array
 
 from ....core.derivatives import call_host, refusing_derivative
 from .copies import Movable
-from .kinds import is_open, our_density
+from .kinds import from_pyscf_density, is_open
 
 
 def density_of_orbitals(mf: Any) -> Any:
@@ -30,7 +31,7 @@ def checked_guess(mf: Any, dm0: Any) -> np.ndarray:
     shape = np.shape(mf.get_ovlp())
     if guess.shape not in (shape, (2, *shape)):
         raise ValueError(f"The density has shape {guess.shape}, but the basis {shape}.")
-    return our_density(mf, guess)
+    return from_pyscf_density(mf, guess)
 
 
 def guess_at(movable: Movable, positions: Array) -> Array:
@@ -59,11 +60,16 @@ def start_at(mf: Any, movable: Movable, positions: Array) -> Any:
 
 
 def other_guesses(mf: Any) -> list[np.ndarray]:
-    """For a search, which adds the core guess by itself."""
-    guesses = []
-    for key in ("minao", "huckel"):
+    """For a search. There are always two, so that problems can be stacked.
+
+    Zeros stand for one that is not to be had: that is the core guess, which a search tries anyway.
+    """
+    size = np.shape(mf.get_ovlp())[-1]
+    guesses = [from_pyscf_density(mf, np.zeros((size, size)))] * 2
+    for place, key in enumerate(("minao", "huckel")):
         if mf.mol.natm and key != str(mf.init_guess):
             # Hückel's fails for many ECPs, bases and symmetries, each in its own way.
-            with contextlib.suppress(Exception):
-                guesses.append(our_density(mf, mf.get_init_guess(key=key)))
+            with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+                guess = checked_guess(mf, mf.get_init_guess(key=key))
+                guesses[place] = np.asarray_chkfinite(guess)
     return guesses

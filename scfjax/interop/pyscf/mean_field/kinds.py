@@ -1,4 +1,4 @@
-"""What kind of mean-field object this is, and the kinds that are refused."""
+"""What kind of mean-field object this is, and how its matrices differ from ours."""
 
 import inspect
 from typing import Any, NoReturn
@@ -6,64 +6,14 @@ from typing import Any, NoReturn
 import numpy as np
 from pyscf import dft, scf
 
-_REFUSED = {
-    "GHF": "generalised spin orbitals",
-    "DHF": "four-component spinors",
-    "KSCF": "k-points (use the class for Γ alone)",
-    "_CIAH_SOSCF": "the second-order wrapper (pass the object from before .newton())",
-    "RKSpU": "DFT+U",
-    "UKSpU": "DFT+U",
-}
 _BLIND_TO_SPIN = {"get_hcore", "get_ovlp", "get_jk", "energy_nuc", "_eigh"}
 _NEGLIGIBLE = 1e-11  # a value of a basis function; to drop it changes no digit that counts
-_STANDARD = tuple(
-    f"pyscf.{package}{module}"
-    for package in ("", "pbc.")
-    for module in (
-        "scf.hf",
-        "scf.uhf",
-        "scf.rohf",
-        "scf.smearing",
-        "dft.rks",
-        "dft.uks",
-        "dft.roks",
-    )
-)
+_MODULES = "scf.hf", "scf.uhf", "scf.rohf", "scf.smearing", "dft.rks", "dft.uks", "dft.roks"
+_STANDARD = tuple(f"pyscf.{package}{module}" for package in ("", "pbc.") for module in _MODULES)
 
 
 def refuse(mf: Any, reason: str) -> NoReturn:
     raise NotImplementedError(f"scfjax cannot solve this {type(mf).__name__}, which has {reason}.")
-
-
-def refuse_argument(mf: Any, argument: str, causes: dict[str, Any]) -> None:
-    """For the first of the causes that holds."""
-    for cause, holds in causes.items():
-        if holds:
-            refuse(mf, f"{cause}, and so cannot take `{argument}`")
-
-
-def require_supported(mf: Any) -> None:
-    if not isinstance(mf, scf.hf.SCF):
-        name = type(mf).__name__
-        raise TypeError(f"Expected a PySCF mean-field object such as scf.RHF(mol), got {name}.")
-    for name, reason in _REFUSED.items():
-        if is_a(mf, name):
-            refuse(mf, reason)
-    if not (is_a(mf, "RHF") or is_a(mf, "UHF")):
-        refuse(mf, "orbitals that are neither restricted nor unrestricted")
-    if is_periodic(mf) and np.any(mf.kpt):
-        refuse(mf, "a k-point other than Γ")
-    if "get_occ" in vars(mf):
-        refuse(mf, "its own get_occ")
-
-
-def require_fermi_dirac(mf: Any) -> None:
-    if mf.smearing_method.lower() != "fermi":
-        refuse(mf, f"{mf.smearing_method} smearing (use method='fermi')")
-    if mf.mu0 is not None:
-        refuse(mf, "smearing at a fixed chemical potential (mu0)")
-    if getattr(mf, "irrep_nelec", None):
-        refuse(mf, "both smearing and irrep_nelec")
 
 
 def is_a(mf: Any, name: str) -> bool:
@@ -95,6 +45,10 @@ def has_plain_repulsion(mf: Any) -> bool:
     return plain and not getattr(mf, "only_dfj", False)
 
 
+def is_hartree_fock(mf: Any) -> bool:
+    return not hasattr(mf, "xc") and has_plain_repulsion(mf)
+
+
 def has_plain_functional(mf: Any) -> bool:
     """Whether any functional is one of libxc's, of ρ, ∇ρ and τ at each point alone."""
     if not hasattr(mf, "xc"):
@@ -119,11 +73,20 @@ def constant_of(mf: Any) -> float:
     return float(scf.hf.energy_tot(copy))
 
 
-def real(mf: Any, what: str, matrix: Any) -> np.ndarray:
+def real_matrix(mf: Any, what: str, matrix: Any) -> np.ndarray:
     matrix = np.asarray(matrix)
     if np.iscomplexobj(matrix) and np.abs(matrix.imag).max() > 1e-12:
         refuse(mf, f"{what} with an imaginary part")
     return matrix.real
+
+
+def core_of(mf: Any) -> np.ndarray:
+    return real_matrix(mf, "a core Hamiltonian (get_hcore)", mf.get_hcore())
+
+
+def atom_of_each_function(mol: Any) -> np.ndarray:
+    first, last = mol.aoslice_by_atom()[:, 2:].T
+    return np.repeat(np.arange(mol.natm), last - first)
 
 
 def own_methods(mf: Any) -> set[str]:
@@ -150,14 +113,14 @@ def with_two_spins(mf: Any) -> Any:
     return copy
 
 
-def their_density(mf: Any, density: Any) -> np.ndarray:
+def to_pyscf_density(mf: Any, density: Any) -> np.ndarray:
     """D, with or without a leading spin axis, in PySCF's convention."""
     density = np.array(density, float)
     return density if is_open(mf) else 2 * density.reshape(density.shape[-2:])
 
 
-def our_density(mf: Any, density: Any) -> np.ndarray:
+def from_pyscf_density(mf: Any, density: Any) -> np.ndarray:
     """The reverse. PySCF's may be the total or a pair, whatever the kind of shell."""
-    density = real(mf, "a starting density", density)
+    density = real_matrix(mf, "a starting density", density)
     spins = density if density.ndim == 3 else np.array([density / 2, density / 2])
     return spins if is_open(mf) else spins.mean(0)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyscf import lib, scf
 
-from .builder import Builder
-from .kinds import is_a, is_standard, refuse, their_density
+from .fock_builder import FockBuilder
+from .kinds import is_a, is_standard, refuse, to_pyscf_density
 
 
 class MolecularOrbitals(NamedTuple):
@@ -17,18 +17,19 @@ class MolecularOrbitals(NamedTuple):
     mo_occ: Any
 
     @classmethod
-    def of(
-        cls, mf: Any, levels: Any, orbitals: Any, occupations: Any, fock: Any
-    ) -> "MolecularOrbitals":
-        levels, orbitals = np.array(levels), np.array(orbitals)
+    def of(cls, mf: Any, outputs: dict[str, Any]) -> "MolecularOrbitals":
+        """From a solution's properties."""
+        levels, orbitals = np.array(outputs["orbital_energies"]), np.array(outputs["orbitals"])
         if is_a(mf, "ROHF"):
-            up, down = np.einsum("pi,spq,qi->si", orbitals, fock, orbitals, optimize=True)
+            up, down = np.einsum(
+                "pi,spq,qi->si", orbitals, outputs["fock"], orbitals, optimize=True
+            )
             levels = lib.tag_array(levels, mo_ea=up, mo_eb=down)
-        return cls(levels, orbitals, np.array(occupations))
+        return cls(levels, orbitals, np.array(outputs["occupations"]))
 
 
 def require_same_problem(
-    builder: Builder, density: Any, energy: float, found: MolecularOrbitals
+    builder: FockBuilder, density: Any, energy: float, found: MolecularOrbitals
 ) -> None:
     """Refuse, by name, any method of the object that disagrees with what was solved.
 
@@ -38,10 +39,10 @@ def require_same_problem(
     mf, potential = builder.mf, builder.potential(density)
     if is_a(mf, "_Solvation"):  # it may still hold a rejected trial's
         mf.with_solvent.e, mf.with_solvent.v = potential.e_solvent, potential.v_solvent
-    matrix, overlap = their_density(mf, density), mf.get_ovlp()
+    matrix, overlap = to_pyscf_density(mf, density), mf.get_ovlp()
     # In a nearly dependent basis the elements of D are large, and their products cancel.
     rounding = 1e-10 * abs(energy) + np.finfo(float).eps * np.abs(matrix).sum() ** 2
-    if abs(mf.energy_tot(matrix, builder.core, potential) - energy) > 1e-7 + rounding:
+    if abs(builder.energy(density) - energy) > 1e-7 + rounding:
         refuse(mf, "an energy (energy_tot) that its integrals do not give; try integral_memory=0")
     fock = mf.get_fock(builder.core, overlap, potential, matrix)
     per_spin = (fock.focka, fock.fockb) if hasattr(fock, "focka") else fock
@@ -64,7 +65,7 @@ def _close(a: Any, b: Any, tolerance: float) -> bool:
 
 
 def fill_in(
-    builder: Builder, converged: bool, energy: float, found: MolecularOrbitals, cycles: int
+    builder: FockBuilder, converged: bool, energy: float, found: MolecularOrbitals, cycles: int
 ) -> None:
     mf = builder.mf
     mf.converged, mf.e_tot, mf.cycles = converged, energy, cycles
@@ -77,7 +78,7 @@ def fill_in(
     mf._finalize()  # the closing line, and the labels of the irreps
 
 
-def _of_the_core(builder: Builder, energy: float) -> MolecularOrbitals | None:
+def _of_the_core(builder: FockBuilder, energy: float) -> MolecularOrbitals | None:
     """One electron feels no other, so PySCF takes its empty levels from the core Hamiltonian."""
     mf, core = builder.mf, builder.core
     if not is_a(mf, "HF1e"):

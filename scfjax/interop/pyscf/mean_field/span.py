@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 from pyscf import dft, scf
 
-from .kinds import is_open, is_standard, our_density, own_methods, real, their_density
+from .kinds import (
+    core_of,
+    from_pyscf_density,
+    is_open,
+    is_standard,
+    own_methods,
+    real_matrix,
+    to_pyscf_density,
+)
 
 _POTENTIALS = {"get_veff", "get_jk", "get_j", "get_k"}
 _ROUNDING = 1e-10  # of a potential, relative to its largest element
@@ -29,8 +37,7 @@ def span_and_irreps(mf: Any, overlap: np.ndarray) -> dict[str, Any]:
     names = dict(zip(mol.irrep_id, mol.irrep_name, strict=True))
     irreps = [names[number] for number in ids]
     # An own `get_hcore`, or point charges, may add a field.
-    core = mf.get_hcore() if is_standard(mf, "get_hcore", "pyscf.x2c") else scf.hf.get_hcore(mol)
-    core = real(mf, "a core Hamiltonian (get_hcore)", core)
+    core = core_of(mf) if is_standard(mf, "get_hcore", "pyscf.x2c") else scf.hf.get_hcore(mol)
     if own_methods(mf) & _POTENTIALS or mf._eri is not None:
         core = core - _own_field(mf)  # so that it counts as an addition to the core
     return {
@@ -49,8 +56,8 @@ def _own_field(mf: Any) -> np.ndarray:
         plain.set(**{name: getattr(mf, name) for name in ("xc", "nlc", "grids", "nlcgrids")})
         plain._numint = mf._numint
     plain.max_memory = 0  # so that it stores no second copy of the integrals
-    density = their_density(mf, our_density(mf, scf.hf.init_guess_by_minao(mf.mol)))
-    own = real(mf, "a potential (get_veff)", mf.get_veff(mf.mol, density))
+    density = to_pyscf_density(mf, from_pyscf_density(mf, scf.hf.init_guess_by_minao(mf.mol)))
+    own = real_matrix(mf, "a potential (get_veff)", mf.get_veff(mf.mol, density))
     added = own - np.asarray(plain.get_veff(mf.mol, density))
     between = (a.T @ added @ b for a, b in itertools.combinations(mf.mol.symm_orb, 2))
     return added * any(np.abs(block).max() > _ROUNDING * np.abs(own).max() for block in between)

@@ -1,1 +1,1 @@
-"""How a molecule's matrices change with the positions of the nuclei."""
+"""How the `one_electron` and `two_electron` terms, and `dipoles`, change with the `positions`."""

@@ -7,23 +7,22 @@ from jaxtyping import Array, ArrayLike, Float
 from pyscf import gto, scf
 
 from ....core.checks import require_instance
-from ..building import checked_positions
-from ..mean_field.copies import Movable
-from .one_electron import Position
+from ..mean_field import Movable
+from .one_electron import dipole_integrals_at, position_integrals
+from .positions import checked_positions
 
 
 def dipole_integrals(mol: Any, positions: ArrayLike | None = None) -> Float[Array, "3 basis basis"]:
-    """⟨i|r|j⟩ about the origin. In a field F, the core Hamiltonian gains F·r.
+    """⟨i|r|j⟩ about the origin. It is the operator of an electric field in `with_field`.
 
     Args:
         mol: A PySCF molecule.
         positions: In bohr, in place of its own.
     """
     require_instance("mol", mol, gto.Mole, "mf.mol")
-    matrix = Position(Movable(scf.hf.SCF(mol)))
     if positions is None:
-        return jnp.asarray(matrix.of(matrix.movable.mf))
-    return matrix.at(checked_positions(mol, positions))
+        return jnp.asarray(position_integrals(scf.hf.SCF(mol)))
+    return dipole_integrals_at(Movable(scf.hf.SCF(mol)), checked_positions(mol, positions))
 
 
 def dipole(mol: Any, density: ArrayLike, positions: ArrayLike | None = None) -> Float[Array, "3"]:

@@ -1,14 +1,14 @@
 """How J and K change with the nuclei, from derivative integrals that are held an atom at a time.
 
 In a small molecule PySCF's direct code has nothing to screen out, and too few blocks for its
-threads. This takes about half of its time there.
+threads. There this takes less than half of its time.
 """
 
 from typing import Any
 
 import numpy as np
 
-from ....trust.energies.base import pair_indices
+from ....trust.energies.hartree_fock import pair_indices
 from ..energies.integrals import Exchange
 
 LARGEST = 80  # basis functions
@@ -16,7 +16,7 @@ LARGEST = 80  # basis functions
 
 def repulsion_jacobian(mol: Any, exchange: Exchange, density: np.ndarray) -> np.ndarray:
     """∂G/∂x for G = J[total density] - K[D], with axes for the atom, the direction and the spin."""
-    atoms, (omega, share) = mol.aoslice_by_atom(), exchange.ranged
+    atoms, (omega, share) = mol.aoslice_by_atom(), exchange.separated
     largest = np.argmax(atoms[:, 3] - atoms[:, 2])
     half = np.zeros((mol.natm, 3, *density.shape))
     for atom in np.delete(np.arange(mol.natm), largest):
@@ -25,7 +25,7 @@ def repulsion_jacobian(mol: Any, exchange: Exchange, density: np.ndarray) -> np.
             with mol.with_range_coulomb(omega):
                 half[atom] += _of_atom(mol, atom, density, 0.0, share)
     half[largest] = -half.sum(0)  # moving all atoms alike changes nothing
-    return -(half + half.swapaxes(-1, -2))
+    return -(half + half.mT)
 
 
 def _of_atom(mol: Any, atom: int, d: np.ndarray, coulomb: float, exchange: float) -> np.ndarray:

@@ -10,18 +10,18 @@ from typing import Any, ClassVar
 import numpy as np
 from pyscf import dft
 
-from ....trust.energies.base import occupancy
+from ....trust.energies import occupancy
 from ..energies.host import Repulsion, symmetric
 from ..energies.integrals import Exchange
-from ..mean_field.kinds import is_open
+from ..energies.partials import POSITIONS
+from ..mean_field import is_open
 from .one_electron import core_hessian, core_jacobian
-from .partials import POSITIONS
 from .small_molecules import LARGEST, repulsion_jacobian
 
 _ROUNDING = 1e-13
 
 
-def bare(mf: Any, exchange: Exchange) -> Any:
+def repulsion_only(mf: Any, exchange: Exchange) -> Any:
     """An object with the Coulomb repulsion of `mf`, this exact exchange, and nothing else."""
     new: Any = (dft.uks.UKS if is_open(mf) else dft.rks.RKS)(mf.mol, xc=exchange.name)
     new.direct_scf_tol, new.max_memory = mf.direct_scf_tol, mf.max_memory
@@ -35,7 +35,7 @@ def bare(mf: Any, exchange: Exchange) -> Any:
 
 
 class BareRepulsion(Repulsion):
-    """Of an object from `bare`."""
+    """Of an object from `repulsion_only`."""
 
     degree: ClassVar[int] = 2  # pyright: ignore[reportIncompatibleVariableOverride]
 
@@ -49,7 +49,7 @@ class BareRepulsion(Repulsion):
 
     def gradient(self, density: Any, x: Any) -> np.ndarray:
         if self._is_small:
-            return np.tensordot(self._remembered(self.jacobian, density, x), density, 3) / 2
+            return np.tensordot(self._cached_call(self.jacobian, density, x), density, 3) / 2
 
         def of(mf: Any, total: np.ndarray) -> np.ndarray:
             return mf.nuc_grad_method().grad_elec() - np.tensordot(core_jacobian(mf.mol), total)
@@ -65,9 +65,8 @@ class BareRepulsion(Repulsion):
     def jacobian(self, density: Any, x: Any) -> np.ndarray:
         if self._is_small:
             mf = self.builder(x).mf
-            return occupancy(density) * repulsion_jacobian(
-                mf.mol, Exchange.of(mf), symmetric(density)
-            )
+            slopes = repulsion_jacobian(mf.mol, Exchange.of(mf), symmetric(density))
+            return occupancy(density) * slopes
 
         def of(mf: Any, _: np.ndarray) -> np.ndarray:
             focks = np.array(_hessian(mf).make_h1(mf.mo_coeff, mf.mo_occ))

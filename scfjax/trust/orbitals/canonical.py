@@ -10,47 +10,46 @@ from jaxtyping import Array, Float
 from ...core.algebra import divide, epsilon, matmul, tree
 from ...core.derivatives import known_value
 from ...core.scalars import Scalar
-from ..energies.base import Matrices, transpose
-from ..orbitals.frame import Frame, Orbitals, sandwich
-from .degeneracy import parting_shifts
+from ..energies import Matrices
+from .degeneracy import splitting_shifts
+from .frame import Frame, Orbitals, sandwich
 
 HIGHEST_ORDER = 3  # of the derivatives that are right
 
 
-def made_canonical(frame: Frame, orbitals: Orbitals, fock: Matrices) -> Orbitals:
+def canonicalise(frame: Frame, orbitals: Orbitals, fock: Matrices) -> Orbitals:
     """`frame.canonical`, with a first derivative that does not turn a degenerate level."""
     fixed = tree.stop_gradient((frame, orbitals, fock))
-    operator = fock.mean(0, keepdims=True) if frame.shared else fock
-    canonical = frame.in_fixed_gauge(Frame.canonical(*fixed), operator)
+    canonical = frame.in_fixed_gauge(Frame.canonical(*fixed), frame.mean_by_set(fock))
 
     def smooth(moving: tuple[Orbitals, Matrices], found: tuple[Frame, Orbitals, Orbitals]) -> Any:
-        within_shells = matmul(transpose(found[1]), found[2])
+        within_shells = matmul(found[1].mT, found[2])
         orbitals, degenerate = matmul(moving[0], within_shells), epsilon(moving[1]) ** (1 / 3)
-        return kept_canonical(found[0], orbitals, moving[1], order=1, least_gap=degenerate)
+        return keep_canonical(found[0], orbitals, moving[1], order=1, least_gap=degenerate)
 
     found = *fixed[:2], canonical
     return known_value(canonical, smooth, (orbitals, fock), found, stationary=False)
 
 
-def with_fixed_signs(orbitals: Orbitals) -> Orbitals:
+def fix_signs(orbitals: Orbitals) -> Orbitals:
     """So that they change smoothly with the problem. No symmetry makes this overlap vanish."""
     generic = np.random.default_rng(0).normal(size=orbitals.shape[-1]).astype(orbitals.dtype)
     return jnp.where(matmul(generic, orbitals)[:, None] < 0, -orbitals, orbitals)
 
 
-def parting_within_shells(
+def splitting_within_shells(
     frame: Frame, orbitals: Orbitals, fock: Matrices, order: Scalar
 ) -> Float[Array, "sets orbitals"]:
-    """The shifts that part the degenerate levels of canonical orbitals."""
+    """The shifts that split the degenerate levels of canonical orbitals."""
     return jnp.stack(
         [
-            jnp.concatenate([parting_shifts(levels[shell], order) for shell in shells])
+            jnp.concatenate([splitting_shifts(levels[shell], order) for shell in shells])
             for levels, shells in zip(frame.levels(orbitals, fock), frame.shells, strict=True)
         ]
     )
 
 
-def kept_canonical(
+def keep_canonical(
     frame: Frame,
     orbitals: Orbitals,
     fock: Matrices,
@@ -65,11 +64,10 @@ def kept_canonical(
     gaps = levels[:, None, :] - levels[:, :, None]
     alike = frame.occupations[:, None, :] == frame.occupations[:, :, None]
     inverse = divide(1, gaps * (alike & (jnp.abs(gaps) > least_gap)))
-    operator = fock.mean(0, keepdims=True) if frame.shared else fock
-    one = jnp.eye(frame.size, dtype=fock.dtype)
+    operator, one = frame.mean_by_set(fock), jnp.eye(frame.size, dtype=fock.dtype)
     for _ in range(order):
         coupling = sandwich(orbitals, operator)
-        k = (coupling + transpose(coupling)) / 2 * inverse
+        k = (coupling + coupling.mT) / 2 * inverse
         k -= jax.lax.stop_gradient(k)
         orbitals = matmul(orbitals, one + k + matmul(k, k / 2 + matmul(k, k) / 6))
     return orbitals

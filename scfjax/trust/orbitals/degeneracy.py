@@ -15,13 +15,12 @@ from jaxtyping import Array, Float
 
 from ...core.algebra import epsilon, matmul
 from ...core.scalars import Scalar
-from ..energies.base import transpose
-from .orders import derivative_order
+from .derivative_order import derivative_order
 
 Levels = Float[Array, "*sets levels"]
 
 
-def parting_shifts(levels: Levels, order: Scalar) -> Levels:
+def splitting_shifts(levels: Levels, order: Scalar) -> Levels:
     """What to add to ascending levels. It is zero for a lone level, and a group keeps its sum."""
     levels, order = jax.lax.stop_gradient((levels, order.astype(levels.dtype)))
     least_gap = jnp.where(order > 0, (30 * epsilon(levels)) ** (1 / (order + 1)), 0)
@@ -31,14 +30,14 @@ def parting_shifts(levels: Levels, order: Scalar) -> Levels:
     return ((up - tilted) + (down - tilted)) / 2
 
 
-def with_shifted_levels(matrices: Array, vectors: Array, shifts: Levels) -> Array:
-    return matrices + matmul(vectors * shifts[..., None, :], transpose(vectors))
+def shift_levels(matrices: Array, vectors: Array, shifts: Levels) -> Array:
+    return matrices + matmul(vectors * shifts[..., None, :], vectors.mT)
 
 
-def with_parted_levels(matrices: Array, order: Scalar) -> Array:
+def split_degenerate_levels(matrices: Array, order: Scalar) -> Array:
     """Symmetric matrices whose eigenvectors can be differentiated `order` times."""
     levels, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrices))
-    return with_shifted_levels(matrices, vectors, parting_shifts(levels, order))
+    return shift_levels(matrices, vectors, splitting_shifts(levels, order))
 
 
 def in_fixed_gauge(vectors: Array, matrices: Array, shells: Any, irreps: Any) -> Array:
@@ -48,11 +47,11 @@ def in_fixed_gauge(vectors: Array, matrices: Array, shells: Any, irreps: Any) ->
     of one choice of vectors must not meet another. Only vectors of one shell and one irrep mix.
     """
     given = jax.lax.stop_gradient((vectors, matrices, shells, irreps))
-    return jax.lax.cond(derivative_order(matrices) > 0, _aligned, lambda same, *_: same, *given)
+    return jax.lax.cond(derivative_order(matrices) > 0, _fix_gauge, lambda same, *_: same, *given)
 
 
 @jax.jit
-def _aligned(vectors: Array, matrices: Array, shells: Array, irreps: Array) -> Array:
+def _fix_gauge(vectors: Array, matrices: Array, shells: Array, irreps: Array) -> Array:
     levels, size = jnp.sum(vectors * matmul(matrices, vectors), axis=1), vectors.shape[-1]
     is_new = (jnp.abs(jnp.diff(levels)) > epsilon(levels) ** 0.5) | (jnp.diff(shells) != 0)
     groups = size * jnp.cumsum(jnp.pad(is_new, ((0, 0), (1, 0))), axis=1) + irreps
@@ -61,6 +60,6 @@ def _aligned(vectors: Array, matrices: Array, shells: Array, irreps: Array) -> A
     # Gram and Schmidt's process, on the projections of fixed vectors into each group.
     fixed = np.random.default_rng(0).normal(size=(size, size)).astype(vectors.dtype)
     together = groups[:, :, None] == groups[:, None]
-    turn, triangle = jnp.linalg.qr(matmul(transpose(vectors), fixed) * together)
+    turn, triangle = jnp.linalg.qr(matmul(vectors.mT, fixed) * together)
     signs = jnp.where(jnp.diagonal(triangle, axis1=1, axis2=2) < 0, -1, 1)
     return matmul(vectors, turn * together * signs[:, None])

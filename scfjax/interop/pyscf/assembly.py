@@ -6,27 +6,25 @@ import jax
 import numpy as np
 from pyscf import dft
 
-from .... import trust
-from ....core.algebra import tree
-from ....core.derivatives import call_host
-from ....trust.energies.quadrature import AbstractQuadrature
-from ..mean_field.builder import Builder
-from ..mean_field.copies import Movable, detached, moved
-from ..mean_field.kinds import (
+from ... import trust
+from ...core.algebra import tree
+from ...core.derivatives import call_host
+from ...trust.energies import Quadrature
+from .energies.grids import fixed_quadrature, memory_of_grid, moving_quadrature
+from .energies.host import HostTerm, PySCFEnergy, Repulsion
+from .energies.integrals import Exchange, Integrals
+from .energies.libxc import Semilocal
+from .energies.partition import STEPS
+from .mean_field import FockBuilder, Movable, copy_at, is_periodic, private_copy, refuse
+from .mean_field.kinds import (
     constant_of,
+    core_of,
     has_plain_functional,
     has_plain_repulsion,
-    is_periodic,
-    real,
-    refuse,
+    is_hartree_fock,
 )
-from ..nuclei.one_electron import Constant, Core
-from ..nuclei.two_electron import BareRepulsion, Displacement, bare
-from .grids import fixed_quadrature, memory_of_grid, moving_quadrature
-from .host import HostTerm, PySCFEnergy, PySCFHartreeFock, Repulsion
-from .integrals import Exchange, Integrals
-from .libxc import Semilocal
-from .partition import STEPS
+from .nuclei.one_electron import constant_at, core_at
+from .nuclei.two_electron import BareRepulsion, Displacement, repulsion_only
 
 INTEGRAL_MEMORY = 2e9  # bytes
 Terms = tuple[trust.AbstractEnergy, ...]
@@ -37,23 +35,21 @@ def energy_of(mf: Any, integral_memory: float) -> trust.AbstractEnergy:
 
     Unless all of it fits in JAX, PySCF builds all of it, and a plain solve then compiles little.
     """
-    core = real(mf, "a core Hamiltonian (get_hcore)", mf.get_hcore())
-    is_hartree_fock = not hasattr(mf, "xc") and has_plain_repulsion(mf)
-    host: Any = PySCFHartreeFock if is_hartree_fock else PySCFEnergy
+    core = core_of(mf)
     if not _is_plain(mf) or core.ndim == 3:
-        return host(mf, core)
+        return PySCFEnergy(mf, core)
     integrals, functional = Integrals.of(mf, Exchange.of(mf)), _semilocal(mf)
     order = _order(functional)
     if integrals.memory + (memory_of_grid(mf, order) if functional else 0) > integral_memory:
-        return host(mf, core)
+        return PySCFEnergy(mf, core)
     terms = _on_device(integrals.terms(integrals.arrays()))
-    if is_hartree_fock:
+    if is_hartree_fock(mf):
         return tree.replace(terms[0], core=core, constant=np.asarray(constant_of(mf)))
     quadrature = _on_device(fixed_quadrature(mf, order, stored=True)) if functional else None
     return trust.MeanField(core, constant_of(mf), terms, quadrature, functional, replaceable=False)  # pyright: ignore[reportArgumentType]
 
 
-def assembled_energy(mf: Any, positions: Any, xc: Any, integral_memory: float) -> trust.MeanField:
+def assemble_energy(mf: Any, positions: Any, xc: Any, integral_memory: float) -> trust.MeanField:
     """With other positions, another functional, or both."""
     parts = _Parts(mf, positions, integral_memory)
     if xc is None and not (_is_plain(mf) and _can_move_grid(mf)):
@@ -82,29 +78,27 @@ class _Parts:
     def core_and_constant(self) -> tuple[Any, Any]:
         mf = self.mf
         if self.positions is None:
-            return real(mf, "a core Hamiltonian (get_hcore)", mf.get_hcore()), constant_of(mf)
+            return core_of(mf), constant_of(mf)
         movable = Movable(mf)
-        return Core(movable).at(self.positions), Constant(movable).at(self.positions)
+        return core_at(movable, self.positions), constant_at(movable, self.positions)
 
     def on_host(self, mf: Any) -> HostTerm:
         if self.positions is None:
-            return HostTerm(Repulsion(Builder(mf, np.zeros_like(mf.get_ovlp()))))
+            return HostTerm(Repulsion(FockBuilder(mf)))
         return HostTerm(Repulsion(Movable(mf)), self.positions)
 
     def repulsion(self, exchange: Exchange) -> Terms:
         mf, integrals = self.mf, Integrals.of(self.mf, exchange)
-        if not has_plain_repulsion(mf):
-            return (self.on_host(_with_only(exchange, mf)),)
-        stored = self._claim(integrals.memory)
+        stored = has_plain_repulsion(mf) and self._claim(integrals.memory)
         if self.positions is None and stored:
             return _on_device(integrals.terms(integrals.arrays()))
-        if self.positions is None:
+        if self.positions is None or not has_plain_repulsion(mf):
             return (self.on_host(_with_only(exchange, mf)),)
-        movable = Movable(bare(mf, exchange))
+        movable = Movable(repulsion_only(mf, exchange))
         if not stored:
             return (HostTerm(BareRepulsion(movable), self.positions),)
         arrays = call_host(
-            lambda x: Integrals.of(moved(movable.mf, x), exchange).arrays(),
+            lambda x: Integrals.of(copy_at(movable.mf, x), exchange).arrays(),
             integrals.shapes,
             jax.lax.stop_gradient(self.positions),
             label=movable.label,
@@ -112,7 +106,7 @@ class _Parts:
         # The second term is zero, and carries the derivatives by the nuclei.
         return *integrals.terms(arrays), HostTerm(Displacement(movable), self.positions)
 
-    def quadrature(self, order: int) -> AbstractQuadrature:
+    def quadrature(self, order: int) -> Quadrature:
         stored = self._claim(memory_of_grid(self.mf, order))
         if self.positions is None:
             return _on_device(fixed_quadrature(self.mf, order, stored))
@@ -142,7 +136,7 @@ def _order(functional: Any) -> int:
 
 def _with_only(exchange: Exchange, mf: Any) -> Any:
     """A copy that keeps its solvent and the like, and has this in place of its functional."""
-    copy = detached(mf)
+    copy = private_copy(mf)
     copy.xc, copy.nlc, copy._numint = exchange.name, "", dft.numint.NumInt()
     return copy
 

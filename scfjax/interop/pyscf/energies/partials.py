@@ -62,13 +62,13 @@ class Partials(HostFunction):
             case (2, 0):
                 return self.response(density, x, changes[0])
             case (0, 1):
-                return self._remembered(self.gradient, density, x)
+                return self._cached_call(self.gradient, density, x)
             case (0, 2):
-                return np.tensordot(self._remembered(self.hessian, density, x), moves[0])
+                return np.tensordot(self._cached_call(self.hessian, density, x), moves[0])
             case (1, 1) if moves:
-                return np.tensordot(moves[0], self._remembered(self.jacobian, density, x))
+                return np.tensordot(moves[0], self._cached_call(self.jacobian, density, x))
             case (1, 1):
-                jacobian = self._remembered(self.jacobian, density, x)
+                jacobian = self._cached_call(self.jacobian, density, x)
                 return np.tensordot(jacobian, changes[0], density.ndim)
             case _ if moves:
                 *rest, move = moves
@@ -85,7 +85,7 @@ class Partials(HostFunction):
     def _latest(self) -> dict[str, tuple[bytes, np.ndarray]]:
         return {}
 
-    def _remembered(self, method: Any, density: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def _cached_call(self, method: Any, density: np.ndarray, x: np.ndarray) -> np.ndarray:
         """`jax.hessian` asks for the same array once for each direction."""
         name, key = method.__name__, density.tobytes() + x.tobytes()
         if self._latest.get(name, (None,))[0] != key:

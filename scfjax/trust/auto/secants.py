@@ -15,10 +15,10 @@ from jaxtyping import Array, Float
 
 from ...core.algebra import Ring, epsilon, matmul, tree
 from ...core.scalars import Flag, Real, Scalar
-from ..energies.base import Matrices
+from ..energies import Matrices
 
 
-class Pairs(eqx.Module):
+class SecantPairs(eqx.Module):
     """Changes of D, of unit norm, and the changes of ∇E that go with them.
 
     The ring's rows are `changes`, `responses`, and their `distances` from the current point along
@@ -28,13 +28,15 @@ class Pairs(eqx.Module):
     ring: Ring
 
     @classmethod
-    def empty(cls, history: int, like: Matrices) -> "Pairs":
+    def empty(cls, history: int, like: Matrices) -> "SecantPairs":
         # The model works with several matrices of twice the history's size.
         workspace = 16 * history**2 * like.dtype.itemsize
         entry = {"changes": like, "responses": like, "distances": jnp.zeros((), like.dtype)}
         return cls(Ring.empty(entry, history, workspace))
 
-    def push(self, change: Matrices, response: Matrices, span: Scalar, moved: Flag) -> "Pairs":
+    def push(
+        self, change: Matrices, response: Matrices, span: Scalar, moved: Flag
+    ) -> "SecantPairs":
         """Add a pair that was measured over the distance `span`; drop it if it is unusable."""
         size, rows = tree.norm(change), self.ring.rows
         usable = (size > epsilon(size) ** 0.6) & jnp.isfinite(size + response.sum())
@@ -43,14 +45,14 @@ class Pairs(eqx.Module):
         size = jnp.where(usable, size, 1)
         entry = {"changes": change / size, "responses": response / size, "distances": span / 2}
         entry = {name: jnp.where(usable, part, 0) for name, part in entry.items()}
-        return Pairs(ring.write(entry).advance(usable))
+        return SecantPairs(ring.write(entry).advance(usable))
 
-    def forget(self, when: Flag) -> "Pairs":
+    def forget(self, when: Flag) -> "SecantPairs":
         rows = tree.where(when, jax.tree.map(jnp.zeros_like, self.ring.rows), self.ring.rows)
-        return Pairs(tree.replace(self.ring.forget(when), rows=rows))
+        return SecantPairs(tree.replace(self.ring.forget(when), rows=rows))
 
 
-class Explored(NamedTuple):
+class SecantBasis(NamedTuple):
     """An orthonormal basis U = T ΔD of the pairs' span, whose images are RU = T Δ∇E.
 
     The newest pair comes first, so that where pairs disagree it is believed.
@@ -62,14 +64,14 @@ class Explored(NamedTuple):
         novel_response: R in that direction: what the level shift should have been.
     """
 
-    pairs: Pairs
+    pairs: SecantPairs
     transform: Float[Array, "history history"]
     response: Float[Array, "history history"]
     novel_size: Scalar
     novel_response: Scalar
 
     @classmethod
-    def by(cls, pairs: Pairs, nonlinearity: Real) -> "Explored":
+    def by(cls, pairs: SecantPairs, nonlinearity: Real) -> "SecantBasis":
         rows, count = pairs.ring.rows, pairs.ring.size
         changes, responses = (rows[name].reshape(count, -1) for name in ("changes", "responses"))
         newest_first = pairs.ring.slot(jnp.arange(count, dtype=jnp.int32))

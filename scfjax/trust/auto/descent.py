@@ -1,4 +1,4 @@
-"""Descending: minimise the `Model` within a radius, at one Fock build a step.
+"""The descent: minimise the `Model` within a radius, at one Fock build a step.
 
 A trial that raises the energy is not taken, but its pair is kept. A bad prediction has two possible
 causes, and the new pair tells them apart. If the guess for the unexplored response was wrong, the
@@ -11,11 +11,10 @@ import jax.numpy as jnp
 from ...core.algebra import divide, epsilon, tree
 from ...core.scalars import Flag, Scalar
 from ..minimiser import stationary
-from ..orbitals.frame import Orbitals, Point
-from ..orbitals.rotations import Rotations
+from ..orbitals import Orbitals, Point, Rotations
 from .constants import Constants
 from .model import Model
-from .pairs import Explored
+from .secants import SecantBasis
 
 
 class Descent(eqx.Module):
@@ -31,16 +30,16 @@ class Descent(eqx.Module):
         return cls(radius, shift, zero, zero)
 
     @property
-    def cornered(self) -> Flag:
+    def has_collapsed(self) -> Flag:
         return self.radius < 100 * epsilon(self.radius)
 
-    def adapted(
-        self, explored: Explored, actual: Scalar, distance: Scalar, constants: Constants
+    def update(
+        self, secants: SecantBasis, actual: Scalar, distance: Scalar, constants: Constants
     ) -> "Descent":
         """After a trial that was `distance` away, and reduced the energy by `actual`."""
         lowest, highest = constants.shift_decay * self.shift, 2 * self.shift + 0.5
-        shift = jnp.clip(constants.shift_share * explored.novel_response, lowest, highest)
-        misjudged = (explored.novel_response - self.shift) * explored.novel_size * distance**2 / 2
+        shift = jnp.clip(constants.shift_share * secants.novel_response, lowest, highest)
+        misjudged = (secants.novel_response - self.shift) * secants.novel_size * distance**2 / 2
         ratio, excused = (divide(x, self.predicted, 1.0) for x in (actual, actual + misjudged))
         wider = jnp.minimum(jnp.maximum(self.radius, 2 * self.length), constants.largest_radius)
         radius = jnp.where(ratio > constants.good_ratio, wider, self.radius)
@@ -48,7 +47,7 @@ class Descent(eqx.Module):
         radius = jnp.where(poor, self.length / 2, radius)
         return tree.replace(self, shift=shift, radius=radius)
 
-    def blindly_shrunk(self, when: Flag) -> "Descent":
+    def shrink(self, when: Flag) -> "Descent":
         """After a failed trial that gave no pair to learn from."""
         return tree.replace(self, radius=jnp.where(when, self.radius / 4, self.radius))
 
@@ -56,16 +55,16 @@ class Descent(eqx.Module):
         self,
         rotations: Rotations,
         point: Point,
-        explored: Explored,
+        secants: SecantBasis,
         tol: Scalar,
         constants: Constants,
     ) -> tuple["Descent", Orbitals, Flag]:
         """The next trial's orbitals, and whether `point` is so good that none is needed."""
-        model = Model.of(rotations, point.fock, explored, self.shift, constants.least_gap)
+        model = Model.of(rotations, point.fock, secants, self.shift, constants.least_gap)
         step = model.minimise(self.radius)
         orbitals, share = rotations.rotate(step.angles, constants.largest_turn)
         # Along a flat valley, many steps of a tiny gain can add up.
         negligible = tol**2 * jnp.clip(10 * model.curvatures[0], 0.01, 1)
-        arrived = stationary(point, tol) & ((step.gain() <= negligible) | self.cornered)
+        arrived = stationary(point, tol) & ((step.gain() <= negligible) | self.has_collapsed)
         pending = tree.replace(self, predicted=step.gain(share), length=share * step.length)
         return pending, orbitals, arrived

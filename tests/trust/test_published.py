@@ -87,8 +87,11 @@ def test_the_level_shifted_equations_solve_the_subproblem(seed, shift):
     root, w, old = rng.normal(size=(3, 6, 6))
     overlap, w, old = root @ root.T + np.eye(6), w + w.T, (old + old.T) / 9
     frame = trust.Problem(overlap, 4, jnp.sum).frame()
-    inward = (frame.dual.T @ old @ frame.dual)[None], (frame.basis.T @ w @ frame.basis)[None]
-    d = frame.outward(frame.density(frame.aufbau(*inward, shift)))[0]
+    orthonormal_fock = (
+        (frame.dual.T @ old @ frame.dual)[None],
+        (frame.basis.T @ w @ frame.basis)[None],
+    )
+    d = frame.ao_density(frame.density(frame.aufbau(*orthonormal_fock, shift)))[0]
     shifted = w - shift * overlap @ old @ overlap
     assert np.vdot(shifted, d) == pytest.approx(scipy.linalg.eigvalsh(shifted, overlap)[:2].sum())
 

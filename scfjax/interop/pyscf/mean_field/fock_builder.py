@@ -6,54 +6,46 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
-from .kinds import is_a, is_standard, real, their_density, with_two_spins
+from .kinds import is_a, is_standard, real_matrix, to_pyscf_density, with_two_spins
 
 _STEP = 1e-5  # of a finite difference, in a density change of unit norm
 
 
-class Builder:
+class FockBuilder:
     """Holds the mean-field object, its latest Fock builds, and the latest response function."""
 
-    def __init__(self, mf: Any, core: np.ndarray) -> None:
-        self.mf, self.core = mf, core
+    def __init__(self, mf: Any, core: np.ndarray | None = None) -> None:
+        self.mf, self.core = mf, np.zeros_like(mf.get_ovlp()) if core is None else core
         self.potentials: list[tuple[np.ndarray, Any]] = []
         self.reference, self.respond = None, None
 
     def potential(self, density: Any) -> Any:
         """`get_veff`, unless it is one of the last two, as a solution nearly always is."""
-        matrix = their_density(self.mf, density)
+        matrix = to_pyscf_density(self.mf, density)
         for known, potential in self.potentials:
             if np.abs(known - matrix).max() < 1e-13 * np.abs(matrix).max():
                 return potential
-        return self._built(matrix)
-
-    def _built(self, matrix: np.ndarray) -> Any:
         self.potentials = [(matrix, self.mf.get_veff(self.mf.mol, matrix)), *self.potentials[:1]]
         return self.potentials[0][1]
 
     def fock(self, potential: Any) -> np.ndarray:
         solvent = getattr(potential, "v_solvent", 0)
-        return self.core + real(self.mf, "a potential (get_veff)", potential) + solvent
+        return self.core + real_matrix(self.mf, "a potential (get_veff)", potential) + solvent
+
+    def energy(self, density: Any) -> float:
+        matrix = to_pyscf_density(self.mf, density)
+        return float(np.real(self.mf.energy_tot(matrix, self.core, self.potential(density))))
 
     def evaluate(self, density: Any) -> tuple[np.ndarray, np.ndarray]:
-        matrix = their_density(self.mf, density)
-        potential = self._built(matrix)
-        energy = self.mf.energy_tot(matrix, self.core, potential)
-        return np.asarray(np.real(energy)), self.fock(potential).reshape(density.shape)
-
-    def repulsion(self, density: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The same with no core Hamiltonian and no constant, and from a recent build if it can."""
-        matrix, potential = their_density(self.mf, density), self.potential(density)
-        energy = self.mf.energy_elec(matrix, np.zeros_like(self.core), potential)[0]
-        fock = self.fock(potential) - self.core
-        return np.asarray(np.real(energy)), fock.reshape(density.shape)
+        fock = self.fock(self.potential(density))
+        return np.asarray(self.energy(density)), fock.reshape(density.shape)
 
     def response(self, density: Any, change: Any) -> np.ndarray:
         if self.respond is None or not np.array_equal(density, self.reference):  # pyright: ignore[reportArgumentType]
             self.reference = np.array(density)
             self.respond = self._analytic(density) or self._by_difference(density)
         with self._solvent_follows():
-            response = self.respond(their_density(self.mf, change))
+            response = self.respond(to_pyscf_density(self.mf, change))
         return np.real(np.asarray(response)).reshape(density.shape)
 
     def _analytic(self, density: Any) -> Any:
@@ -63,7 +55,7 @@ class Builder:
         if not is_standard(bare, "get_veff", "pyscf.df.df_jk") or "get_veff" in vars(mf):
             return None
         # Any factors of D will do for orbitals: the kernel depends on D alone.
-        weights, factors = np.linalg.eigh(their_density(mf, density))
+        weights, factors = np.linalg.eigh(to_pyscf_density(mf, density))
         weights[np.abs(weights) < 1e-12] = 0
         with contextlib.suppress(NotImplementedError):
             mf = with_two_spins(mf) if is_a(mf, "ROHF") else mf
@@ -71,7 +63,7 @@ class Builder:
                 return mf.gen_response(factors, weights, hermi=1)
 
     def _by_difference(self, density: Any) -> Any:
-        matrix, fock = their_density(self.mf, density), self.fock(self.potential(density))
+        matrix, fock = to_pyscf_density(self.mf, density), self.fock(self.potential(density))
 
         def respond(change: np.ndarray) -> np.ndarray:
             step = _STEP / (np.linalg.norm(change) or 1)

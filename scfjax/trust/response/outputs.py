@@ -1,0 +1,39 @@
+"""The matrices, orbitals and levels that a solution reports, in the problem's own basis."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...core.algebra import matmul
+from ..energies import Matrices
+from ..orbitals import Frame, Orbitals, keep_canonical, sandwich
+from ..orbitals.degeneracy import Levels, shift_levels
+
+Outputs = dict[str, Array]
+
+
+def describe(frame: Frame, orbitals: Orbitals, density: Matrices, fock: Matrices) -> Outputs:
+    return {
+        "density": frame.ao_density(density),
+        "fock": sandwich(frame.dual.T, fock),
+        "orbitals": matmul(frame.basis, orbitals),
+        "orbital_energies": frame.levels(orbitals, fock),
+        "gap": frame.gap(orbitals, fock),
+    }
+
+
+def describe_smoothly(
+    frame: Frame, orbitals: Orbitals, density: Matrices, fock: Matrices, shifts: Levels
+) -> Outputs:
+    """For orbitals that are canonical here, but whose derivative does not keep them so.
+
+    `shifts` split the degenerate levels.
+    """
+    split = shift_levels(fock, orbitals, shifts)
+    outputs = describe(frame, keep_canonical(frame, orbitals, split), density, split)
+    return outputs | {"fock": sandwich(frame.dual.T, fock), "gap": frame.gap(orbitals, split)}
+
+
+def drop_spin_axes(frame: Frame, outputs: Outputs) -> Outputs:
+    """With the occupations, and with no spin axis where it has only one entry."""
+    outputs = outputs | {"occupations": jnp.asarray(frame.occupations, frame.basis.dtype)}
+    return {name: x[0] if x.shape[:1] == (1,) else x for name, x in outputs.items()}

@@ -1,0 +1,183 @@
+"""`minimise`: check the problem, choose the loop, and run it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from ..core.algebra import tree
+from ..core.checks import require_instance
+from ..core.derivatives import refusing_derivative
+from ..core.loop import (
+    AbstractSolve,
+    Loop,
+    Options,
+    Run,
+    SolveOptions,
+    is_staged,
+    is_transformed,
+    iterate_on_host,
+    with_solve_options,
+)
+from ..core.outcome import finish
+from ..core.scalars import is_traced
+from ..core.user_code import read_afresh
+from .auto import Auto
+from .auto.irrep_search import search_irreps
+from .minimiser import AbstractMinimiser, is_state_of
+from .problem import Problem
+from .response.unrolled import refuse_higher_derivatives
+from .search import ContinuedSearch, Search
+from .solution import Solution, add_builds, make_solution
+from .symmetry import check_symmetry
+from .thermal.free_energy import minimise_free_energy
+
+
+class _Default(int):
+    """A `max_steps` that the user did not give, so that the solver may choose another."""
+
+
+MAX_STEPS = _Default(1000)
+_TOLERANCES = 1e-6, 1e-3  # in float64 and in float32
+NEEDS_FLOAT64 = (
+    "This problem needs float64. To use it under jit, vmap or grad, call "
+    'jax.config.update("jax_enable_x64", True) at start-up.'
+)
+_SYMMETRIC = (
+    "Steps that keep a symmetry cannot follow a field that breaks it, so Unrolled gives no "
+    "derivative by the Hamiltonian. Use Implicit, or turn the symmetry off."
+)
+
+
+@with_solve_options(max_steps=MAX_STEPS)
+def minimise(
+    problem: Problem,
+    solver: AbstractMinimiser | None = None,
+    y0: Array | None = None,
+    **options: Unpack[SolveOptions],
+) -> Solution:
+    """Minimise an energy over idempotent density matrices.
+
+    Args:
+        problem: The overlap, the electrons and the energy.
+        solver: The solver. Default: `Auto()`. With smearing it is a mixer, by default
+            `mixers.Auto()`.
+        y0: A starting density matrix, such as an earlier solution's `value`, in place of the
+            problem's guess.
+        **options: The `SolveOptions`. `tol` bounds the Frobenius norm of FDS - SDF, with D counting
+            both electrons of a closed shell, and defaults to 1e-6, or 1e-3 in float32. With
+            smearing it is that of `scfjax.fixed_point`.
+            `max_steps`, 1000 by default, counts Fock and response builds. `Search` has its
+            `budget` in place of that default.
+    """
+    require_instance("problem", problem, Problem, "trust.Problem(overlap, electrons, energy)")
+    return minimise_with_callback(
+        problem if y0 is None else problem.with_start(y0), solver, options
+    )
+
+
+def minimise_with_callback(
+    problem: Problem, solver: Any, given: Any, callback: Callable[..., Any] | None = None
+) -> Solution:
+    """`minimise`. With a `callback` it loops in Python.
+
+    The callback takes each new state and returns the one to go on from. With smearing it takes
+    each D and its image.
+    """
+    if problem.float64 and problem.dtype != "float64":
+        if is_traced((problem, solver, given["tol"])) or is_staged():
+            raise ValueError(NEEDS_FLOAT64)
+        with jax.enable_x64(True):
+            solution = minimise_with_callback(problem, solver, given | {"throw": False}, callback)
+            return finish(jax.device_get(solution), given["throw"])
+    problem = check_symmetry(problem.check_core().map_functions(read_afresh))
+    if not isinstance(solver, Search):  # so that it shares compiled code with problems without them
+        problem = tree.replace(problem, other_guesses=())
+    if problem.smearing is not None:
+        solution = minimise_free_energy(problem, solver, given, callback)
+        return refuse_higher_derivatives(solution, given["adjoint"])
+
+    solver = Auto() if solver is None else solver
+    require_instance("solver", solver, AbstractMinimiser, "trust.Auto()")
+    if isinstance(solver, Search):
+        solution = _search(problem, solver, given, callback)
+    else:
+        options = Options.of(given, problem.dtype, _TOLERANCES)
+        solution = _descend(problem, solver, options, callback)
+    return finish(refuse_higher_derivatives(solution, given["adjoint"]), given["throw"])
+
+
+def _search(problem: Problem, search: Search, given: Any, callback: Any) -> Solution:
+    """A search begins as `Auto` does. If that is several descents, it goes on from their end."""
+    options, first = Options.of(given, problem.dtype, _TOLERANCES), None
+    if not options.implicit:
+        raise ValueError("trust.Search has no numbers to tune, and is not unrolled. Use Implicit.")
+    if given["max_steps"] is MAX_STEPS:
+        if problem.searches_irreps and not search.budget and options.stored is None:
+            quiet = tree.replace(options, derivative_throws=False)
+            first = tree.stop_gradient(_descend(problem, Auto(), quiet, None))
+            search = ContinuedSearch(None, search.seed, search.guesses, first.stats["num_evals"])
+            problem = tree.replace(problem, guess=first.value.reshape(problem.guess.shape))
+        options = tree.replace(options, max_steps=search.most_steps(MAX_STEPS))
+    solution = _descend(problem, search, options, callback)
+    if first is not None:
+        budget = solution.budget + first.stats["num_evals"]
+        solution = Solution.of(add_builds(solution, first), budget=budget)
+    if is_traced(solution.result):  # where the list of minima keeps its fixed length
+        return solution
+    found = [each for each in solution.minima if np.isfinite(tree.stop_gradient(each.energy))]
+    return Solution.of(solution, minima=found)
+
+
+def _descend(problem: Problem, solver: Any, options: Options, callback: Any) -> Solution:
+    """One compiled solve if it can be. Otherwise Python joins the steps, or the descents."""
+    if not (isinstance(solver, Auto) and solver.check_stability and options.implicit):
+        problem = tree.replace(problem, searches_irreps=False)
+    on_host = callback is not None or problem.energy.loops_in_python(problem, solver, options)
+    if not on_host and (is_transformed() or not problem.searches_irreps):
+        return _Minimisation(problem, solver).run(options)
+    run = _run(options, problem, solver, callback)
+    if problem.searches_irreps:
+        again = functools.partial(_run, tree.replace(options, stored=None))
+        run = search_irreps(run, problem, solver, again)
+    return make_solution(solver, run, problem.irreps, None, None)
+
+
+def _run(options: Options, problem: Problem, solver: Any, callback: Any = None) -> Run:
+    """The steps of a single descent."""
+    problem = tree.replace(problem, searches_irreps=False)
+    if callback is None and not problem.energy.loops_in_python(problem, solver, options):
+        solution = _Minimisation(problem, solver).run(options)
+        return Run(solution.state, solution.stats["num_steps"], solution.history)
+    start, callback = solver.init(problem, tol=options.tol), callback or (lambda state: state)
+    is_own = functools.partial(is_state_of, problem)
+    return iterate_on_host(lambda old: callback(solver.step(problem, old)), start, options, is_own)
+
+
+class _Minimisation(AbstractSolve[Solution]):
+    problem: Problem
+    solver: AbstractMinimiser
+
+    def loop(self, prepared: None, options: Options) -> Loop:
+        problem = self.problem.traceable()
+        seen, solver, tol = options.adjoint.guard((problem, self.solver, options.tol))
+        if problem.irreps is not None and not options.implicit:
+            fields = getattr(seen.energy, "core", seen.energy)
+            seen = tree.replace(seen, overlap=refusing_derivative(seen.overlap, fields, _SYMMETRIC))
+
+        def conclude(run: Run) -> Solution:
+            if problem.searches_irreps:
+                again = functools.partial(_run, tree.replace(options, stored=None, tol=tol))
+                run = search_irreps(run, seen, solver, again)
+            return make_solution(solver, run, problem.irreps, problem, options)
+
+        return Loop(
+            start=lambda: solver.init(seen, tol=tol),
+            step=Partial(type(solver).step, solver, seen),
+            conclude=conclude,
+            is_own=lambda state: is_state_of(seen, state),
+        )
