@@ -28,6 +28,7 @@ nav:
       - The default orbital-free minimiser: methods/ofdft.md
       - The default solver for molecules: methods/trust.md
       - The derivative at a singular fixed point: methods/singular.md
+      - The response of Kohn-Sham solids: methods/response.md
   - Benchmarks: benchmarks.md
   - The papers' tables: papers.md
   - API reference: api.md
