@@ -22,7 +22,7 @@ def cycle(setup: Setup, density: Field, previous: Bands, tolerances: Levels) -> 
     hamiltonians = setup.hamiltonians(potential)
     levels, orbitals, errors = diagonalise(model, hamiltonians, previous.orbitals, tolerances)
     occupations = occupy(model, levels)
-    ensemble, states = fill_bands(hamiltonians, orbitals, occupations)
+    ensemble, states = fill_bands(hamiltonians, orbitals, occupations)  # the output density
 
     # No derivative passes through the eigensolver. Perturbation theory supplies them.
     ensemble = with_linear_response(ensemble, model, hamiltonians, orbitals)

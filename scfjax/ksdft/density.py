@@ -27,7 +27,9 @@ class Ensemble(NamedTuple):
     levels: Levels
 
 
-def fill_bands(h: Hamiltonians, orbitals: Orbitals, filling: Occupations) -> tuple[Ensemble, Field]:
+def fill_bands(
+    h: Hamiltonians, orbitals: Orbitals, occupations: Occupations
+) -> tuple[Ensemble, Field]:
     """The ensemble, and its states at the Fermi level, per Hartree and grid point."""
 
     def of_band(transform: Transform, orbital: Array, electrons: Scalar, states: Scalar) -> Any:
@@ -35,10 +37,11 @@ def fill_bands(h: Hamiltonians, orbitals: Orbitals, filling: Occupations) -> tup
         square = (values.real**2 + values.imag**2) / values.size
         return electrons * square, states * square
 
-    charges, states = _sum_over_bands(h, of_band, 2, orbitals, filling.electrons, filling.states)
-    partners = scale_bands(filling.electrons, orbitals)
-    thermal = filling.fermi_levels, filling.entropy, filling.levels
-    return Ensemble(filling.free_energy, charges, partners, *thermal), states.sum(0)
+    levels, electrons, states, fermi_levels, entropy, free_energy = occupations
+    charges, local_states = _sum_over_bands(h, of_band, 2, orbitals, electrons, states)
+    partners = scale_bands(electrons, orbitals)
+    ensemble = Ensemble(free_energy, charges, partners, fermi_levels, entropy, levels)
+    return ensemble, local_states.sum(0)
 
 
 def pair_density(h: Hamiltonians, orbitals: Orbitals, partners: Orbitals) -> Field:

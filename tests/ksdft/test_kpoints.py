@@ -145,12 +145,12 @@ def test_a_mesh_is_kept_through_a_relaxation_but_not_for_another_structure():
     atoms = bulk("Si")
     sampling = sampling_of(atoms)
     atoms.set_cell(atoms.cell * 1.03, scale_atoms=True)
-    assert sampling.serves(atoms) and sampling_of(atoms).mesh != sampling.mesh
+    assert sampling.still_suits(atoms) and sampling_of(atoms).mesh != sampling.mesh
     atoms.set_cell(atoms.cell * 1.1, scale_atoms=True)
-    assert not sampling.serves(atoms) and not sampling.serves(bulk("Ge"))
+    assert not sampling.still_suits(atoms) and not sampling.still_suits(bulk("Ge"))
     pair = Atoms("H2", [[0, 0, 0], [0, 0, 0.7]], cell=[5, 5, 5], pbc=True)
     sampling = sampling_of(pair)
     pair.positions[1, 2] = 1.0
-    assert sampling.serves(pair) and sampling_of(pair).mesh != sampling.mesh
+    assert sampling.still_suits(pair) and sampling_of(pair).mesh != sampling.mesh
     pair.positions[1, 2] = 2.5
-    assert not sampling.serves(pair)
+    assert not sampling.still_suits(pair)

@@ -158,16 +158,11 @@ class KohnSham(DensityCalculator):
     def _solve(self) -> None:
         old, last = self.problem, self.solution
         new, density, orbitals, self._levels = self._next_problem(), None, None, None
-        if old is not None and last is not None and last.converged and _is_alike(old, new):
+        if old is not None and last is not None and last.converged and _can_extrapolate(old, new):
             new, density, orbitals = extrapolate_density(old, last, new)
         problem, solution = self._solve_from(new, density, orbitals)
         if self.settings["symmetry"] is None:
-            basis, orbitals = problem.basis, solution.aux.orbitals
-            for lower, density in split_open_shells(problem, solution, self._mesh(), self._cutoff):
-                start = orbitals if np.array_equal(lower.basis.kpoints, basis.kpoints) else None
-                lower, broken = self._solve_from(lower, density, start)
-                if broken.energy < solution.energy - _LOWER:
-                    problem, solution = lower, broken
+            problem, solution = self._lowest_with_split_shells(problem, solution)
         self.problem, self.solution = problem, solution
         assert self.atoms is not None
         require_weak_dipole(self.atoms, problem.system, solution.density)
@@ -175,6 +170,18 @@ class KohnSham(DensityCalculator):
         self.results["energy"] = energy_at_zero_smearing(problem, solution.aux) * HARTREE
         electrons = solution.aux.occupations.sum(2) @ problem.basis.weights
         self.results["magmom"] = float(electrons[0] - electrons[-1])
+
+    def _lowest_with_split_shells(
+        self, problem: ksdft.Problem, solution: Solution
+    ) -> tuple[ksdft.Problem, Solution]:
+        """Solve again in each subgroup that splits a partly filled level, and keep the lowest."""
+        kpoints, orbitals = problem.basis.kpoints, solution.aux.orbitals
+        for lower, density in split_open_shells(problem, solution, self._mesh(), self._cutoff):
+            start = orbitals if np.array_equal(lower.basis.kpoints, kpoints) else None
+            lower, broken = self._solve_from(lower, density, start)
+            if broken.energy < solution.energy - _LOWER:
+                problem, solution = lower, broken
+        return problem, solution
 
     def _solve_from(
         self, problem: ksdft.Problem, density: Any, orbitals: Any
@@ -206,7 +213,7 @@ class KohnSham(DensityCalculator):
         require_isolated(atoms, settings["charge"])
         try:
             system, cutoff = self._next_system(atoms)
-            if self._sampling is None or not self._sampling.serves(atoms):
+            if self._sampling is None or not self._sampling.still_suits(atoms):
                 self._sampling = self._sampling_of(atoms, system.pseudopotentials)
             return ksdft.Problem(
                 system,
@@ -325,7 +332,7 @@ class KohnSham(DensityCalculator):
         return self.problem
 
 
-def _is_alike(old: ksdft.Problem, new: ksdft.Problem) -> bool:
+def _can_extrapolate(old: ksdft.Problem, new: ksdft.Problem) -> bool:
     """New initial moments ask for a new start."""
     same_moments = np.array_equal(old.initial_magnetisation, new.initial_magnetisation)  # pyright: ignore[reportArgumentType]
     return same_moments and is_near(old.system, new.system)

@@ -51,7 +51,7 @@ class Sampling(NamedTuple):
                     _refuse_hopping(axis, hopping(distances[..., [i]] + _WIDENINGS / (2 * BOHR)))
         return cls(as_mesh(sizes, cell), atoms.copy())
 
-    def serves(self, atoms: Atoms) -> bool:
+    def still_suits(self, atoms: Atoms) -> bool:
         """A new mesh would put a step into the energy, so one is kept through a relaxation."""
         old = self.atoms
         if not (np.array_equal(old.numbers, atoms.numbers) and np.array_equal(old.pbc, atoms.pbc)):
