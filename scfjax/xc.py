@@ -65,6 +65,6 @@ class _Point(Density):
         return 0.0
 
     @property
-    def _clipped(self) -> Array:
+    def _nonnegative_rho(self) -> Array:
         """The total alone: an empty spin is exactly zero here, where a clip would halve a slope."""
         return jnp.maximum(self.rho, 0)

@@ -65,11 +65,13 @@ class Density:
     def positive(self) -> Field:
         """The density, raised just enough that its powers and their derivatives stay finite."""
         floor = 1e-30 if epsilon(self.rho) < 1e-10 else 1e-12
-        if self._phi is not None:
-            return self.rho + floor
-        # Each spin is clipped on its own, or a negative one would give a polarisation beyond one.
+        return (self.rho if self._phi is not None else self._nonnegative_rho) + floor
+
+    @property
+    def _nonnegative_rho(self) -> Field:
+        """Each spin on its own, or a negative one would give a polarisation beyond one."""
         clipped = jnp.maximum(self._by_spin, 0)
-        return (clipped[0] + clipped[1] if self.polarised else clipped) + floor
+        return clipped[0] + clipped[1] if self.polarised else clipped
 
     @cached_property
     def log(self) -> Field:

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from ..core import outcome
 from ..core.algebra import epsilon, tree
-from ..core.derivatives import refusing_derivative
+from ..core.derivatives import refusing_derivative, refusing_short_path
 from ..core.loop import Options, Run, solver_jit
 from ..core.scalars import Count, Flag, Scalar
 from .minimiser import AbstractMinimiser
@@ -16,7 +16,7 @@ from .orbitals.canonical import fix_signs
 from .problem import Problem
 from .response.implicit import attach_derivatives
 from .response.outputs import describe, drop_spin_axes
-from .response.unrolled import describe_unrolled, refuse_short_path
+from .response.unrolled import describe_unrolled
 from .search import Minimum
 
 _ONLY_FINDINGS = (
@@ -85,7 +85,7 @@ def make_solution(
     elif options is not None:
         outputs = describe_unrolled(frame, canonical, point)
         if Rotations(frame, point.orbitals).count > 0:
-            outputs = refuse_short_path(outputs, solution, run.state.tol, problem)
+            outputs = refusing_short_path(outputs, solution, run.state.tol, problem)
     outputs = drop_spin_axes(frame, outputs)
     outputs |= refusing_derivative(solver.findings(run.state), (problem, solver), _ONLY_FINDINGS)
     value, aufbau = outputs.pop("density"), outputs["gap"] > -run.state.tol

@@ -1,13 +1,10 @@
 """Derivatives through the steps of a solve, and the cases in which they would be wrong."""
 
-from typing import Any, TypeVar
-
-import jax.numpy as jnp
+from typing import TypeVar
 
 from ...core.algebra import matmul, tree
-from ...core.derivatives import AbstractAdjoint, Unrolled, refusing_derivative
-from ...core.outcome import Solution
-from ...core.scalars import Real, is_traced
+from ...core.derivatives import AbstractAdjoint, Unrolled
+from ...core.scalars import is_traced
 from ..orbitals import Frame, Orbitals, Point
 from ..orbitals.canonical import splitting_within_shells
 from ..orbitals.derivative_order import derivative_order, up_to_order
@@ -15,11 +12,6 @@ from .outputs import Outputs, describe_smoothly
 
 T = TypeVar("T")
 
-_LEAST_FALL = 100  # of the residual; the derivative's error falls about as far
-_NO_STEPS = (
-    f"The solve started at its solution, or within {_LEAST_FALL} times `tol` of it, so Unrolled "
-    "has too few steps for a derivative. Use Implicit, a smaller `tol`, or another start."
-)
 _FIRST_ONLY = "Unrolled, trust.minimise has first derivatives only. Use Implicit for higher ones."
 
 
@@ -29,12 +21,6 @@ def describe_unrolled(frame: Frame, canonical: Orbitals, point: Point) -> Output
     shifts = splitting_within_shells(frame, canonical, point.fock, derivative_order(point.fock))
     orbitals = matmul(point.orbitals, within_shells)
     return describe_smoothly(frame, orbitals, point.density, point.fock, shifts)
-
-
-def refuse_short_path(outputs: T, solution: Solution, tol: Real, inputs: Any) -> T:
-    """The derivative converges along with the solve, so its start must not be too near the end."""
-    short = solution.converged & ~jnp.any(solution.history["residual_norm"] > _LEAST_FALL * tol)
-    return tree.where(short, refusing_derivative(outputs, inputs, _NO_STEPS), outputs)
 
 
 def refuse_higher_derivatives(solution: T, adjoint: AbstractAdjoint) -> T:

@@ -12,7 +12,6 @@ from ...core.scalars import Scalar
 from ..energies import Matrices
 from ..orbitals import sandwich
 from ..problem import Problem
-from ..response.unrolled import refuse_short_path
 from ..solution import Solution
 from .map import ThermalMap
 
@@ -37,12 +36,8 @@ def minimise_free_energy(problem: Problem, mixer: Any, given: Any, callback: Any
         solution = fixed_point(step_on_host, mixer, thermal.y0, jit=False, **given)
         return Solution.of(solution, **_properties(thermal, solution.value, None))
     solution = fixed_point(thermal, mixer, _start(options.adjoint.guard(thermal)), **given)
-    value, linear = solution.value, None
-    if options.implicit:
-        linear = options.linear_solver(tree.stop_gradient(solution))
-    else:
-        value = refuse_short_path(value, solution, solution.state.tol, thermal)
-    return Solution.of(solution, value=value, **_compiled_properties(thermal, value, linear))
+    linear = options.linear_solver(tree.stop_gradient(solution)) if options.implicit else None
+    return Solution.of(solution, **_compiled_properties(thermal, solution.value, linear))
 
 
 @solver_jit
