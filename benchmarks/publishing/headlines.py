@@ -21,8 +21,8 @@ def right_answers():
             f"jaxopt, tuned: {mixer('jaxopt Anderson')}. SciPy, tuned: {scipy}",
         ),
         (
-            f"The lower of the two codes' minima, for {lower + equal + higher} open-shell and "
-            "stretched molecules, all but one of them unseen",
+            f"An energy at least as low as the other code's, for {lower + equal + higher} "
+            "open-shell and stretched molecules, all but one of them unseen",
             lower + equal,
             f"PySCF's Newton solver with restarts: {equal + higher}",
         ),

@@ -29,7 +29,7 @@ def provenance(labelled, results):
     for label, row in labelled.items():
         labels[describe(results["runs"][row["run"]])].append(label)
     main, *others = sorted(labels, key=lambda run: -len(labels[run]))
-    return ". ".join([main, *(f"For {'; '.join(labels[run])}: {run}" for run in others)])
+    return ". ".join([main, *(f"Rows {' and '.join(labels[run])}: {run}" for run in others)])
 
 
 def fill(place):
@@ -40,6 +40,7 @@ def fill(place):
         results = stored.load(script)
         labelled = stored.by_label(results["tables"][table])
         rows = [[label, *(row[x] for x in header[1:])] for label, row in labelled.items()]
+        rows = [row for row in rows if any(cell != "" for cell in row[1:])]
         caption = [f"<small>`benchmarks/{script}.py`: {provenance(labelled, results)}.</small>"]
     lines = "\n".join(map(line, [header, ["---"] * len(header), *rows]))
     return "\n\n".join([f"<!-- results: {script}/{table} -->", lines, *caption, "<!-- end -->"])

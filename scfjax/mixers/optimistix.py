@@ -13,26 +13,31 @@ from ..core.algebra import tree
 from ..core.scalars import Flag, Scalar
 from .base import AbstractMixer, MixerState, cast_like
 from .fixed_point import as_mixer
+from .space import add
+
+_SHORT_STEP = 0.1  # relative to y
 
 
 class _State(eqx.Module):
     mixer: MixerState
     converged: Flag
     finite: Flag
+    of_map: bool = eqx.field(static=True)
 
 
 class Mixing(optx.AbstractRootFinder):
     """A mixer for `optx.fixed_point` and `optx.root_find`.
 
-    `Auto()` seeks the attracting point here, as in `scfjax.fixed_point`. Optimistix does not tell
-    a solver which of the two calls it serves, so for any root take `Auto(attracting=False)`.
+    Optimistix does not tell a solver which of the two calls it serves. So `Auto()` seeks the
+    attracting point if the residual is written F(y) - y, as in `optx.fixed_point`, and otherwise
+    any root.
 
     It stops when `norm(residual / (atol + rtol |y|))` is at most 1. Optimistix's default
     derivative forms the dense Jacobian; for a large problem give its `ImplicitAdjoint` an
     iterative solver, or use `scfjax.fixed_point`.
     """
 
-    mixer: AbstractMixer = eqx.field(converter=lambda mixer: as_mixer(mixer).for_map())
+    mixer: AbstractMixer = eqx.field(converter=as_mixer)
     rtol: float = 1e-8
     atol: float = 1e-8
     norm: Callable[[PyTree], Scalar] = optx.max_norm
@@ -40,7 +45,7 @@ class Mixing(optx.AbstractRootFinder):
     def init(
         self, fn: Any, y: PyTree, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
     ) -> _State:
-        return _State(self.mixer.init(y), jnp.array(False), jnp.array(True))
+        return _State(self.mixer.init(y), jnp.array(False), jnp.array(True), _is_map(fn, y, args))
 
     def step(
         self, fn: Any, y: PyTree, args: Any, options: Any, state: _State, tags: Any
@@ -48,10 +53,13 @@ class Mixing(optx.AbstractRootFinder):
         residual, aux = fn(y, args)
         residual = cast_like("The residual", residual, y)
         scaled = jax.tree.map(lambda r, x: r / (self.atol + self.rtol * jnp.abs(x)), residual, y)
-        converged = self.norm(scaled) <= 1
-        proposed, memory = self.mixer.step(y, residual, state.mixer, aux)
+        mixer = self.mixer.for_map() if state.of_map else self.mixer
+        proposed, memory = mixer.step(y, residual, state.mixer, aux)
+        # A y that runs away meets any relative tolerance in the end, but its steps stay long.
+        at_rest = tree.norm(add(proposed, -1, y)) <= _SHORT_STEP * tree.norm(y)
+        converged = (self.norm(scaled) <= 1) & (at_rest | (self.norm(residual) <= self.atol))
         y = tree.where(converged, y, proposed)
-        return y, _State(memory, converged, jnp.isfinite(optx.max_norm(y))), aux
+        return y, _State(memory, converged, jnp.isfinite(optx.max_norm(y)), state.of_map), aux
 
     def terminate(
         self, fn: Any, y: PyTree, args: Any, options: Any, state: _State, tags: Any
@@ -71,3 +79,12 @@ class Mixing(optx.AbstractRootFinder):
         result: optx.RESULTS,
     ) -> tuple[PyTree, Any, dict[str, Any]]:
         return y, aux, {}
+
+
+def _is_map(residual: Any, y: PyTree, args: Any) -> bool:
+    """Whether the last thing that the function does is to subtract y."""
+    program = jax.make_jaxpr(lambda y: residual(y, args)[0])(y).jaxpr
+    # Optimistix passes each output through an identity with a derivative rule.
+    operations = [each for each in program.eqns if each.primitive.name != "custom_jvp_call"]
+    last = operations[-len(program.invars) :]
+    return [each.invars[1] for each in last if each.primitive.name == "sub"] == program.invars

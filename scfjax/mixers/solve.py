@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from ..core import outcome
 from ..core.algebra import epsilon, tree
-from ..core.derivatives import refusing_short_path
+from ..core.derivatives import refuse_short_path
 from ..core.loop import Loop, Options, Run, iterate_on_host
 from ..core.outcome import RESULTS
 from .base import AbstractMixer
@@ -40,7 +40,7 @@ def mixing_loop(
     def conclude(run: Run) -> outcome.Solution:
         solution = _solution(run, run.state.best.y, run.state.best.aux)
         if not options.implicit:
-            y, aux = refusing_short_path((solution.value, solution.aux), solution, seen.tol, seen)
+            y, aux = refuse_short_path((solution.value, solution.aux), solution, seen.tol, seen)
             solution = Solution.of(solution, value=y, aux=aux)
         return complete(solution)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ..core import outcome
 from ..core.algebra import Closure, epsilon
 from ..core.checks import limit_for_each, require_instance, require_memory, require_range
-from ..core.derivatives import refusing_short_path
+from ..core.derivatives import refuse_short_path
 from ..core.loop import AbstractSolve, Loop, Options, Run, SolveOptions, with_solve_options
 from ..core.outcome import RESULTS, finish
 from ..core.scalars import Real, Scalar, as_leaf
@@ -42,6 +42,7 @@ class Solution(outcome.Solution):
     """
 
     if TYPE_CHECKING:
+        value: Field
         energy: Scalar
         terms: dict[str, Scalar]
         density: Field
@@ -151,7 +152,7 @@ def _solution(system: System, functional: Functional, run: Run, options: Options
             energy, outputs, build_problem, system, options.linear_solver(solution)
         )
     else:
-        outputs = refusing_short_path(outputs, solution, run.state.stopping.tol, system)
+        outputs = refuse_short_path(outputs, solution, run.state.stopping.tol, system)
     phi, density, terms, multiplier = outputs
     found = {"energy": energy, "terms": terms, "density": density}
     return Solution.of(solution, value=phi, chemical_potential=multiplier[..., 0, 0, 0], **found)

@@ -76,7 +76,8 @@ class Group:
         """The program of one solve, and the outlines of its `Solution` and of its marks."""
         first = {name: np.asarray(values[0]) for name, values in self.settings.items()}
         inputs = self.problems[0], first, self.fixed, None, np.array(0, np.int32)
-        program, arrays, rest = eqx.filter_make_jaxpr(lambda *x: _member(self.solve, *x))(*inputs)
+        member = functools.partial(_member, self.solve)
+        program, arrays, rest = eqx.filter_make_jaxpr(member)(*inputs)
         return program, *eqx.combine(arrays, rest)[:2]
 
 

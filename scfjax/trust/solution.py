@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from ..core import outcome
 from ..core.algebra import epsilon, tree
-from ..core.derivatives import refusing_derivative, refusing_short_path
+from ..core.derivatives import refuse_derivative, refuse_short_path
 from ..core.loop import Options, Run, solver_jit
 from ..core.scalars import Count, Flag, Scalar
 from .minimiser import AbstractMinimiser
@@ -49,6 +49,7 @@ class Solution(outcome.Solution):
     """
 
     if TYPE_CHECKING:
+        value: Float[Array, "*spins basis basis"]
         energy: Scalar = eqx.field(init=False)
         fock: Float[Array, "*spins basis basis"] = eqx.field(init=False)
         orbitals: Float[Array, "*spins basis orbitals"] = eqx.field(init=False)
@@ -85,9 +86,9 @@ def make_solution(
     elif options is not None:
         outputs = describe_unrolled(frame, canonical, point)
         if Rotations(frame, point.orbitals).count > 0:
-            outputs = refusing_short_path(outputs, solution, run.state.tol, problem)
+            outputs = refuse_short_path(outputs, solution, run.state.tol, problem)
     outputs = drop_spin_axes(frame, outputs)
-    outputs |= refusing_derivative(solver.findings(run.state), (problem, solver), _ONLY_FINDINGS)
+    outputs |= refuse_derivative(solver.findings(run.state), (problem, solver), _ONLY_FINDINGS)
     value, aufbau = outputs.pop("density"), outputs["gap"] > -run.state.tol
     return Solution.of(solution, value=value, energy=energy, aufbau=aufbau, **outputs)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..core.algebra import tree
 from ..core.checks import require_instance
-from ..core.derivatives import refusing_derivative
+from ..core.derivatives import refuse_derivative
 from ..core.loop import (
     AbstractSolve,
     Loop,
@@ -75,12 +75,10 @@ def minimise(
             `budget` in place of that default.
     """
     require_instance("problem", problem, Problem, "trust.Problem(overlap, electrons, energy)")
-    return minimise_with_callback(
-        problem if y0 is None else problem.with_start(y0), solver, options
-    )
+    return run_minimiser(problem if y0 is None else problem.with_start(y0), solver, options)
 
 
-def minimise_with_callback(
+def run_minimiser(
     problem: Problem, solver: Any, given: Any, callback: Callable[..., Any] | None = None
 ) -> Solution:
     """`minimise`. With a `callback` it loops in Python.
@@ -92,7 +90,7 @@ def minimise_with_callback(
         if is_traced((problem, solver, given["tol"])) or is_staged():
             raise ValueError(NEEDS_FLOAT64)
         with jax.enable_x64(True):
-            solution = minimise_with_callback(problem, solver, given | {"throw": False}, callback)
+            solution = run_minimiser(problem, solver, given | {"throw": False}, callback)
             return finish(jax.device_get(solution), given["throw"])
     problem = check_symmetry(problem.check_core().map_functions(read_afresh))
     if not isinstance(solver, Search):  # so that it shares compiled code with problems without them
@@ -167,7 +165,7 @@ class _Minimisation(AbstractSolve[Solution]):
         seen, solver, tol = options.adjoint.guard((problem, self.solver, options.tol))
         if problem.irreps is not None and not options.implicit:
             fields = getattr(seen.energy, "core", seen.energy)
-            seen = tree.replace(seen, overlap=refusing_derivative(seen.overlap, fields, _SYMMETRIC))
+            seen = tree.replace(seen, overlap=refuse_derivative(seen.overlap, fields, _SYMMETRIC))
 
         def conclude(run: Run) -> Solution:
             if problem.searches_irreps:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from scfjax.core.loop import keeping_programs, programs
+from scfjax.core.loop import programs, use_disk_cache
 from tests.test_manual import ROOT
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME moves the folder")
@@ -32,7 +32,7 @@ def run(function=jnp.sin):
 
     jax.monitoring.register_event_listener(listen)
     try:
-        with keeping_programs():
+        with use_disk_cache():
             value = jax.jit(lambda x: function(x))(np.ones(()))
     finally:
         jax.monitoring.unregister_event_listener(listen)

@@ -201,13 +201,17 @@ def test_every_way_in_takes_the_same_steps():
         np.testing.assert_allclose(front_door(fn, solver, problem.y0).value, y, atol=1e-8)
 
 
-def test_the_default_in_optimistix_is_that_of_fixed_point():
-    magnet = scfjax.problems.CurieWeiss()
-    found = optx.fixed_point(magnet.fn, scfjax.Mixing(mixers.Auto()), magnet.y0)
-    assert found.value == pytest.approx(0.9575040)
-    # A residual of the other sign has no attracting root, and its root is found all the same.
-    found = optx.root_find(lambda y, _: y - jnp.cos(y), scfjax.Mixing(mixers.Auto()), jnp.zeros(3))
-    np.testing.assert_allclose(found.value, 0.73908513)
+def test_the_default_in_optimistix_is_that_of_each_call():
+    solver = scfjax.Mixing(mixers.Auto())
+    found = optx.fixed_point(lambda y, _: {"m": jnp.tanh(2 * y["m"])}, solver, {"m": 0.1})
+    assert found.value["m"] == pytest.approx(0.9575040)
+    assert optx.root_find(lambda y, _: y**2 - 2, solver, 1.0).value == pytest.approx(2**0.5)
+
+
+def test_a_runaway_does_not_meet_the_relative_tolerance():
+    solver = scfjax.Mixing(mixers.Auto())
+    found = optx.fixed_point(lambda y, _: y + jnp.exp(y) - 2, solver, jnp.array([0.5]))
+    assert found.value == pytest.approx(np.log(2))
 
 
 def test_the_map_may_be_another_program():

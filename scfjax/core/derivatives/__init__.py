@@ -3,7 +3,7 @@
 `adjoints` has what users choose from. A family attaches implicit derivatives with `if_solved`,
 around `stationary_point` for a minimum or `returned_root` for a root. `call_host` and
 `host_derivative` bring in code that JAX cannot trace. An output that gets no derivative goes
-through `refusing_derivative`, so that it never passes for a constant.
+through `refuse_derivative`, so that it never passes for a constant.
 """
 
 from .adjoints import AbstractAdjoint, Implicit, Unrolled
@@ -16,7 +16,7 @@ from .jacobian import Equation
 from .linear_maps import as_real_vector, operations_in, symmetric_call
 from .linear_solver import Conditioning, LinearSolver
 from .primitives import Operation
-from .refusal import refusing_derivative
+from .refusal import refuse_derivative
 from .rules import with_derivative
-from .short_paths import refusing_short_path
+from .short_paths import refuse_short_path
 from .tuning import convergence_cost

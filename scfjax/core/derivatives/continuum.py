@@ -29,7 +29,7 @@ from ..algebra import divide, epsilon, tree
 from ..control import only_if
 from ..krylov import Operator, Vector, conjugate_residual
 from ..scalars import Flag, Scalar
-from .diagnosis import Diagnosis, breaks_the_law, diagnose
+from .diagnosis import Diagnosis, diagnose, violates_conservation
 from .jacobian import Equation, Jacobian, noise
 from .linear_maps import as_real_vector, can_trace, linear_call, partition_by_tangent, tangent_of
 from .linear_solver import PATH_DEPENDENT, PATH_LOST, SINGULAR, SOLVED, Answer, LinearSolver
@@ -52,27 +52,27 @@ def _change(
 ) -> Vector:
     y, fixed = tree.stop_gradient((root, params))
     equation = equation.with_transposable_preconditioner(y, fixed)
-    push = -tangent_of(lambda p: equation.residual(root, p), params, change)
+    source_term = -tangent_of(lambda p: equation.residual(root, p), params, change)
     jacobian = equation.jacobian_at(root, params)
     if equation.isolated:
-        return _at_isolated_root(jacobian, push, solver)
+        return _at_isolated_root(jacobian, source_term, solver)
     diagnosis = diagnose(equation, y, fixed, solver)
     conserved, by_law = _conserved_part(equation, jacobian, root, params, change, diagnosis, solver)
     path_decides = diagnosis.singular & ~conserved
-    z = by_law + _travelled_part(equation, fixed, change, path_decides)
+    z = by_law + _unrolled_tangent(equation, fixed, change, path_decides)
     system = _System(
         jacobian,
         diagnosis,
         path_decides,
-        breaks_the_law(equation, y, fixed, change, diagnosis),
+        violates_conservation(equation, y, fixed, change, diagnosis),
         solver,
     )
     return lax.custom_linear_solve(
-        system.times, jnp.stack([push, z]), system.solve, system.solve_transposed
+        system.times, jnp.stack([source_term, z]), system.solve, system.solve_transposed
     )[0]
 
 
-def _at_isolated_root(jacobian: Jacobian, push: Vector, solver: LinearSolver) -> Vector:
+def _at_isolated_root(jacobian: Jacobian, source_term: Vector, solver: LinearSolver) -> Vector:
     gain = lax.stop_gradient(jacobian.sizes().gain)
 
     def inverse(side: Jacobian) -> Callable[[Any, Vector], Vector]:
@@ -81,7 +81,9 @@ def _at_isolated_root(jacobian: Jacobian, push: Vector, solver: LinearSolver) ->
             solver.solve_general(side.times, precondition, rhs)
         )
 
-    return lax.custom_linear_solve(jacobian.times, push, inverse(jacobian), inverse(jacobian.T))
+    return lax.custom_linear_solve(
+        jacobian.times, source_term, inverse(jacobian), inverse(jacobian.T)
+    )
 
 
 def _conserved_part(
@@ -160,7 +162,7 @@ def _directional_derivative(
     return exact if smooth else by_differences
 
 
-def _travelled_part(equation: Equation, params: Any, change: Any, path_decides: Flag) -> Vector:
+def _unrolled_tangent(equation: Equation, params: Any, change: Any, path_decides: Flag) -> Vector:
     """The derivative of the steps, in forward mode. It has no part in reverse mode."""
     zeros = jnp.zeros_like(equation.start(params))
     # A linear call maps a vector to one like it, so z and the change of the parameters share one.
@@ -184,13 +186,13 @@ class _System(NamedTuple):
 
     Attributes:
         path_decides: Whether the null part of dy depends on the steps that were taken.
-        law_broken: Whether the first equation is known to have no answer.
+        conservation_violated: Whether the first equation is known to have no answer.
     """
 
     jacobian: Jacobian
     diagnosis: Diagnosis
     path_decides: Flag
-    law_broken: Flag
+    conservation_violated: Flag
     solver: LinearSolver
 
     def times(self, unknowns: Pair) -> Pair:
@@ -198,10 +200,10 @@ class _System(NamedTuple):
         return jnp.stack([self.jacobian.times(dy), dy - self._into_range(x)])
 
     def solve(self, _: Any, given: Pair) -> Pair:
-        (push, z), jacobian, singular = given, self.jacobian, self.diagnosis.singular
-        rhs = only_if(singular, lambda: push - jacobian.times(z), push)
+        (source_term, z), jacobian, singular = given, self.jacobian, self.diagnosis.singular
+        rhs = only_if(singular, lambda: source_term - jacobian.times(z), source_term)
         first = self._first_solve(
-            jacobian, rhs, tree.norm(push) + self.diagnosis.sizes.norm * tree.norm(z)
+            jacobian, rhs, tree.norm(source_term) + self.diagnosis.sizes.norm * tree.norm(z)
         )
         cause = jnp.where(self.path_decides & ~jnp.isfinite(tree.norm(z)), PATH_LOST, first.cause)
         dy = self.solver.value_or_failure(Answer(z + first.value, cause))
@@ -210,15 +212,19 @@ class _System(NamedTuple):
         return jnp.stack([dy, jnp.where(second.cause == SOLVED, second.value, jnp.nan)])
 
     def solve_transposed(self, _: Any, given: Pair) -> Pair:
-        (pull, other), back, singular = given, self.jacobian.T, self.diagnosis.singular
-        rhs = other + only_if(singular, lambda: back.times(back.precondition(pull)), pull)
+        (gradient, other), back, singular = given, self.jacobian.T, self.diagnosis.singular
+        rhs = other + only_if(singular, lambda: back.times(back.precondition(gradient)), gradient)
         norm, gain = self.diagnosis.sizes
-        first = self._first_solve(back, rhs, tree.norm(other) + norm * gain * tree.norm(pull))
+        first = self._first_solve(back, rhs, tree.norm(other) + norm * gain * tree.norm(gradient))
         weights, cause, _ = self._second_solve(back, first)
-        null_part = jnp.where(singular, pull - first.source, -other)
-        felt = tree.norm(null_part) > self.diagnosis.inexactness**0.5 * tree.norm(pull)
-        cause = jnp.where(self.path_decides & felt & (cause == SOLVED), PATH_DEPENDENT, cause)
-        cause = jnp.where(self.law_broken & jnp.any(given != 0), SINGULAR, cause)
+        null_part = jnp.where(singular, gradient - first.source, -other)
+        depends_on_gauge = tree.norm(null_part) > self.diagnosis.inexactness**0.5 * tree.norm(
+            gradient
+        )
+        cause = jnp.where(
+            self.path_decides & depends_on_gauge & (cause == SOLVED), PATH_DEPENDENT, cause
+        )
+        cause = jnp.where(self.conservation_violated & jnp.any(given != 0), SINGULAR, cause)
         return self.solver.value_or_failure(Answer(jnp.stack([weights, null_part]), cause))
 
     def _into_range(self, x: Vector) -> Vector:

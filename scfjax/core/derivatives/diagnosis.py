@@ -119,7 +119,7 @@ def diagnose(equation: Equation, y: Vector, params: Any, solver: LinearSolver) -
     return Diagnosis(gauge | law, gauge, change > _FOLD * sigma, softest, least, sizes, error)
 
 
-def breaks_the_law(
+def violates_conservation(
     equation: Equation, y: Vector, params: Any, change: Any, diagnosis: Diagnosis
 ) -> Flag:
     """Whether a parameter takes r out of the range of J, in a way that no other can make up for.

@@ -19,7 +19,7 @@ from .rules import with_derivative
 T = TypeVar("T")
 
 
-def refusing_derivative(value: T, inputs: PyTree, what: str) -> T:
+def refuse_derivative(value: T, inputs: PyTree, what: str) -> T:
     """`value`, which depends on `inputs` in a way that is not known. `what` is the error's text."""
 
     def rule(value: T, _: Any, change: Any) -> T:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from ..algebra import tree
 from ..outcome import Solution
 from ..scalars import Real
-from .refusal import refusing_derivative
+from .refusal import refuse_derivative
 
 T = TypeVar("T")
 
@@ -18,7 +18,7 @@ _NO_STEPS = (
 )
 
 
-def refusing_short_path(outputs: T, solution: Solution, tol: Real, inputs: Any) -> T:
+def refuse_short_path(outputs: T, solution: Solution, tol: Real, inputs: Any) -> T:
     """`outputs`, with no derivative if the solve converged and was never far from that."""
     short = solution.converged & ~jnp.any(solution.history["residual_norm"] > _LEAST_FALL * tol)
-    return tree.where(short, refusing_derivative(outputs, inputs, _NO_STEPS), outputs)
+    return tree.where(short, refuse_derivative(outputs, inputs, _NO_STEPS), outputs)

@@ -3,7 +3,7 @@
 from .compiling import is_staged, is_transformed, solver_jit
 from .iterate import Run, iterate_on_host
 from .options import Options, SolveOptions, with_solve_options
-from .programs import keeping_programs
+from .programs import use_disk_cache
 from .progress import Progress, show
 from .solve import AbstractSolve, Loop
 from .stretches import Bookmarks, Mark, Pace, in_stretches

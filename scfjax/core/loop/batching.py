@@ -45,7 +45,7 @@ def member_loop(
     # The rule must see all that the functions close over. `jit` keeps them from being retraced.
     test, step = (Closure(jax.jit(f), carry) for f in (keep_going, body))
     program, loop = step.program, custom_vmap(_while_loop)
-    if _members_talk(program):
+    if _has_collective(program):
         return _while_loop((test, step), carry)
 
     @loop.def_vmap
@@ -88,7 +88,7 @@ def batch_like(carry: T, inputs: Any) -> T:
     return first(carry, list(filter(is_traced, jax.tree.leaves(inputs))))
 
 
-def _members_talk(program: Any) -> bool:
+def _has_collective(program: Any) -> bool:
     """Whether it has a `psum`, a `ppermute` or the like, for which all must step together.
 
     Those have named axes, where a plain sum has numbered ones.

@@ -22,7 +22,7 @@ _changing = threading.Lock()
 
 
 @contextlib.contextmanager
-def keeping_programs() -> Iterator[None]:
+def use_disk_cache() -> Iterator[None]:
     """In this block JAX keeps what it compiles in scfjax's folder, unless it has one already."""
     with _changing:
         is_free = jax.config.values["jax_compilation_cache_dir"] is None

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from ..algebra import tree
-from ..derivatives import refusing_derivative
+from ..derivatives import refuse_derivative
 from ..outcome import Solution
 from ..scalars import Count, Flag
 from .batching import batch_like
@@ -124,7 +124,7 @@ def _whole(solve: AbstractSolve, options: Options) -> Solution:
 
 def _refuse_path(solve: AbstractSolve, solution: Solution) -> Solution:
     """An implicit derivative knows the solution, and nothing of the way there."""
-    history, state, norm = refusing_derivative(
+    history, state, norm = refuse_derivative(
         (solution.history, solution.state, solution.residual_norm),
         (solve, solution.value),  # The value stands for all that the problem closes over.
         "A solve's `history`, `state` and `residual_norm` have no implicit derivative. Solve with "

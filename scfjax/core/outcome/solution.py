@@ -45,8 +45,9 @@ class Solution(eqx.Module):
     @classmethod
     def of(cls, other: "Solution", **changes: Any) -> Self:
         """`other` as this kind of solution. Changes that name no field are properties."""
-        fields = {name: changes.pop(name, old) for name, old in vars(other).items()}
-        return cls(**fields | {"properties": other.properties | changes})
+        fields: Any = {name: changes.pop(name, old) for name, old in vars(other).items()}
+        fields["properties"] = other.properties | changes
+        return cls(**fields)
 
     @property
     def converged(self) -> Flag:

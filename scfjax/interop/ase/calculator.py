@@ -4,7 +4,7 @@ import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -27,6 +27,9 @@ def _copy_containers(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(_copy_containers, value))
     return value.copy() if isinstance(value, np.ndarray) else value
+
+
+S = TypeVar("S", bound=Solution)
 
 
 class DensityCalculator(Calculator):
@@ -126,7 +129,7 @@ class DensityCalculator(Calculator):
         changes = np.linalg.norm(atoms.cell.array - self._gridded, axis=1)
         return bool(np.all(changes < 0.1 * np.linalg.norm(self._gridded, axis=1)))
 
-    def _keep(self, solve: Callable[[], Solution]) -> Solution:
+    def _keep(self, solve: Callable[[], S]) -> S:
         """Run the solve, and keep its solution even if it fails."""
         self.solution = None
         try:
@@ -171,6 +174,6 @@ class DensityCalculator(Calculator):
             write(Path(path), atoms, "xsf", data=closed, span_vectors=atoms.cell.array)
 
 
-def _on_host(solution: Solution) -> Solution:
+def _on_host(solution: S) -> S:
     """Whole, also where other processes hold some of its k-points."""
     return jax.tree.map(lambda x: to_host(x) if isinstance(x, jax.Array) else x, solution)

@@ -13,8 +13,8 @@ from ... import ksdft, mixers
 from ...core.algebra import tree
 from ...core.checks import MemoryLimitError, require_range
 from ...core.devices import line_of, to_host
-from ...core.loop import keeping_programs
-from ...core.outcome import Solution
+from ...core.loop import use_disk_cache
+from ...ksdft import Solution
 from ...ksdft.bands.band_count import with_bands_of
 from ...ksdft.basis.kpoints import KMesh, as_mesh
 from ...ksdft.basis.plane_waves import least_shape
@@ -84,6 +84,7 @@ class KohnSham(DensityCalculator):
             a `state`.
     """
 
+    solution: Solution | None  # pyright: ignore[reportIncompatibleVariableOverride]
     implemented_properties: ClassVar[list[str]] = [  # pyright: ignore[reportIncompatibleVariableOverride]
         *("energy", "free_energy", "forces", "stress", "magmom", "magmoms")
     ]
@@ -141,7 +142,7 @@ class KohnSham(DensityCalculator):
         system_changes: Sequence[str] = all_changes,
     ) -> None:
         super().calculate(atoms, properties, system_changes)
-        with jax.enable_x64(True), keeping_programs():
+        with jax.enable_x64(True), use_disk_cache():
             if system_changes or "energy" not in self.results:
                 self.results = {}
                 self._solve()
@@ -165,7 +166,7 @@ class KohnSham(DensityCalculator):
             problem, solution = self._lowest_with_split_shells(problem, solution)
         self.problem, self.solution = problem, solution
         assert self.atoms is not None
-        require_weak_dipole(self.atoms, problem.system, solution.density)
+        require_weak_dipole(self.atoms, problem.system, np.asarray(solution.density))
         self.results["free_energy"] = float(solution.energy) * HARTREE
         self.results["energy"] = energy_at_zero_smearing(problem, solution.aux) * HARTREE
         electrons = solution.aux.occupations.sum(2) @ problem.basis.weights
@@ -275,7 +276,7 @@ class KohnSham(DensityCalculator):
         """
         problem, solution = self._solved_problem(), self._converged_solution()
         if self._levels is None:
-            with jax.enable_x64(True), keeping_programs():
+            with jax.enable_x64(True), use_disk_cache():
                 self._levels = to_host(accurate_levels(problem, solution.value))
         return self._levels[spin, kpt] * HARTREE
 

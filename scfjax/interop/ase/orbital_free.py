@@ -11,7 +11,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from ... import ofdft
 from ...core.checks import require_range
-from ...core.loop import keeping_programs
+from ...core.loop import use_disk_cache
 from ...ofdft.functional import require_stated_spin, user_code_key
 from ...ofdft.terms import density_shape
 from ...planewave import BOHR, HARTREE, System
@@ -53,6 +53,7 @@ class OFDFT(DensityCalculator):
             only then has a `state`.
     """
 
+    solution: ofdft.Solution | None  # pyright: ignore[reportIncompatibleVariableOverride]
     implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "stress"]  # pyright: ignore[reportIncompatibleVariableOverride]
     default_parameters: ClassVar[dict[str, Any]] = {  # pyright: ignore[reportIncompatibleVariableOverride]
         "kinetic": None,
@@ -91,7 +92,7 @@ class OFDFT(DensityCalculator):
         system_changes: Sequence[str] = all_changes,
     ) -> None:
         super().calculate(atoms, properties, system_changes)
-        with jax.enable_x64(True), keeping_programs():
+        with jax.enable_x64(True), use_disk_cache():
             if system_changes or "energy" not in self.results or self._functional_has_changed():
                 self.results = {}
                 self.results["energy"] = self.results["free_energy"] = self._solve() * HARTREE
@@ -127,7 +128,7 @@ class OFDFT(DensityCalculator):
         options = {name: settings[name] for name in names}
         options["energy_tol"] = None if energy_tol is None else energy_tol / HARTREE
         solution = self._keep(lambda: ofdft.minimise(new, self._functional, y0=start, **options))
-        require_weak_dipole(atoms, new, solution.density)
+        require_weak_dipole(atoms, new, np.asarray(solution.density))
         return float(solution.energy)
 
     def _next_system(self, atoms: Atoms) -> System:

@@ -59,6 +59,8 @@ def _text(value: Any, depth: int) -> str:
         return f"[{', '.join(map(inner, items))}]"
     if isinstance(value, ofdft.Auto) and eqx.tree_equal(value, ofdft.Auto()):
         return "Auto()"
+    if type(value).__module__.startswith("optimistix."):  # whose names may be ours too
+        return f"<optimistix.{name} {digest(inner(vars(value)))[:12]}>"
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = (f"{f.name}={inner(getattr(value, f.name))}" for f in dataclasses.fields(value))
         return f"{name}({', '.join(fields)})"
@@ -119,5 +121,5 @@ def restore_setting(
     except (SyntaxError, ValueError) as error:
         raise TypeError(
             f"`{name}` must be an object, such as {example}, or its text from `todict()`; "
-            f"got {value!r}. Pass a function or a class of your own as the object itself."
+            f"got {value!r}. Pass a function, or another package's class, as the object itself."
         ) from error

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ... import trust
-from ...trust.solve import minimise_with_callback
+from ...trust.solve import run_minimiser
 from .mean_field import FockBuilder
 from .mean_field.cycles import Cycles, is_watched
 from .mean_field.kinds import from_pyscf_density
@@ -24,7 +24,7 @@ def solve_with_smearing(
             cycles.report(builder.energy(density), change, density, fock, found)
 
     options = options | {"max_steps": int(min(options["max_steps"], cycles.limit))}
-    solution = minimise_with_callback(problem, mixer, options, report)
+    solution = run_minimiser(problem, mixer, options, report)
     # One more build, so that the energy is that of the orbitals which are handed back.
     found = _orbitals(builder, solution.value)
     density = from_pyscf_density(mf, mf.make_rdm1(found.mo_coeff, found.mo_occ))

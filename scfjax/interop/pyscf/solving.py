@@ -9,10 +9,10 @@ from pyscf import scf
 from pyscf.lib import logger
 
 from ... import trust
-from ...core.loop import SolveOptions, keeping_programs, with_solve_options
+from ...core.loop import SolveOptions, use_disk_cache, with_solve_options
 from ...core.outcome import finish
 from ...trust import Solution
-from ...trust.solve import MAX_STEPS, minimise_with_callback
+from ...trust.solve import MAX_STEPS, run_minimiser
 from ...trust.symmetry import check_symmetry
 from .assembly import INTEGRAL_MEMORY
 from .building import build_problem
@@ -56,7 +56,7 @@ def solve(
     return solve_within(np.inf, mf, solver, dm0, integral_memory, options)
 
 
-@keeping_programs()
+@use_disk_cache()
 def solve_within(
     most_cycles: float, mf: Any, solver: Any, dm0: Any, integral_memory: float, given: Any
 ) -> Solution:
@@ -85,7 +85,7 @@ def solve_within(
         return finish(solution, given["throw"])
 
     watch = cycles.watch if is_watched(mf) or np.isfinite(most_cycles) else None
-    solution = minimise_with_callback(problem, solver, options, watch)
+    solution = run_minimiser(problem, solver, options, watch)
     _leave_on_object(builder, jax.device_get(solution), cycles.count if watch else None)
     if is_search and mf.converged and not is_a(mf, "UHF"):
         solution = add_spin_stability(mf, solution, options, integral_memory)

@@ -9,7 +9,7 @@ from ... import trust
 from ...core.outcome import RESULTS
 from ...trust.minimiser import State
 from ...trust.solution import add_builds
-from ...trust.solve import minimise_with_callback
+from ...trust.solve import run_minimiser
 from .building import build_problem
 from .mean_field.kinds import with_two_spins
 from .mean_field.refusals import require_supported
@@ -53,6 +53,6 @@ def add_spin_stability(
         with lib.temporary_env(copy, verbose=0):
             problem = build_problem(copy, copy.make_rdm1(), integral_memory)
         options = options | {"max_steps": left, "resume": None, "progress": False}
-        analysis = minimise_with_callback(problem, trust.Auto(), options, stop_if_unstable)
+        analysis = run_minimiser(problem, trust.Auto(), options, stop_if_unstable)
         solution = add_builds(solution, analysis)
     return solution.of(solution, stable_to_unrestricted=stable)

@@ -71,12 +71,15 @@ def _response(
     d_levels = jnp.diagonal(couplings, axis1=-2, axis2=-1).real
 
     # The Fermi level shifts so that the electrons stay as many as they should be.
-    delta, heating = fermi.broadened_delta(levels, mu, temperature), (levels - mu) / temperature
-    drift = d_levels - heating * change.temperature
+    delta, reduced_levels = (
+        fermi.broadened_delta(levels, mu, temperature),
+        (levels - mu) / temperature,
+    )
+    drift = d_levels - reduced_levels * change.temperature
     states, lost = ((weights * delta * x).reshape(len(mu), -1).sum(1) for x in (1, drift))
     d_fermi_levels = (change.electrons + lost) * divide(1, jnp.where(states > 1e-20, states, 0))
-    relative = d_fermi_levels[:, None, None] + heating * change.temperature
-    d_entropy = jnp.sum(weights * heating * delta * (relative - d_levels))
+    relative = d_fermi_levels[:, None, None] + reduced_levels * change.temperature
+    d_entropy = jnp.sum(weights * reduced_levels * delta * (relative - d_levels))
 
     # δP among the computed bands.
     within = fermi.divided_differences(levels, mu[..., None], temperature) * couplings

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from ...core.algebra import divide, tree
-from ...core.derivatives import refusing_derivative, with_derivative, without_derivative
+from ...core.derivatives import refuse_derivative, with_derivative, without_derivative
 from ...core.derivatives.linear_maps import linear_call, tangent_of
 from ...core.scalars import Scalar
 from ...planewave.grid import Field
@@ -90,7 +90,7 @@ def with_band_derivatives(setup: Setup, density: Field, bands: Bands) -> Bands:
         gaps = jnp.where(_same_level(bands.levels), 0, _gaps(bands.levels))
         return bands.change(gaps) + _where_undefined(bands, refusal)
 
-    refusal = refusing_derivative(jnp.zeros_like(bands.change), bands.free_energy, _NO_ORBITAL)
+    refusal = refuse_derivative(jnp.zeros_like(bands.change), bands.free_energy, _NO_ORBITAL)
     bands = _with_perturbation(setup, density, bands, rule, refusal)
     levels = jax.lax.stop_gradient(bands.eigenvalues)
     return tree.replace(
@@ -103,7 +103,7 @@ def with_band_derivatives(setup: Setup, density: Field, bands: Bands) -> Bands:
 def refuse_derivatives(bands: Bands, *names: str) -> Bands:
     """The bands, with no derivative for these fields."""
     fields = tree.stop_gradient({name: getattr(bands, name) for name in names})
-    return tree.replace(bands, **refusing_derivative(fields, bands.free_energy, _NO_ERROR))
+    return tree.replace(bands, **refuse_derivative(fields, bands.free_energy, _NO_ERROR))
 
 
 def _with_perturbation(

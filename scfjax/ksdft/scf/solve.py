@@ -49,6 +49,7 @@ class Solution(outcome.Solution):
     """
 
     if TYPE_CHECKING:
+        value: Field
         energy: Scalar
         density: Field
         aux: Bands

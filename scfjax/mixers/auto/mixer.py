@@ -72,8 +72,8 @@ class Auto(AbstractMixer):
     Attributes:
         history: Past points to keep. Each takes two copies of y.
         attracting: Whether to end where slow simple mixing would. Otherwise any root will do, and
-            the residual may have either sign. By default this is True in `fixed_point`, `Mixing`,
-            `ksdft` and GPAW, and False in `root_find` and a loop of your own. If simple mixing
+            the residual may have either sign. By default this is True in `fixed_point`, `ksdft`
+            and GPAW, and False in `root_find` and a loop of your own. If simple mixing
             leads nowhere, `Auto` goes back to its best point and takes any root.
         first_beta: The largest β of the first step. Default: 0.6. A preconditioner that is close to
             the inverse Jacobian deserves 1.

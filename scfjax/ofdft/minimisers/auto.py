@@ -1,4 +1,4 @@
-"""The default minimiser."""
+"""The default minimiser. `base.py` has the step that it shares with the others."""
 
 from typing import Any, TypeVar
 

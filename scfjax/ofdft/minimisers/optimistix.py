@@ -57,7 +57,8 @@ class OptimistixMinimiser(AbstractSolver):
     shape: tuple[int, ...] = eqx.field(static=True)
 
     def __check_init__(self) -> None:
-        require_instance("solver", self.minimiser, optx.AbstractMinimiser, "ofdft.Auto()")
+        examples = "ofdft.Auto(), or optimistix.OptaxMinimiser(...) for optax"
+        require_instance("solver", self.minimiser, optx.AbstractMinimiser, examples)
 
     def workspace(self) -> float:
         """An update holds a few copies of the state, which for BFGS is a dense matrix."""

@@ -37,8 +37,8 @@ class Response(AbstractReciprocal):
         term, rho = problem.terms["kinetic"], problem.mean_density
         response = term.response if isinstance(term, AbstractKinetic) else inverse_response
         thermal = problem.terms.get("thermal")
-        warmth = thermal.response(rho) if isinstance(thermal, Thermal) else 0
-        return 4 * rho * (response(problem.grid.q, rho) + warmth)
+        thermal_response = thermal.response(rho) if isinstance(thermal, Thermal) else 0
+        return 4 * rho * (response(problem.grid.q, rho) + thermal_response)
 
     def diagonal(self, problem: Problem) -> Kernel:
         return self.kinetic(problem) + uniform_hartree(problem)

@@ -38,12 +38,16 @@ class Descent(eqx.Module):
     ) -> "Descent":
         """After a trial that was `distance` away, and reduced the energy by `actual`."""
         lowest, highest = constants.shift_decay * self.shift, 2 * self.shift + 0.5
-        shift = jnp.clip(constants.shift_share * secants.novel_response, lowest, highest)
-        misjudged = (secants.novel_response - self.shift) * secants.novel_size * distance**2 / 2
-        ratio, excused = (divide(x, self.predicted, 1.0) for x in (actual, actual + misjudged))
+        shift = jnp.clip(constants.shift_share * secants.orthogonal_response, lowest, highest)
+        shift_error = (
+            (secants.orthogonal_response - self.shift) * secants.orthogonal_size * distance**2 / 2
+        )
+        ratio, corrected_ratio = (
+            divide(x, self.predicted, 1.0) for x in (actual, actual + shift_error)
+        )
         wider = jnp.minimum(jnp.maximum(self.radius, 2 * self.length), constants.largest_radius)
         radius = jnp.where(ratio > constants.good_ratio, wider, self.radius)
-        poor = (ratio < constants.poor_ratio) & (excused < constants.poor_ratio)
+        poor = (ratio < constants.poor_ratio) & (corrected_ratio < constants.poor_ratio)
         radius = jnp.where(poor, self.length / 2, radius)
         return tree.replace(self, shift=shift, radius=radius)
 

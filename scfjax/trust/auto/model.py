@@ -4,14 +4,15 @@ H = H₀ + JᵀRJ. The part at fixed F, H₀, is known; J turns angles into a ch
 response R is known only on the span U of the pairs. Elsewhere it is guessed to be a constant, the
 level shift μ:
 
-    R ≈ μ + W Uᵀ + U Wᵀ - U (UᵀRU + μ) Uᵀ,   with W = RU.                                    (1)
+    R ≈ μ + W Uᵀ + U Wᵀ - U (UᵀRU + μ) Uᵀ,   with W = RU.
 
-This is exact on U, on either side. With u = JᵀU, w = JᵀW and B = UᵀRU + μ,
+This is exact on U, on either side. With u = JᵀU, v = JᵀW and B = UᵀRU + μ,
 
-    H ≈ M + w uᵀ + u wᵀ - u B uᵀ,                                                            (2)
+    H ≈ M + v uᵀ + u vᵀ - u B uᵀ,
 
 where M is the diagonal of H₀ + μ JᵀJ, kept above a floor. In the scaled angles √M x, H is 1 plus a
-matrix of low rank, and the trust region is a ball.
+matrix of low rank, and the trust region is a ball. These are Eqs. 5 and 6 of
+docs/methods/trust.md.
 """
 
 from typing import NamedTuple
@@ -42,22 +43,22 @@ class Step(NamedTuple):
 
 
 class _Scaled(NamedTuple):
-    """√M, and g, u, w and B in the scaled angles."""
+    """√M, and g, u, v and B in the scaled angles."""
 
     root: Angles
-    columns: Float[Array, "rank angles"]  # g, then the rows of u and of w
+    columns: Float[Array, "rank angles"]  # g, then the rows of u and of v
     b: Float[Array, "history history"]
 
     def times(self, x: Angles) -> Angles:
-        """Hx, by Eq. 2."""
-        u, w = jnp.split(self.columns[1:], 2)
+        """Hx, by Eq. 6."""
+        u, v = jnp.split(self.columns[1:], 2)
         along = matmul(u, x)
-        mixed = matmul(w, x) - matmul(self.b + self.b.T, along) / 2
-        return x + matmul(along, w) + matmul(mixed, u)
+        mixed = matmul(v, x) - matmul(self.b + self.b.T, along) / 2
+        return x + matmul(along, v) + matmul(mixed, u)
 
 
 class Model(NamedTuple):
-    """The scaled H on the span of g, u and w, in its principal axes. Outside that span it is 1.
+    """The scaled H on the span of g, u and v, in its principal axes. Outside that span it is 1.
 
     The axes are not unique, so only `scaled` has a derivative.
     """
@@ -77,13 +78,13 @@ class Model(NamedTuple):
         shift: Scalar,
         least_gap: Real,
     ) -> "Model":
-        diagonal, u, w, b = _hessian(rotations, fock, secants, shift, least_gap)
+        diagonal, u, v, b = _hessian(rotations, fock, secants, shift, least_gap)
         root, count = jnp.sqrt(diagonal), len(b)
-        scaled = _Scaled(root, jnp.concatenate([rotations.gradient(fock)[None], u, w]) / root, b)
+        scaled = _Scaled(root, jnp.concatenate([rotations.gradient(fock)[None], u, v]) / root, b)
         _, columns, b = tree.stop_gradient(scaled)
         basis, coordinates = jnp.linalg.qr(columns.T)
-        g, u, w = coordinates[:, 0], coordinates[:, 1 : count + 1], coordinates[:, count + 1 :]
-        half = matmul(w - matmul(u, b) / 2, u.T)
+        g, u, v = coordinates[:, 0], coordinates[:, 1 : count + 1], coordinates[:, count + 1 :]
+        half = matmul(v - matmul(u, b) / 2, u.T)
         curvatures, axes = jnp.linalg.eigh(jnp.eye(len(g), dtype=g.dtype) + half + half.T)
         return cls(scaled, basis, axes, curvatures, matmul(g, axes))
 
@@ -149,10 +150,10 @@ def _newton_correction(moving: tuple[_Scaled, Scalar], found: tuple[Model, Array
 def _hessian(
     rotations: Rotations, fock: Matrices, secants: SecantBasis, shift: Scalar, least_gap: Real
 ) -> tuple[Angles, Angles, Angles, Float[Array, "history history"]]:
-    """M, u, w and B of Eq. 2, with a row of u and w for each pair."""
+    """M, u, v and B of Eq. 6, with a row of u and v for each pair."""
     rows, metric = secants.pairs.ring.rows, rotations.metric
     u = matmul(secants.transform, rotations.pull_back(rows["changes"]))
-    w = matmul(secants.transform, rotations.pull_back(rows["responses"]))
+    v = matmul(secants.transform, rotations.pull_back(rows["responses"]))
     b = secants.response + shift * jnp.eye(len(u), dtype=u.dtype)
     gaps = rotations.fixed_fock_diagonal(fock) + shift * metric
     diagonal = rotations.floor_gaps(gaps, least_gap)
@@ -164,4 +165,4 @@ def _hessian(
     else:
         known = gaps * along
     left_out = known - diagonal * along
-    return diagonal, u, w + left_out, b + matmul(along, left_out.T)
+    return diagonal, u, v + left_out, b + matmul(along, left_out.T)

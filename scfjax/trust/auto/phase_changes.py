@@ -71,7 +71,7 @@ def record_build(state: State, trial: Point, constants: Constants) -> Build:
 def descend(state: State, build: Build, plan: Plan) -> Plan:
     """The next trial. The result is `converged` at a stationary point."""
     frame, point, constants = state.frame, build.point, build.constants
-    secants = SecantBasis.by(build.pairs, 0 if frame.quadratic else constants.nonlinearity)
+    secants = SecantBasis.from_pairs(build.pairs, 0 if frame.quadratic else constants.nonlinearity)
     descent = _update_descent(state, build, secants)
     descent, orbitals, arrived = descent.step(build.rotations, point, secants, state.tol, constants)
     orbitals, multistart = jax.lax.cond(

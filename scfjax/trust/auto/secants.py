@@ -60,18 +60,18 @@ class SecantBasis(NamedTuple):
     Attributes:
         transform: T.
         response: UᵀRU.
-        novel_size: |ΔD|² of the newest pair, of unit norm, outside the span of the others.
-        novel_response: R in that direction: what the level shift should have been.
+        orthogonal_size: |ΔD|² of the newest pair, of unit norm, outside the span of the others.
+        orthogonal_response: R in that direction: what the level shift should have been.
     """
 
     pairs: SecantPairs
     transform: Float[Array, "history history"]
     response: Float[Array, "history history"]
-    novel_size: Scalar
-    novel_response: Scalar
+    orthogonal_size: Scalar
+    orthogonal_response: Scalar
 
     @classmethod
-    def by(cls, pairs: SecantPairs, nonlinearity: Real) -> "SecantBasis":
+    def from_pairs(cls, pairs: SecantPairs, nonlinearity: Real) -> "SecantBasis":
         rows, count = pairs.ring.rows, pairs.ring.size
         changes, responses = (rows[name].reshape(count, -1) for name in ("changes", "responses"))
         newest_first = pairs.ring.slot(jnp.arange(count, dtype=jnp.int32))

@@ -9,7 +9,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
-from ...core.derivatives import refusing_derivative
+from ...core.derivatives import refuse_derivative
 from ...core.derivatives.failures import sum_of_entries
 from ...core.scalars import Scalar
 
@@ -50,7 +50,7 @@ def _count_jvp(primals: Any, tangents: Any, *, taken: int, limit: int | None, wh
     count = _order.bind(*primals, taken=taken + 1, limit=limit, what=what)
     if taken != limit:
         return count, jnp.zeros_like(count)
-    return jax.jvp(lambda x: refusing_derivative(count, x, what), tuple(primals), tuple(tangents))
+    return jax.jvp(lambda x: refuse_derivative(count, x, what), tuple(primals), tuple(tangents))
 
 
 # A primitive, since a `custom_jvp` within a loop loses its rule to reverse mode.

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ...core.algebra import cast, fermi
 from ...core.checks import require_range
-from ...core.derivatives import refusing_derivative
+from ...core.derivatives import refuse_derivative
 from ...core.loop import solver_jit
 from ...core.scalars import Flag, Real, Scalar, as_leaf, is_traced
 from ..energies import Matrices, occupancy
@@ -76,7 +76,7 @@ class ThermalMap(eqx.Module):
             filled = jnp.stack([filled[0, :n, :n], filled[0, n:, n:]])
         if problem.irreps is not None and is_traced(filled):
             inputs = problem.traceable(), self.temperature
-            unknown = refusing_derivative(jnp.zeros((), filled.dtype), inputs, _HELD_BY_SYMMETRY)
+            unknown = refuse_derivative(jnp.zeros((), filled.dtype), inputs, _HELD_BY_SYMMETRY)
             filled += jnp.where(is_held, unknown, 0)
         return problem.drop_spin_axis(problem.frame().ao_density(filled))
 

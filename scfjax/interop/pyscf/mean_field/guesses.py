@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ....core.derivatives import call_host, refusing_derivative
+from ....core.derivatives import call_host, refuse_derivative
 from .copies import Movable
 from .kinds import from_pyscf_density, is_open
 
@@ -46,7 +46,7 @@ def guess_at(movable: Movable, positions: Array) -> Array:
     refusal = (
         "This `init_guess` has no derivative by the nuclei, which Unrolled needs. Use 'minao'."
     )
-    return refusing_derivative(density, positions, refusal)
+    return refuse_derivative(density, positions, refusal)
 
 
 def start_at(mf: Any, movable: Movable, positions: Array) -> Any:
