@@ -88,7 +88,7 @@ def _name(part: Any) -> str:
     match part:
         case None:
             return "None"
-        case (tuple() as labels, jax.tree_util.PyTreeDef() as structure) if _is_plain(labels):
+        case tuple((labels, jax.tree_util.PyTreeDef() as structure)) if _is_plain(labels):
             return str(structure.unflatten(labels))
         case jax.tree_util.Partial():
             return _name(part.func)
