@@ -39,19 +39,19 @@ def both():
         jax.debug.callback(lambda: measured.append(1))
         return original(*args)
 
-    original = products._measured
+    original = products._measure_products
     for large in (np.inf, 0):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(products, "_LARGE", large)
             slope = jax.jit(lambda x: jax.jvp(lambda x: walk(x, False), (x,), (1.0,))[1])(0.0)
-            patch.setattr(products, "_measured", counted)
+            patch.setattr(products, "_measure_products", counted)
             found.append((jax.jit(lambda *x: walk(*x)).lower(0.0, False).compile(), slope))
     return *found, measured
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(("nudge", "spoiled"), [(0.0, False), (1e-4, False), (0.1, True)])
-def test_the_steps_are_the_same_and_only_a_surprise_is_measured(both, nudge, spoiled):
+def test_the_steps_are_the_same_and_only_a_surprise_is_measure_products(both, nudge, spoiled):
     (small, _), (large, _), measured = both
     measured.clear()
     np.testing.assert_allclose(large(nudge, spoiled), small(nudge, spoiled), atol=1e-9)
