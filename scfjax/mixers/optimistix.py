@@ -9,19 +9,17 @@ import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import PyTree
 
-from ..core.algebra import tree
+from ..core.algebra import real_dtype, tree
 from ..core.scalars import Flag, Scalar
 from .base import AbstractMixer, MixerState, cast_like
 from .fixed_point import as_mixer
-from .space import add
-
-_SHORT_STEP = 0.1  # relative to y
 
 
 class _State(eqx.Module):
     mixer: MixerState
     converged: Flag
     finite: Flag
+    ceiling: Scalar  # on the residual's norm, from the start; negative before that
     of_map: bool = eqx.field(static=True)
 
 
@@ -32,7 +30,8 @@ class Mixing(optx.AbstractRootFinder):
     attracting point if the residual is written F(y) - y, as in `optx.fixed_point`, and otherwise
     any root.
 
-    It stops when `norm(residual / (atol + rtol |y|))` is at most 1. Optimistix's default
+    It stops when `norm(residual / (atol + rtol |y|))` is at most 1. The residual must also meet
+    that bound for the starting y, or have fallen by √`rtol`. Optimistix's default
     derivative forms the dense Jacobian; for a large problem give its `ImplicitAdjoint` an
     iterative solver, or use `scfjax.fixed_point`.
     """
@@ -45,21 +44,25 @@ class Mixing(optx.AbstractRootFinder):
     def init(
         self, fn: Any, y: PyTree, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
     ) -> _State:
-        return _State(self.mixer.init(y), jnp.array(False), jnp.array(True), _is_map(fn, y, args))
+        memory, unset = self.mixer.init(y), jnp.full((), -1, real_dtype(y))
+        return _State(memory, jnp.array(False), jnp.array(True), unset, _is_map(fn, y, args))
 
     def step(
         self, fn: Any, y: PyTree, args: Any, options: Any, state: _State, tags: Any
     ) -> tuple[PyTree, _State, Any]:
         residual, aux = fn(y, args)
         residual = cast_like("The residual", residual, y)
-        scaled = jax.tree.map(lambda r, x: r / (self.atol + self.rtol * jnp.abs(x)), residual, y)
         mixer = self.mixer.for_map() if state.of_map else self.mixer
         proposed, memory = mixer.step(y, residual, state.mixer, aux)
-        # A y that runs away meets any relative tolerance in the end, but its steps stay long.
-        at_rest = tree.norm(add(proposed, -1, y)) <= _SHORT_STEP * tree.norm(y)
-        converged = (self.norm(scaled) <= 1) & (at_rest | (self.norm(residual) <= self.atol))
+        # A y that runs away meets any relative tolerance in the end, though its residual stays.
+        bounds = jax.tree.map(lambda x: self.atol + self.rtol * jnp.abs(x), y)
+        size = self.norm(residual)
+        first = jnp.maximum(self.norm(bounds), self.rtol**0.5 * size).astype(state.ceiling.dtype)
+        ceiling = jnp.where(state.ceiling < 0, first, state.ceiling)
+        converged = (self.norm(jax.tree.map(jnp.divide, residual, bounds)) <= 1) & (size <= ceiling)
         y = tree.where(converged, y, proposed)
-        return y, _State(memory, converged, jnp.isfinite(optx.max_norm(y)), state.of_map), aux
+        finite = jnp.isfinite(optx.max_norm(y))
+        return y, _State(memory, converged, finite, ceiling, state.of_map), aux
 
     def terminate(
         self, fn: Any, y: PyTree, args: Any, options: Any, state: _State, tags: Any
