@@ -6,14 +6,14 @@ from typing import Any, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
 from ..core.algebra import Closure, cast, epsilon, real_dtype, tree
 from ..core.derivatives import (
     flat_where_nonfinite,
 )
 from ..core.outcome import RESULTS, AbstractState, Status, first_result
-from ..core.scalars import Count, Real, Scalar
+from ..core.scalars import Count, Flag, Real, Scalar
 from .base import AbstractMixer, AbstractPreconditioner, MixerState, apply_preconditioner
 from .space import Space
 
@@ -22,6 +22,9 @@ Evaluate: TypeAlias = Callable[[PyTree, Any], tuple[PyTree, Any]]
 
 Judge: TypeAlias = Callable[[PyTree, Any, Count], RESULTS]
 """A map's own reason to stop, or `running`, from the residual, the auxiliary output and a count."""
+
+Origin: TypeAlias = Float[Array, "3"]
+"""Three sums over a start, by which a stored state tells whether it set out from there."""
 
 _LOST = 30  # evaluations in a row that are not finite, or hopelessly large
 
@@ -44,6 +47,7 @@ class State(AbstractState):
     lost: Count
     milestone: Scalar  # the residual norm when it last fell by a tenth
     quiet: Count  # evaluations since then
+    origin: Origin  # NaN where a checkpoint does not tell
 
     @property
     def remark(self) -> str:
@@ -56,7 +60,32 @@ def _metrics(norm: Scalar, memory: MixerState, aux: Any) -> dict[str, Any]:
     return {"residual_norm": norm} | memory.metrics | getattr(aux, "metrics", {})
 
 
-def initial_state(mixer: AbstractMixer, y0: PyTree, aux0: Any, tol: Real, of_map: bool) -> State:
+@jax.jit
+def origin_of(start: PyTree) -> Origin:
+    """Σ|y|, Σy, and Σy weighted by place."""
+
+    def sums(place: int, leaf: Array) -> Origin:
+        y = leaf.real + leaf.imag
+        ramp = jnp.linspace(place, place + 1, y.size, dtype=y.dtype).reshape(y.shape)
+        return jnp.stack([abs(y).sum(), y.sum(), jnp.sum(ramp * y)])
+
+    leaves = jax.tree.leaves(tree.stop_gradient(start))
+    return tree.total([sums(i, jnp.asarray(leaf)) for i, leaf in enumerate(leaves)])
+
+
+def started_at(origin: Origin, state: State) -> Flag:
+    """The start chooses among fixed points, and sets what a map conserves.
+
+    The state's own answer so far counts as its start too.
+    """
+    known = jnp.stack([state.origin, origin_of(state.best.y)])
+    differs = abs(known - origin) > epsilon(origin) ** 0.5 * origin[0]
+    return ~differs.any(1).all()
+
+
+def initial_state(
+    mixer: AbstractMixer, y0: PyTree, aux0: Any, tol: Real, of_map: bool, origin: Origin
+) -> State:
     memory, dtype, zero = mixer.init(y0), real_dtype(y0), jnp.int32(0)
     infinity = jnp.full((), jnp.inf, dtype)
     status = Status(RESULTS.running, _metrics(infinity, memory, aux0), {"num_evals": zero})
@@ -72,6 +101,7 @@ def initial_state(mixer: AbstractMixer, y0: PyTree, aux0: Any, tol: Real, of_map
         zero,
         infinity,
         zero,
+        origin.astype(dtype),
     )
 
 
@@ -114,6 +144,7 @@ def next_state(
         lost,
         jnp.where(progressed, norm, state.milestone),
         jnp.where(progressed, 0, state.quiet + 1),
+        state.origin,
     )
 
 
@@ -132,6 +163,7 @@ class Iteration(eqx.Module):
     aux0: Any
     tol: Real
     judge: Judge | None
+    origin: Origin
     of_map: bool = eqx.field(static=True)
 
     def __init__(
@@ -143,16 +175,18 @@ class Iteration(eqx.Module):
         tol: Real,
         of_map: bool,
         judge: Judge | None = None,
+        origin: Origin | None = None,
     ) -> None:
         """`evaluate` and `judge` must be pytrees that close over nothing."""
         self.evaluate, self.mixer, self.y0, self.aux0 = evaluate, mixer, y0, aux0
         self.tol, self.judge, self.of_map = tol, judge, of_map
+        self.origin = origin_of(y0) if origin is None else origin
         typed = cast(mixer, real_dtype(y0))
         self.precondition = Closure(lambda v, aux: _apply_preconditioner(typed, v, aux), y0, aux0)
         self.weight = Closure(lambda v: Space(typed.weight).dual(v), y0)
 
     def start(self) -> State:
-        return initial_state(self.mixer, self.y0, self.aux0, self.tol, self.of_map)
+        return initial_state(self.mixer, self.y0, self.aux0, self.tol, self.of_map, self.origin)
 
     def step(self, state: State) -> State:
         return self._mix(state, *self.evaluate(state.y, state.aux))[1]

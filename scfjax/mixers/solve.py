@@ -15,7 +15,7 @@ from ..core.derivatives import refuse_short_path
 from ..core.loop import Loop, Options, Run, iterate_on_host
 from ..core.outcome import RESULTS
 from .base import AbstractMixer
-from .iteration import Evaluate, Iteration, State, initial_state, next_state
+from .iteration import Evaluate, Iteration, State, initial_state, next_state, origin_of, started_at
 
 _QUIET = 30  # the least number of evaluations without progress that counts as a stall
 
@@ -48,6 +48,7 @@ def mixing_loop(
         start=seen.start,
         step=Partial(Iteration.step if options.implicit else Iteration.differentiable_step, seen),
         conclude=conclude,
+        is_own=Partial(started_at, seen.origin),
         branches=False,
     )
 
@@ -65,7 +66,8 @@ def solve_on_host(
             best["aux"] = aux
         return after
 
-    run = iterate_on_host(step, initial_state(mixer, y0, None, options.tol, of_map), options)
+    start = initial_state(mixer, y0, None, options.tol, of_map, origin_of(y0))
+    run = iterate_on_host(step, start, options, Partial(started_at, start.origin))
     return _solution(run, run.state.best.y, best["aux"])
 
 

@@ -97,6 +97,23 @@ def test_a_mixer_goes_on_to_the_edited_maps_point_even_if_the_old_residual_was_s
     assert solve(2.0, resume=part, tol=1e-3).value == pytest.approx(4, abs=3e-3)
 
 
+@pytest.mark.parametrize("jit", [True, False])
+def test_a_mixer_is_not_resumed_from_an_edited_start(jit):
+    def solve(y0, **options):
+        return scfjax.fixed_point(diffuse, mixers.Linear(0.5), np.array(y0), jit=jit, **options)
+
+    part = solve([1.0, 2, 3], max_steps=3, throw=False)
+    for edited in ([2.0, 4, 6], [3.0, 2, 1]):
+        with pytest.raises(scfjax.CheckpointError, match="another start"):
+            solve(edited, resume=part, throw=False)
+    for same in ([1.0, 2, 3], part.value):
+        assert solve(same, resume=part).value == pytest.approx(2)
+
+
+def diffuse(y, _):
+    return (y + y.mean()) / 2
+
+
 def halve(y, a):
     return y / 2 + a
 

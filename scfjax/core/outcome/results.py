@@ -56,8 +56,8 @@ class RESULTS(eqx.Enumeration):
         "`num_bands`, or lower the temperature."
     )
     another_problem = (
-        "The solve to `resume` is of another problem: this one does not give its stored energy. "
-        "Start afresh, or pass its `value` as `y0`."
+        "The solve to `resume` is of another problem: this one does not give its stored energy, or "
+        "has another start. Start afresh, or pass its `value` as `y0`."
     )
 
 

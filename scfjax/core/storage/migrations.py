@@ -147,7 +147,9 @@ _RENAMED_IN_3 = {
 
 
 def _to_format_3(old: Fields) -> Fields:
-    """Some fields have other names. None stands for one that has gone."""
+    """Some fields have other names. None stands for one that has gone. A mixing knows its start."""
+    if old.keys() >= {"y", "mixer", "best", "milestone"}:
+        return old | {"origin": np.stack([np.full_like(old["tol"], np.nan)] * 3, -1)}
     for fields, names in _RENAMED_IN_3.items():
         if old.keys() == set(fields.split()):
             return {new: part for name, part in old.items() if (new := names.get(name, name))}

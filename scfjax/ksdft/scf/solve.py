@@ -24,7 +24,7 @@ from ...core.loop import (
 from ...core.outcome import RESULTS, finish, first_result
 from ...core.scalars import Real, Scalar, as_leaf
 from ...mixers.fixed_point import as_mixer
-from ...mixers.iteration import Iteration
+from ...mixers.iteration import Iteration, Origin, origin_of
 from ...mixers.solve import mixing_loop
 from ...planewave.grid import Field
 from ..bands.band_count import add_bands, needs_more_bands, with_bands_of
@@ -91,12 +91,15 @@ def solve(
         problem = with_bands_of(problem, orbitals)
     if checked.stored is not None:
         problem = with_bands_of(problem, checked.stored["aux"]["orbitals"])
+    # Of what the user chose, since the default density follows from the problem.
+    moments = problem.initial_magnetisation
+    origin = origin_of(y0 if y0 is not None else np.zeros(()) if moments is None else moments)
     may_add_bands = not (problem.has_fixed_bands or is_transformed())
 
     def iterate(problem: Problem, y0: Any, orbitals: Any, options: Options) -> Solution:
         start = complete_start(options.adjoint.guard(problem), y0, orbitals)
         stops = as_leaf(energy_tol), np.array(may_add_bands)
-        return _SelfConsistency(problem, mixer, *start, *stops).run(options)
+        return _SelfConsistency(problem, mixer, *start, *stops, origin).run(options)
 
     found = iterate(problem, y0, orbitals, checked)
     while may_add_bands and found.result == RESULTS.too_few_bands:
@@ -115,6 +118,7 @@ class _SelfConsistency(AbstractSolve[Solution]):
     orbitals: Coefficients
     energy_tol: Real | None
     may_add_bands: Any  # an array, so that both values share one compilation
+    origin: Origin
 
     def prepare(self, options: Options) -> Setup:
         return refuse_deformations(options.adjoint.guard(self.problem)).prepare()
@@ -126,7 +130,7 @@ class _SelfConsistency(AbstractSolve[Solution]):
         evaluate = Partial(_at_symmetric_part, cycle, prepared)
         bands = initial_bands(prepared.model, self.orbitals, first_change(system, y0))
         stopping = tree.stop_gradient(Stopping(system.grid, self.energy_tol, self.may_add_bands))
-        iteration = Iteration(evaluate, mixer, y0, bands, options.tol, of_map=False, judge=stopping)
+        iteration = Iteration(evaluate, mixer, y0, bands, options.tol, False, stopping, self.origin)
         conclude = functools.partial(self._conclude, prepared, iteration, options)
         return mixing_loop(iteration, options, conclude)
 
