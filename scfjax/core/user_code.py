@@ -24,8 +24,12 @@ def program_key(function: Callable[..., Any], *args: Any) -> Hashable:
         # JAX keeps its traces of branches and loop bodies too, and would use them in the solve.
         with _bypassing_caches(object()):
             traced, kept = _trace(function, args), traced
-        if not is_traced(traced.consts) and digest(traced) != digest(kept):
+        if not is_traced(traced.consts) and _key(traced) != _key(kept):
             jax.clear_caches()
+    return _key(traced)
+
+
+def _key(traced: Any) -> Hashable:
     if is_traced(traced.consts):
         return object()  # A tracer has no value to compare, and outlives no transformation.
     constants = (_Same(x) if isinstance(x, jax.Array) else digest(x) for x in traced.consts)

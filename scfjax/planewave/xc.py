@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
+from ..core.checks import require_function
 from ..core.scalars import Scalar
 from .density import Density
 from .grid import Field
@@ -74,6 +75,7 @@ XC_FUNCTIONALS: dict[str, Callable[[Density], Scalar]] = {"LDA": lda, "PBE": pbe
 def xc_functional(xc: str | Callable[[Density], Scalar]) -> Callable[[Density], Scalar]:
     """Look a functional up by name; a function of the density passes through."""
     if callable(xc):
+        require_function("xc", xc, ("density",), "scfjax.planewave.pbe")
         return xc
     name = str(xc).upper().removesuffix("-PZ")
     if re.search(_HYBRIDS, name):

@@ -290,6 +290,9 @@ def test_the_functional_of_the_object_cannot_be_swapped():
     for fixed in (problem, scfjax_pyscf.problem(scf.RHF(molecule()))):
         with pytest.raises(ValueError, match="xc=functional"):
             fixed.with_functional(xc.pbe)
+    for wrong in ("pbe", scfjax.planewave.pbe):
+        with pytest.raises(TypeError, match=r"scfjax\.xc\.pbe"):
+            problem.with_functional(wrong)
 
 
 def test_a_swapped_functional_under_jit_vmap_and_grad():

@@ -159,6 +159,8 @@ def test_a_swapped_functional_gives_the_problem_that_was_built_with_it():
         swapped = small(bulk("Al"), 3.0).with_xc("PBE")
     with pytest.warns(UserWarning, match="made for"):
         assert eqx.tree_equal(swapped, small(bulk("Al"), 3.0, xc="PBE"))
+    with pytest.raises(TypeError, match=r"scfjax\.planewave\.pbe"):
+        swapped.with_xc(scfjax.xc.pbe)
     factor = [1.0]
 
     def scaled_lda(density):

@@ -1,6 +1,12 @@
 """Checks on what users pass, with messages that name the cause."""
 
-from .arguments import require_choice, require_count, require_instance, require_range
+from .arguments import (
+    require_choice,
+    require_count,
+    require_function,
+    require_instance,
+    require_range,
+)
 from .extras import needs_extra
 from .limits import (
     MemoryLimitError,

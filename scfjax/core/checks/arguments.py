@@ -1,5 +1,6 @@
 """Checks on the numbers, choices and objects that users pass."""
 
+import inspect
 import numbers
 from typing import Any
 
@@ -40,6 +41,16 @@ def require_choice(name: str, value: Any, choices: Any) -> None:
     if value not in tuple(choices):
         listed = ", ".join(repr(choice) for choice in choices)
         raise ValueError(f"`{name}` must be one of {listed}; got {value!r}.")
+
+
+def require_function(name: str, value: Any, arguments: tuple[str, ...], example: str) -> None:
+    try:
+        inspect.signature(value).bind(*arguments)
+    except TypeError:
+        raise TypeError(
+            f"`{name}` must be a function of ({', '.join(arguments)}), such as {example}; "
+            f"got {value!r}."
+        ) from None
 
 
 def require_instance(name: str, value: Any, kind: type, example: str) -> None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...core.algebra import epsilon, tree
-from ...core.checks import require_shape
+from ...core.checks import require_function, require_shape
 from ...core.scalars import Real, Scalar, as_leaf
 from .base import AbstractEnergy, Matrices, occupancy
 from .quadrature import Quadrature, Sample
@@ -59,6 +59,7 @@ def _exact_exchange(functional: Any) -> Real | None:
 
 def as_functional(functional: Any) -> Functional:
     """A user's functional, checked, and as a pytree that keeps its `exact_exchange`."""
+    require_function("functional", functional, ("density", "gradient", "tau"), "scfjax.xc.pbe")
     pytree, share = _as_pytree(functional), _exact_exchange(functional)
     value = jax.eval_shape(lambda: functional(*_example_point()))
     require_shape("The functional, at one point,", value, ())
