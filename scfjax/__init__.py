@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from .core.algebra.tree import stack
 from .core.checks import MemoryLimitError
 from .core.derivatives import Implicit, Unrolled, convergence_cost
+from .core.ensembles import stack
 from .core.lazy import on_first_use
 from .core.loop import SolveOptions
 from .core.outcome import RESULTS, ConvergenceError, Solution

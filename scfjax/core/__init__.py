@@ -8,6 +8,7 @@
 | `checks`, `devices` | Arguments, shapes, memory limits, optional packages; meshes |
 | `digest`, `user_code` | A digest of data and programs; users' functions whose variables change |
 | `algebra` | Pytrees, precision, the ring buffer, Fermi-Dirac occupations |
+| `ensembles` | Padding, stacking, and buckets of size |
 | `control` | A while loop that can be differentiated |
 | `krylov` | Matrix-free linear solvers |
 | `outcome` | `Status`, result codes, `Solution` |

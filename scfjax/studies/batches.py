@@ -1,4 +1,4 @@
-"""Problems of one shape times traced settings, in chunks of one shape."""
+"""Problems of one bucket times traced settings, in chunks of one shape."""
 
 import dataclasses
 import functools
@@ -15,10 +15,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from ..core import architecture
-from ..core.algebra import tree
 from ..core.checks import limit_for_each, num_bytes, require_memory
 from ..core.devices import AXIS, to_host
 from ..core.digest import digest
+from ..core.ensembles import Batch
 from ..core.loop import Bookmarks, Mark, Pace, in_stretches, solver_jit
 from ..core.outcome import Solution, never_throw, result_code
 from ..core.scalars import Count, Flag
@@ -61,13 +61,13 @@ class Group:
 
     Attributes:
         solve: The user's function.
-        problems: Pytrees of one layout.
+        problems: Those that are padded to one layout.
         settings: The traced hyperparameters, as arrays of one length.
         fixed: The others.
     """
 
     solve: Callable[..., Solution]
-    problems: list[Any]
+    problems: Batch
     settings: dict[str, np.ndarray]
     fixed: dict[str, Any]
 
@@ -104,7 +104,7 @@ def run_in_chunks(
             np.minimum(np.arange(part.start, part.stop), count - 1)
             for part, count in zip(index, counts, strict=True)
         )
-        ensemble = tree.stack([problems[i] for i in rows])
+        ensemble = problems.stack(rows.tolist())
         chosen = {name: values[columns] for name, values in group.settings.items()}
         chunk = _Chunk(group.solve, program, ensemble, chosen, group.fixed, split, mesh)
         found = _solve_chunk(chunk, marks, pace)

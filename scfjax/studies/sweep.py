@@ -13,6 +13,7 @@ import numpy as np
 from ..core.algebra import tree
 from ..core.checks import num_bytes, require_host_memory
 from ..core.devices import line_of
+from ..core.ensembles import Batch, sort_into_buckets
 from ..core.outcome import Solution, result_names
 from .batches import Group, run_in_chunks
 from .labelled import Study
@@ -115,11 +116,11 @@ def _groups(
     order = [names.index(name) for name in ("problem", *static, *traced)]
     places = np.arange(math.prod(shape)).reshape(shape).transpose(order)
     places = places.reshape(len(members), -1, math.prod(map(len, traced.values())))
-    layouts = list(_by_layout(members))
+    buckets = [(each, Batch([members[j] for j in each])) for each in sort_into_buckets(members)]
     for i, chosen in enumerate(itertools.product(*static.values())):
         fixed = dict(zip(static, chosen, strict=True))
-        for alike in layouts:
-            yield Group(solve, [members[j] for j in alike], settings, fixed), places[alike, i]
+        for alike, batch in buckets:
+            yield Group(solve, batch, settings, fixed), places[alike, i]
 
 
 def _axis(name: str, given: Any) -> tuple[np.ndarray, list[Any]]:
@@ -136,14 +137,6 @@ def _axis(name: str, given: Any) -> tuple[np.ndarray, list[Any]]:
 def _is_real(values: list[Any]) -> bool:
     numbers = all(isinstance(value, int | float | np.number) for value in values)
     return numbers and np.array(values).dtype.kind == "f"
-
-
-def _by_layout(members: list[Any]) -> Iterator[list[int]]:
-    """The indices of each set of problems that can be stacked."""
-    layouts = [tree.layout(member) for member in members]
-    for i, layout in enumerate(layouts):
-        if layouts.index(layout) == i:
-            yield [j for j, other in enumerate(layouts) if other == layout]
 
 
 def _assemble(

@@ -2,7 +2,6 @@
 
 import functools
 import operator
-from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..scalars import Scalar, is_traced
+from ..scalars import Scalar
 from .arithmetic import sqrt
 
 T = TypeVar("T")
@@ -65,18 +64,3 @@ def layout(tree: PyTree) -> Any:
     """All that must agree for pytrees to be stacked."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, [(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves]
-
-
-def stack(members: Sequence[T]) -> T:
-    """Join like pytrees, such as problems or systems, along a new first axis, for `vmap`."""
-    members = list(map(floats_as_arrays, members))
-    layouts = list(map(layout, members))
-    if not layouts:
-        raise ValueError("There is nothing to stack.")
-    if odd := [i for i, other in enumerate(layouts) if other != layouts[0]]:
-        raise ValueError(
-            f"Member {odd[0]} differs from member 0 in a shape or a static setting, such as the "
-            "grid, the species or the number of basis functions."
-        )
-    join = jnp.stack if is_traced(members) else np.stack
-    return jax.tree.map(lambda *xs: join(xs) if eqx.is_array(xs[0]) else xs[0], *members)

@@ -1,0 +1,188 @@
+"""Different problems in one batch: pad them to one size, and stack them for `vmap`."""
+
+import abc
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
+
+from .algebra import tree
+from .scalars import is_traced
+
+T = TypeVar("T")
+
+_MOST_BUCKETS = 4
+_COMPILATION = 2e10  # floating-point operations that take about as long
+
+
+class Trait(NamedTuple):
+    """A property that padding cannot change, and how a user can give two problems the same."""
+
+    value: Hashable
+    advice: str
+
+
+class AbstractPaddable(eqx.Module):
+    """A problem that can take on parts with no effect, such as atoms with no charge."""
+
+    @abc.abstractmethod
+    def traits(self) -> dict[str, Trait]:
+        """All that must agree for problems to be padded alike, by the names that users know."""
+
+    @classmethod
+    @abc.abstractmethod
+    def envelope(cls, members: Sequence[Self]) -> Any:
+        """The least sizes that hold each of these, whose traits agree."""
+
+    @abc.abstractmethod
+    def pad_to(self, envelope: Any) -> Self:
+        """The same problem, in the one layout that all members of this envelope get."""
+
+    @abc.abstractmethod
+    def masks(self) -> dict[str, Bool[Array | np.ndarray, "..."]]:
+        """For each axis of a result that can be padded, which of its entries are real."""
+
+    @abc.abstractmethod
+    def work(self) -> float:
+        """Roughly the floating-point operations of a solve, which padding must not waste."""
+
+
+def stack(members: Sequence[T]) -> T:
+    """Join problems, systems or other pytrees along a new first axis, for `vmap`.
+
+    Where systems or problems differ in their atoms, basis functions, electrons, plane waves,
+    k-points or bands, they are padded. Each member keeps the result that it has alone, and the
+    ensemble's `masks()` tell the real entries of a result from the padding.
+
+    Raises:
+        ValueError: If they differ in what cannot be padded, such as the shape of their grids.
+    """
+    return Batch(members).stack(range(len(members)))
+
+
+class Batch:
+    """Pytrees that can be padded alike. Only those that are asked for are, to save memory."""
+
+    def __init__(self, members: Sequence[Any]) -> None:
+        if len(members) == 0:
+            raise ValueError("There is nothing to stack.")
+        self.members = list(map(tree.floats_as_arrays, members))
+        self._envelopes: list[Any] | None = None
+        first, *others = map(tree.layout, self.members)
+        if any(other != first for other in others):
+            _require_same_traits(self.members)
+            alike = zip(*map(_paddable_parts, self.members), strict=True)
+            self._envelopes = [type(parts[0]).envelope(parts) for parts in alike]
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def __getitem__(self, index: int) -> Any:
+        member = self.members[index]
+        if self._envelopes is None:
+            return member
+        envelopes = iter(self._envelopes)
+
+        def pad(part: Any) -> Any:
+            return part.pad_to(next(envelopes)) if _is_paddable(part) else part
+
+        return tree.floats_as_arrays(jax.tree.map(pad, member, is_leaf=_is_paddable))
+
+    def stack(self, indices: Sequence[int]) -> Any:
+        members = [self[i] for i in indices]
+        for i, member in zip(indices, members, strict=True):
+            if tree.layout(member) != tree.layout(members[0]):
+                raise _mismatch((indices[0], i), _describe(members[0]), _describe(member))
+        join = jnp.stack if is_traced(members) else np.stack
+        return jax.tree.map(lambda *xs: join(xs) if eqx.is_array(xs[0]) else xs[0], *members)
+
+
+def sort_into_buckets(members: Sequence[PyTree]) -> list[list[int]]:
+    """The indices of each set to stack. One is split by size where that saves a compilation's time.
+
+    So there are at most four, unless the members are of more kinds that cannot be stacked.
+    """
+    members = list(map(tree.floats_as_arrays, members))
+    kinds = [_kind(member) for member in members]
+    work = np.array([sum(part.work() for part in _paddable_parts(m)) for m in members], float)
+    buckets = [
+        [j for j, other in enumerate(kinds) if other == kind]
+        for i, kind in enumerate(kinds)
+        if kinds.index(kind) == i
+    ]
+    while len(buckets) < _MOST_BUCKETS:
+        # Those up to some size are then padded to that size, and not to the largest.
+        saving, bucket, size = max(
+            (np.sum(work[bucket] <= size) * (work[bucket].max() - size), bucket, size)
+            for bucket in buckets
+            for size in set(work[bucket])
+        )
+        if saving < _COMPILATION:
+            break
+        buckets.remove(bucket)
+        buckets += [[i for i in bucket if work[i] <= size], [i for i in bucket if work[i] > size]]
+    return sorted(buckets)
+
+
+def masks_of(member: PyTree) -> dict[str, Any]:
+    """Those of all the problems in a pytree."""
+    return {name: x for part in _paddable_parts(member) for name, x in part.masks().items()}
+
+
+def _is_paddable(node: Any) -> bool:
+    return isinstance(node, AbstractPaddable)
+
+
+def _paddable_parts(member: PyTree) -> list[AbstractPaddable]:
+    return list(filter(_is_paddable, jax.tree.leaves(member, is_leaf=_is_paddable)))
+
+
+def _kind(member: PyTree) -> Any:
+    """All that must agree for pytrees to be padded and stacked."""
+    structure = jax.tree.structure(member, is_leaf=_is_paddable)
+    return structure, {name: trait.value for name, trait in _describe(member, True).items()}
+
+
+def _require_same_traits(members: list[PyTree]) -> None:
+    first = _kind(members[0])
+    for i, member in enumerate(members):
+        if _kind(member) != first:
+            raise _mismatch((0, i), _describe(members[0], True), _describe(member, True))
+
+
+def _describe(node: Any, before_padding: bool = False, place: str = "") -> dict[str, Trait]:
+    """The type, shape or value of every part, static fields among them, by its place."""
+    if eqx.is_array(node):
+        return {place: Trait(f"{node.dtype}{list(node.shape)}", "")}
+    if before_padding and _is_paddable(node):
+        parts = {f"{place}.{name}": trait for name, trait in node.traits().items()}
+        return {place: Trait(type(node), "")} | parts
+    if isinstance(node, eqx.Module):
+        children = {f".{name}": part for name, part in vars(node).items()}
+    else:
+        flat = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+        children = {jax.tree_util.keystr(path): part for path, part in flat if path}
+        if not any(eqx.is_array(x) for x in jax.tree.leaves(node)):
+            return {place: Trait(node, "")}
+    described = {place: Trait(type(node), "")}
+    for name, part in children.items():
+        described |= _describe(part, before_padding, place + name)
+    return described
+
+
+def _mismatch(indices: tuple[int, int], *described: dict[str, Trait]) -> ValueError:
+    absent, (first, second) = Trait("nothing", ""), described
+    for place in first | second:
+        ours, theirs = first.get(place, absent), second.get(place, absent)
+        if ours.value != theirs.value:
+            return ValueError(
+                f"Members {indices[0]} and {indices[1]} differ in `{place.lstrip('.') or 'kind'}`, "
+                f"which cannot be padded: one has {ours.value}, and the other {theirs.value}. "
+                + (ours.advice or "Give them the same.")
+                + " Or pass them to `scfjax.study`, which compiles once for each kind."
+            )
+    return ValueError(f"Members {indices[0]} and {indices[1]} are pytrees of different structure.")
