@@ -20,10 +20,9 @@ from ..core.devices import AXIS, to_host
 from ..core.digest import digest
 from ..core.ensembles import Batch
 from ..core.loop import Bookmarks, Mark, Pace, in_stretches, solver_jit
-from ..core.outcome import Solution, never_throw, result_code
+from ..core.outcome import never_throw
 from ..core.scalars import Count, Flag
-
-Found = tuple[dict[str, Any], dict[str, Any]]  # the scalars and the histories
+from .outputs import Found, split_output, summarise
 
 # An estimate of a solve's peak memory, over the size of its problem and its Solution.
 _WORKSPACE = 8
@@ -45,7 +44,7 @@ class _Split(NamedTuple):
 
 
 class _Chunk(NamedTuple):
-    solve: Callable[..., Solution]
+    solve: Callable[..., Any]
     program: str  # a digest, since `solve` may read variables that have changed
     ensemble: Any
     settings: dict[str, Any]
@@ -66,28 +65,33 @@ class Group:
         fixed: The others.
     """
 
-    solve: Callable[..., Solution]
+    solve: Callable[..., Any]
     problems: Batch
     settings: dict[str, np.ndarray]
     fixed: dict[str, Any]
 
     @functools.cached_property
-    def trace(self) -> tuple[Any, Solution, list[Mark]]:
-        """The program of one solve, and the outlines of its `Solution` and of its marks."""
+    def trace(self) -> tuple[Any, Found, list[Mark], int]:
+        """The program of one solve, the outlines of its results and marks, and its bytes."""
         first = {name: np.asarray(values[0]) for name, values in self.settings.items()}
+        sizes = []
+
+        def solve(problem: Any, **setting: Any) -> Any:
+            output = self.solve(problem, **setting)
+            sizes.append(num_bytes((problem, output)))
+            return output
+
         inputs = self.problems[0], first, self.fixed, None, np.array(0, np.int32)
-        member = functools.partial(_member, self.solve)
-        program, arrays, rest = eqx.filter_make_jaxpr(member)(*inputs)
-        return program, *eqx.combine(arrays, rest)[:2]
+        program, arrays, rest = eqx.filter_make_jaxpr(functools.partial(_member, solve))(*inputs)
+        return program, *eqx.combine(arrays, rest)[:2], _WORKSPACE * sizes[0]
 
 
 def run_in_chunks(
     group: Group, done: np.ndarray, mesh: Mesh | None, memory_limit: float | None
 ) -> Iterator[tuple[tuple[slice, ...], Found]]:
     """The ranges of problems and of settings in each chunk that is not `done`, and its results."""
-    problems, (traced, solution, marks) = group.problems, group.trace
+    problems, (traced, _, marks, needed) = group.problems, group.trace
     program = digest(traced)
-    needed = _WORKSPACE * num_bytes((solution, problems[0]))
     devices = 1 if mesh is None else mesh.size
     limit = limit_for_each(memory_limit, devices)
     require_memory("One solve of this study", needed, limit, "Use smaller problems")
@@ -145,23 +149,11 @@ def _plan(counts: tuple[int, int], needed: int, limit: float, devices: int) -> _
 
 def _member(
     solve: Callable[..., Any], problem: Any, setting: Any, fixed: Any, marks: Any, steps: Any
-) -> tuple[Solution, list[Mark], Flag]:
-    """One stretch of one member: its solution so far, where it stands, and whether it goes on."""
+) -> tuple[Found, list[Mark], Flag]:
+    """One stretch of one member: its results so far, where it stands, and whether it goes on."""
     with never_throw(True), Bookmarks(marks, steps).activate() as bookmarks:
-        solution = solve(problem, **setting, **fixed)
-    if not isinstance(solution, Solution):
-        raise TypeError(f"`solve` must return a Solution, not {type(solution).__name__}.")
-    return solution, bookmarks.new, bookmarks.unfinished
-
-
-def _summary(solution: Solution) -> Found:
-    scalars = {
-        name: value
-        for name, value in (solution.stats | solution.properties).items()
-        if eqx.is_array(value) and value.ndim == 0
-    }
-    code = result_code(solution.result)
-    return {"converged": solution.converged, "result": code} | scalars, solution.history
+        output = solve(problem, **setting, **fixed)
+    return summarise(problem, *split_output(output)), bookmarks.new, bookmarks.unfinished
 
 
 @functools.partial(solver_jit, donate="all-except-first")
@@ -173,10 +165,7 @@ def _stretch(chunk: _Chunk, marks: list[Mark]) -> tuple[Found, list[Mark], Flag]
 
     def block(arrays: Any, settings: Any, marks: Any, steps: Count) -> Any:
         def one(arrays: Any, setting: Any, marks: Any) -> Any:
-            solution, *state = _member(
-                solve, eqx.combine(arrays, rest), setting, fixed, marks, steps
-            )
-            return _summary(solution), *state
+            return _member(solve, eqx.combine(arrays, rest), setting, fixed, marks, steps)
 
         def row(arrays: Any, marks: Any) -> Any:
             return _map_members(

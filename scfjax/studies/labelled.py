@@ -14,7 +14,9 @@ class Study:
 
     Attributes:
         coords: The labels along each axis: `"problem"`, then each hyperparameter.
-        data: `converged`, the name of the `result`, the counts, and the scalar properties.
+        data: `converged`, `right`, the name of the `result`, the counts and the scalar properties.
+            Arrays that `solve` returned have their own axes last, and come with masks such as
+            `atoms_mask`, which are False on any padding.
         history: The solutions' histories, with a last axis of steps.
     """
 
@@ -37,15 +39,19 @@ class Study:
             import xarray
 
         axes = tuple(self.coords)
-        found = {name: (axes, array) for name, array in self.data.items()}
+        found = {
+            name: ((*axes, *(f"{name}_{i}" for i in range(array.ndim - len(axes)))), array)
+            for name, array in self.data.items()
+        }
         found |= {f"history_{n}": ((*axes, "step"), array) for n, array in self.history.items()}
-        steps = np.arange(self.history["residual_norm"].shape[-1]) + 1
+        steps = np.arange(max((x.shape[-1] for x in self.history.values()), default=0)) + 1
         return xarray.Dataset(found, self.coords | {"step": steps})
 
     def to_pandas(self) -> Any:
-        """A `DataFrame` of `data`, with a row for each solve."""
+        """A `DataFrame` of the scalars in `data`, with a row for each solve."""
         with needs_extra("tables"):
             import pandas
 
         index = pandas.MultiIndex.from_product(list(self.coords.values()), names=list(self.coords))
-        return pandas.DataFrame({name: array.ravel() for name, array in self.data.items()}, index)
+        scalars = {name: x.ravel() for name, x in self.data.items() if x.ndim == len(self.coords)}
+        return pandas.DataFrame(scalars, index)

@@ -24,6 +24,8 @@ _KIND = "scfjax study"
 class Ledger:
     """Results by group. A group is the solves that share one compiled program.
 
+    Another version may have grouped them otherwise, so its groups get negative numbers.
+
     Args:
         size: The number of solves.
         path: The checkpoint, or None.
@@ -41,7 +43,9 @@ class Ledger:
         self.done = np.zeros(size, bool)
         self._pieces: dict[int, list[Piece]] = {}
         self._path, self._next_save, self._saved = path, 0.0, False
-        self._program = functools.cache(lambda group: digest(program(group)))
+        self._program = functools.cache(
+            lambda group: digest(program(group)) if group >= 0 else None
+        )
         if path is not None:
             self._inputs = {name: digest(value) for name, value in inputs.items()}
             if Path(path).exists():
@@ -84,8 +88,11 @@ class Ledger:
                 "`solve` cannot be noticed. Its problems and grid are this study's.",
                 stacklevel=4,
             )
-        for group, (program, piece) in stored["groups"].items():
-            if comparable and program != self._program(group):
+        for i, (group, (program, piece)) in enumerate(stored["groups"].items()):
+            if not comparable:
+                group = -1 - i
+                piece["data"].setdefault("right", piece["data"]["converged"])
+            elif program != self._program(group):
                 raise self._refusal("It is from a study whose `solve` computes something else")
             self._pieces[group], self.done[piece["at"]] = [piece], True
         self._saved = True

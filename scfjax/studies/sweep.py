@@ -14,7 +14,7 @@ from ..core.algebra import tree
 from ..core.checks import num_bytes, require_host_memory
 from ..core.devices import line_of
 from ..core.ensembles import Batch, sort_into_buckets
-from ..core.outcome import Solution, result_names
+from ..core.outcome import result_names
 from .batches import Group, run_in_chunks
 from .labelled import Study
 from .ledger import Ledger
@@ -23,7 +23,7 @@ _LEAST_BYTES = 256  # that the results of one solve take
 
 
 def study(
-    solve: Callable[..., Solution],
+    solve: Callable[..., Any],
     problems: Sequence[Any] | Mapping[Any, Any],
     grid: Mapping[str, Any] | None = None,
     *,
@@ -35,11 +35,13 @@ def study(
     """Call `solve(problem, **setting)` for every problem and every point of `grid`.
 
     The solves are vmapped, in chunks; on a CPU, large ones take turns, which is faster there.
-    Problems of one shape, with all values of the real-valued hyperparameters, share one
-    compilation. A solve that fails is marked, and does not raise.
+    Different cells or molecules are padded as by `stack`, in a few buckets of size. Each bucket
+    compiles once for all values of the real-valued hyperparameters. A solve that fails is marked,
+    and does not raise.
 
     Args:
-        solve: A function that JAX can trace, and that returns a `Solution`.
+        solve: A function that JAX can trace, and that returns a `Solution`, ours or optimistix's.
+            Arrays beside it are kept too, as from `return sol, {"forces": forces}`.
         problems: A list of pytrees, or a dictionary from labels to them.
         grid: The values of each hyperparameter. Floats are traced. Anything else, such as an
             integer or a name, compiles once for each value. A dictionary gives values labels.
@@ -63,8 +65,8 @@ def study(
     traced = {name: np.array(v) for name, v in values.items() if _is_real(v)}
     static = {name: v for name, v in values.items() if name not in traced}
     groups = list(_groups(solve, members, traced, static, list(coords), shape))
-    # The histories are kept by chunk, and then once more in their places.
-    _require_room(shape, _LEAST_BYTES + 2 * num_bytes(groups[0][0].trace[1].history))
+    # The results are kept by chunk, and then once more in their places.
+    _require_room(shape, _LEAST_BYTES + 2 * num_bytes(groups[0][0].trace[1]))
 
     mesh = line_of(devices)
     labels = {name: str(axis.tolist()) for name, axis in coords.items()}
@@ -73,14 +75,15 @@ def study(
         "settings": (list(labels.items()), values),
     }
     ledger = Ledger(math.prod(shape), checkpoint, inputs, lambda i: groups[i][0].trace[0])
+    show = _show if progress and jax.process_index() == 0 else lambda _: None
     try:
+        show(ledger.done)
         for i, (group, places) in enumerate(groups):
             if (done := ledger.done[places]).all():
                 continue
             for index, (data, history) in run_in_chunks(group, done, mesh, memory_limit):
                 ledger.add(i, {"at": places[index].ravel(), "data": data, "history": history})
-                if progress and jax.process_index() == 0:
-                    _show(int(ledger.done.sum()), ledger.done.size)
+                show(ledger.done)
     finally:
         ledger.save()
     data, history = (
@@ -103,7 +106,7 @@ def _require_room(shape: tuple[int, ...], each: int) -> None:
 
 
 def _groups(
-    solve: Callable[..., Solution],
+    solve: Callable[..., Any],
     members: list[Any],
     traced: dict[str, np.ndarray],
     static: dict[str, list[Any]],
@@ -142,21 +145,24 @@ def _is_real(values: list[Any]) -> bool:
 def _assemble(
     pieces: list[tuple[np.ndarray, dict[str, np.ndarray]]], shape: tuple[int, ...]
 ) -> dict[str, np.ndarray]:
-    """Put the chunks in their places. What only some solvers report is NaN for the others."""
+    """Put the chunks in their places. What a solve lacks is NaN, or False in a mask."""
     whole = {}
     for name in dict.fromkeys(name for _, found in pieces for name in found):
         parts = [(at, found[name]) for at, found in pieces if name in found]
-        steps = max(part.shape[1:] for _, part in parts)
-        if steps or len(parts) < len(pieces):
-            array = np.full((math.prod(shape), *steps), np.nan)
-        else:
-            array = np.empty(math.prod(shape), np.result_type(*(part for _, part in parts)))
+        if len({part.ndim for _, part in parts}) > 1:
+            raise ValueError(f"`{name}` has more axes in some solves than in others.")
+        sizes = np.array([part.shape[1:] for _, part in parts], int)
+        steps, dtype = tuple(sizes.max(0)), np.result_type(*(part for _, part in parts))
+        has_gaps = len(parts) < len(pieces) or np.any(sizes < steps)
+        blank = np.nan if has_gaps and not (steps and dtype.kind == "b") else False
+        array = np.full((math.prod(shape), *steps), blank, np.result_type(dtype, blank))
         for at, part in parts:
             array[at, *map(slice, part.shape[1:])] = part
         whole[name] = array.reshape(shape + steps)
     return whole
 
 
-def _show(done: int, total: int) -> None:
+def _show(finished: np.ndarray) -> None:
+    done, total = int(finished.sum()), finished.size
     bar = ("#" * (30 * done // total)).ljust(30, "-")
     print(f"\r[{bar}] {done}/{total}", end="\n" * (done == total), file=sys.stderr, flush=True)

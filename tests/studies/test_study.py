@@ -5,6 +5,7 @@ from unittest import mock
 import jax
 import matplotlib
 import numpy as np
+import optimistix as optx
 import pytest
 
 import scfjax
@@ -64,6 +65,36 @@ def test_problems_of_other_shapes_and_whole_solvers_as_settings(capsys):
     assert capsys.readouterr().err.endswith("6/6\n")
 
 
+def test_arrays_beside_the_solution_are_kept_and_the_problem_judges_what_is_right():
+    class Thin(Chandrasekhar):
+        def is_right(self, solution):
+            return solution.value.max() < 1.2
+
+    def run(problem):
+        sol = scfjax.fixed_point(problem.fn, mixers.Linear(1.0), problem.y0)
+        return sol, {"h": sol.value}, 2 * sol.value, 3j * sol.value
+
+    problems = [Thin(2, 0.3), Thin(3, 0.6)]
+    found = scfjax.study(run, problems, progress=False)
+    assert found["converged"].all() and found["right"].tolist() == [True, False]
+    for row, problem in zip(found["h"], problems, strict=True):
+        h, rest = np.split(row, [problem.size])
+        assert np.abs(problem.residual(h)).max() < 1e-8 and np.isnan(rest).all()
+    np.testing.assert_allclose(found["output"][1] * 1.5j, found["output_1"][1])
+    assert found.to_xarray()["h"].dims == ("problem", "h_0") and "h" not in found.to_pandas()
+
+
+def test_a_study_takes_optimistix_solvers():
+    def run(slope):
+        plain = optx.FixedPointIteration(1e-9, 1e-9)
+        sol = optx.fixed_point(lambda y, _: slope * y + 1, plain, 0.0, max_steps=60, throw=False)
+        return sol, {"y": sol.value}
+
+    found = scfjax.study(run, [0.5, 0.99], progress=False)
+    assert found["result"].tolist() == ["converged", "max_steps_reached"]
+    assert found["y"][0] == pytest.approx(2) and found.to_xarray()["num_steps"][1] == 60
+
+
 def crystals():
     return [families.aluminium(12).scaled(scale) for scale in (0.999, 1.0)]
 
@@ -96,7 +127,7 @@ def test_bad_studies_are_refused():
         scfjax.study(solve, problem, {"beta": [0.5]})
     with pytest.raises(ValueError, match="`beta` needs a list"):
         scfjax.study(solve, [problem], {"beta": 0.5})
-    with pytest.raises(TypeError, match="must return a Solution"):
+    with pytest.raises(TypeError, match="must return one solution"):
         scfjax.study(lambda problem: problem.y0, [problem])
     with pytest.raises(scfjax.MemoryLimitError):
         scfjax.study(solve, [Chandrasekhar(10**9)], {"beta": [0.5]})
