@@ -2,6 +2,7 @@
 
 import os
 import platform
+import subprocess
 import sys
 import tempfile
 import time
@@ -13,6 +14,7 @@ from publishing import pages, stored
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
+RELEASE = "9746871"  # 0.2.0
 sys.path.append(str(ROOT))  # the benchmarks share the tests' reference systems
 # So that a first call compiles, whatever has run before.
 os.environ["XDG_CACHE_HOME"] = (CACHE := tempfile.TemporaryDirectory()).name
@@ -38,6 +40,14 @@ def race(functions, rounds):
         timed(function)
     times = [[timed(function)[1] for function in functions.values()] for _ in range(rounds)]
     return dict(zip(functions, np.median(times, axis=0), strict=True))
+
+
+def released_package():
+    """A folder with the last release's `scfjax`, for the `PYTHONPATH` of another process."""
+    archive = ["git", "archive", RELEASE, "scfjax"]
+    files = subprocess.run(archive, cwd=ROOT, capture_output=True, check=True).stdout
+    subprocess.run(["tar", "-x", "-C", CACHE.name], input=files, check=True)
+    return CACHE.name
 
 
 def structure(name):
