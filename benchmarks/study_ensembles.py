@@ -76,7 +76,7 @@ def row(ensemble):
 
 
 ENSEMBLES = {"64 orbital-free cells": cells, "32 molecules": molecules}
-SOLVES = "_stretch", "_solve_chunk"  # the compiled program of a study, now and in the release
+SOLVES = "_stretch", "_chunk"  # the compiled program of a study, now and in the release
 
 if sys.argv[1:]:
     print(json.dumps(measure(sys.argv[1])))
