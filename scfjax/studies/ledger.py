@@ -5,7 +5,7 @@ import hashlib
 import os
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from ..core.storage import CheckpointError, load, save
 
 Piece = dict[str, Any]  # the places "at", and the "data" and "history" of the solves there
 _KIND = "scfjax study"
+_SAME_ENERGY = 1e-6  # Hartree
 
 
 class Ledger:
@@ -31,6 +32,7 @@ class Ledger:
         path: The checkpoint, or None.
         inputs: The problems and the settings, by the names that a refusal is to use.
         program: Gives a group's traced solve. A file whose results came from another is refused.
+        solve_again: Gives the places and the data of one of each problem's solves that are done.
     """
 
     def __init__(
@@ -39,6 +41,7 @@ class Ledger:
         path: str | os.PathLike[str] | None,
         inputs: dict[str, Any],
         program: Callable[[int], Any],
+        solve_again: Callable[[np.ndarray], Iterable[Piece]],
     ) -> None:
         self.done = np.zeros(size, bool)
         self._pieces: dict[int, list[Piece]] = {}
@@ -49,7 +52,7 @@ class Ledger:
         if path is not None:
             self._inputs = {name: digest(value) for name, value in inputs.items()}
             if Path(path).exists():
-                self._resume(load(path))
+                self._resume(load(path), solve_again)
             self.save()  # A path that cannot be written fails now, and not hours later.
 
     @property
@@ -75,13 +78,17 @@ class Ledger:
         # Saving takes at most a tenth of the time.
         self._next_save, self._saved = start + 10 * (time.monotonic() - start), True
 
-    def _resume(self, stored: Any) -> None:
+    def _resume(self, stored: Any, solve_again: Callable[[np.ndarray], Iterable[Piece]]) -> None:
         if not isinstance(stored, dict) or str(stored.get("kind")) != _KIND:
             raise self._refusal("It holds no study")
-        for name, given in self._inputs.items():
-            if stored["inputs"][name] != given:
-                raise self._refusal(f"It is from a study with other {name}")
         comparable = stored["code"] == _code()
+        if stored["inputs"]["settings"] != self._inputs["settings"]:
+            raise self._refusal("It is from a study with other settings")
+        if stored["inputs"]["problems"] != self._inputs["problems"]:
+            # Another version may hold the same problem in other arrays.
+            pieces = [piece for _, piece in stored["groups"].values()]
+            if comparable or not _energies_recur(pieces, self.done.size, solve_again):
+                raise self._refusal("It is from a study with other problems")
         if stored["groups"] and not comparable:
             warnings.warn(
                 f"{self._path} was written with another version of scfjax or JAX, so a change of "
@@ -99,6 +106,24 @@ class Ledger:
 
     def _refusal(self, cause: str) -> CheckpointError:
         return CheckpointError(f"{self._path}: {cause}. Give this study a checkpoint of its own.")
+
+
+def _energies_recur(
+    pieces: list[Piece], size: int, solve_again: Callable[[np.ndarray], Iterable[Piece]]
+) -> bool:
+    def energies(pieces: Iterable[Piece]) -> np.ndarray:
+        found = np.full(size, np.nan)
+        for piece in pieces:
+            found[piece["at"]] = np.where(
+                piece["data"]["converged"], piece["data"]["energy"], np.nan
+            )
+        return found
+
+    if any("energy" not in piece["data"] or piece["at"].max() >= size for piece in pieces):
+        return False
+    stored = energies(pieces)
+    errors = abs(energies(solve_again(np.isfinite(stored))) - stored)
+    return bool(np.isfinite(errors).any() and np.nanmax(errors) < _SAME_ENERGY)
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """Run every setting on every problem."""
 
+import dataclasses
 import itertools
 import math
 import os
@@ -17,7 +18,7 @@ from ..core.ensembles import Batch, sort_into_buckets
 from ..core.outcome import result_names
 from .batches import Group, run_in_chunks
 from .labelled import Study
-from .ledger import Ledger
+from .ledger import Ledger, Piece
 
 _LEAST_BYTES = 256  # that the results of one solve take
 
@@ -74,15 +75,23 @@ def study(
         "problems": (labels.pop("problem"), members),
         "settings": (list(labels.items()), values),
     }
-    ledger = Ledger(math.prod(shape), checkpoint, inputs, lambda i: groups[i][0].trace[0])
+
+    def solve_again(done: np.ndarray) -> Iterator[Piece]:
+        for group, places in (each for each in groups if each[0].fixed is groups[0][0].fixed):
+            first = dataclasses.replace(
+                group, settings={n: x[:1] for n, x in group.settings.items()}
+            )
+            yield from _run(first, places[:, :1], ~done, mesh, memory_limit)
+
+    ledger = Ledger(
+        math.prod(shape), checkpoint, inputs, lambda i: groups[i][0].trace[0], solve_again
+    )
     show = _show if progress and jax.process_index() == 0 else lambda _: None
     try:
         show(ledger.done)
         for i, (group, places) in enumerate(groups):
-            if (done := ledger.done[places]).all():
-                continue
-            for index, (data, history) in run_in_chunks(group, done, mesh, memory_limit):
-                ledger.add(i, {"at": places[index].ravel(), "data": data, "history": history})
+            for piece in _run(group, places, ledger.done, mesh, memory_limit):
+                ledger.add(i, piece)
                 show(ledger.done)
     finally:
         ledger.save()
@@ -92,6 +101,14 @@ def study(
     )
     data["result"] = result_names(data["result"])
     return Study(coords, data, history)
+
+
+def _run(
+    group: Group, places: np.ndarray, done: np.ndarray, mesh: Any, memory_limit: float | None
+) -> Iterator[Piece]:
+    if not done[places].all():
+        for index, (data, history) in run_in_chunks(group, done[places], mesh, memory_limit):
+            yield {"at": places[index].ravel(), "data": data, "history": history}
 
 
 def _length(name: str, given: Any) -> int:

@@ -94,3 +94,20 @@ def test_so_is_that_of_a_solve_with_its_operands_swapped(tmp_path):
     run(solve=lambda problem, a, b: solve(problem, a / b, 2), **options)
     with pytest.raises(CheckpointError, match="something else"):
         run(solve=lambda problem, a, b: solve(problem, b / a, 2), **options)
+
+
+def test_problems_that_another_version_held_in_other_arrays_are_known_by_their_energies(
+    tmp_path, monkeypatch
+):
+    def halve(problem, beta):
+        sol = scfjax.fixed_point(lambda y, a: y / 2 + a, mixers.Linear(beta), 0.0, problem["a"])
+        return sol, {"energy": sol.value}
+
+    options = {"path": tmp_path / "study.npz", "solve": halve, "grid": {"beta": [1.0, 2.0]}}
+    first = run(problems=[{"a": 1.0}, {"a": 2.0}], **options)
+    monkeypatch.setattr(ledger, "_code", lambda: "a later release")
+    with pytest.raises(CheckpointError, match="other problems"):
+        run(problems=[{"a": 1.0, "b": 0.0}, {"a": 2.1, "b": 0.0}], **options)
+    with pytest.warns(UserWarning, match="another version"):
+        again = run(problems=[{"a": 1.0, "b": 0.0}, {"a": 2.0, "b": 0.0}], **options)
+    np.testing.assert_equal(again.data, first.data)
