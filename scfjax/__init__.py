@@ -8,6 +8,7 @@ from .core.ensembles import stack
 from .core.lazy import on_first_use
 from .core.loop import SolveOptions
 from .core.outcome import RESULTS, ConvergenceError, Solution
+from .core.scalars import number
 from .core.storage import CheckpointError, load, save
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from .mixers.fixed_point import fixed_point, root_find
     from .mixers.optimistix import Mixing
     from .mixers.stability import Eigenpair, rightmost_eigenvalue
-    from .studies import Study, study
+    from .studies import Study, Tuned, study, tune
 else:
     __getattr__, __dir__ = on_first_use(
         __name__,
@@ -24,7 +25,7 @@ else:
             "mixers.fixed_point": ["fixed_point", "root_find"],
             "mixers.optimistix": ["Mixing"],
             "mixers.stability": ["Eigenpair", "rightmost_eigenvalue"],
-            "studies": ["Study", "study"],
+            "studies": ["Study", "Tuned", "study", "tune"],
         },
     )
 
@@ -39,12 +40,14 @@ __all__ = [
     "Solution",
     "SolveOptions",
     "Study",
+    "Tuned",
     "Unrolled",
     "convergence_cost",
     "fixed_point",
     "ksdft",
     "load",
     "mixers",
+    "number",
     "ofdft",
     "planewave",
     "problems",
@@ -54,5 +57,6 @@ __all__ = [
     "stack",
     "study",
     "trust",
+    "tune",
     "xc",
 ]

@@ -1,6 +1,7 @@
 """The types of scalars, and fields for the numbers that `vmap` and `grad` can reach."""
 
-from typing import Any, TypeAlias
+import dataclasses
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -26,9 +27,47 @@ def as_leaf(value: Any) -> Any:
         raise TypeError(f"Expected a real number or an array, got {value!r}.") from None
 
 
-def number(default: float | None) -> Any:
-    """A module field for a number that `vmap` and `grad` can reach."""
-    return eqx.field(default=default, converter=as_leaf)
+class Range(NamedTuple):
+    """The interval (low, high), or [low, high] if `closed`."""
+
+    low: float = -np.inf
+    high: float = np.inf
+    closed: bool = False
+
+    def require(self, name: str, value: Any) -> None:
+        """Refuse a value outside it. None and tracers pass."""
+        if value is None or is_traced(value):
+            return
+        (low, high, closed), x = self, np.asarray(value)
+        if x.dtype.kind in "SU" or isinstance(value, dict):
+            raise TypeError(f"`{name}` must be a number, got {value!r}.")
+        inside = (x >= low) & (x <= high) if closed else (x > low) & (x < high)
+        if not np.all(inside):
+            interval = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
+            raise ValueError(f"`{name}` must lie in {interval}, got {x}.")
+
+
+def number(
+    default: Any = dataclasses.MISSING,
+    *,
+    low: float = -np.inf,
+    high: float = np.inf,
+    closed: bool = False,
+) -> Any:
+    """A module's field for a number or an array that `vmap`, `grad` and `tune` can reach.
+
+    A value outside (low, high), or [low, high] if `closed`, is refused, and `tune` stays inside.
+    """
+    allowed = Range(low, high, closed)
+
+    def convert(value: Any) -> Any:
+        leaf = as_leaf(value)
+        if allowed != Range():
+            allowed.require(field.name, leaf)
+        return leaf
+
+    field: Any = eqx.field(default=default, converter=convert, metadata={"range": allowed})
+    return field
 
 
 def is_traced(tree: Any) -> bool:

@@ -17,7 +17,6 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact, PyTree
 
 from ..core.algebra import divide, epsilon, matmul, real_dtype, sqrt, tree
-from ..core.checks import require_range
 from ..core.scalars import Real, number
 
 Matrix: TypeAlias = Inexact[Array, "rows columns"]
@@ -184,10 +183,7 @@ class RankRevealingQR(AbstractLeastSquares):
         rtol: Drop the columns whose pivot is below this share of the first. Default: 100 ε.
     """
 
-    rtol: Real | None = number(None)
-
-    def __check_init__(self) -> None:
-        require_range("rtol", self.rtol, 0, 1, closed=True)
+    rtol: Real | None = number(None, low=0, high=1, closed=True)
 
     def _factorise(self, matrix: Matrix) -> _Factors:
         if matrix.shape == (1, 1):
@@ -228,10 +224,7 @@ class TruncatedSVD(AbstractLeastSquares):
         rtol: Drop the singular values below this share of the largest. Default: 100 ε.
     """
 
-    rtol: Real | None = number(None)
-
-    def __check_init__(self) -> None:
-        require_range("rtol", self.rtol, 0, 1, closed=True)
+    rtol: Real | None = number(None, low=0, high=1, closed=True)
 
     def _factorise(self, matrix: Matrix) -> _Factors:
         if matrix.shape == (1, 1):
@@ -258,10 +251,7 @@ class Tikhonov(AbstractLeastSquares):
     assumes a pseudo-inverse, and so holds only while the regularisation is negligible.
     """
 
-    regularisation: Real = number(1e-10)
-
-    def __check_init__(self) -> None:
-        require_range("regularisation", self.regularisation)
+    regularisation: Real = number(1e-10, low=0)
 
     def _factorise(self, matrix: Matrix) -> _Factors:
         weight = jnp.asarray(self.regularisation, real_dtype(matrix))

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..core.algebra import divide, inverse_lengths, matmul, real_dtype, sqrt
 from ..core.algebra.tree import replace
-from ..core.checks import require_count, require_range
+from ..core.checks import require_count
 from ..core.scalars import Real, Scalar, number
 from .anchor import Anchor
 from .base import AbstractMixer
@@ -63,19 +63,16 @@ class AbstractMarksLuke(AbstractMixer):
             steps too short for good. σ̄ comes first.
     """
 
-    max_step_size: Real = number(0.2)
-    regularisation: Real = number(1e-4)
-    step_ratio: Real = number(0.1)
+    max_step_size: Real = number(0.2, low=0)
+    regularisation: Real = number(1e-4, low=0)
+    step_ratio: Real = number(0.1, low=0)
     history: int = eqx.field(default=8, static=True)
     blocks: Any = eqx.field(default=None, static=True, converter=_hashable)
-    first_step_size: Real | None = number(None)
-    min_step_size: Real | None = number(None)
+    first_step_size: Real | None = number(None, low=0)
+    min_step_size: Real | None = number(None, low=0, closed=True)
     tests: ClassVar[str]
 
     def __check_init__(self) -> None:
-        for name in ("max_step_size", "regularisation", "step_ratio", "first_step_size"):
-            require_range(name, getattr(self, name))
-        require_range("min_step_size", self.min_step_size, closed=True)
         require_count("history", self.history)
 
     def with_blocks(self, labels: PyTree) -> Self:

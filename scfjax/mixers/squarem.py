@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..core.algebra import divide, real_dtype, sqrt, tree
-from ..core.checks import require_range
 from ..core.scalars import Count, Real, Scalar, number
 from .base import AbstractMixer
 from .space import add
@@ -37,10 +36,7 @@ class SQUAREM(AbstractMixer):
             when such a step is given up, because its residual is not finite or is as large as y.
     """
 
-    growth: Real = number(4.0)
-
-    def __check_init__(self) -> None:
-        require_range("growth", self.growth, 1)
+    growth: Real = number(4.0, low=1)
 
     def start(self, y: PyTree) -> tuple[_Memory, dict[str, Array]]:
         one = jnp.ones((), real_dtype(y))

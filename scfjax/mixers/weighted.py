@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..core.algebra import inverse_lengths, matmul, real_dtype
-from ..core.checks import require_count, require_range
+from ..core.checks import require_count
 from ..core.scalars import Real, number
 from .anchor import Anchor
 from .base import AbstractMixer, require_beta
@@ -43,15 +43,13 @@ class AbstractWeighted(AbstractMixer):
 
     beta: Real = number(0.5)
     history: int = eqx.field(default=20, static=True)
-    prior_weight: Real = number(0.01)
-    secant_weights: Real = number(1.0)
+    prior_weight: Real = number(0.01, low=0)
+    secant_weights: Real = number(1.0, low=0, closed=True)
     tests: ClassVar[str]
 
     def __check_init__(self) -> None:
         require_beta(self.beta)
         require_count("history", self.history)
-        require_range("prior_weight", self.prior_weight)
-        require_range("secant_weights", self.secant_weights, closed=True)
         if jnp.shape(self.secant_weights) not in ((), (self.history,)):
             raise ValueError(f"`secant_weights` must be one number or {self.history} of them.")
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..scalars import is_traced
+from ..scalars import Range
 from .limits import MemoryLimitError
 
 _LARGEST_COUNT = 2**31 - 1  # Counters are 32-bit integers.
@@ -16,15 +16,7 @@ def require_range(
     name: str, value: Any, low: float = 0.0, high: float = np.inf, *, closed: bool = False
 ) -> None:
     """Refuse a value outside (low, high), or [low, high] if `closed`. None and tracers pass."""
-    if value is None or is_traced(value):
-        return
-    x = np.asarray(value)
-    if x.dtype.kind in "SU" or isinstance(value, dict):
-        raise TypeError(f"`{name}` must be a number, got {value!r}.")
-    inside = (x >= low) & (x <= high) if closed else (x > low) & (x < high)
-    if not np.all(inside):
-        interval = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
-        raise ValueError(f"`{name}` must lie in {interval}, got {x}.")
+    Range(low, high, closed).require(name, value)
 
 
 def require_count(name: str, value: Any, least: int = 1) -> None:

@@ -14,7 +14,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ...core.algebra import sqrt
-from ...core.checks import require_instance, require_range
+from ...core.checks import require_instance
 from ...core.devices import on_every
 from ...core.scalars import Real, number
 from ...mixers import AbstractPreconditioner
@@ -40,15 +40,11 @@ class Response(eqx.Module):
         spin_gain: The share by which the magnetisation steps further.
     """
 
-    polarisability: Real = number(0.14)
-    power: Real = number(0.83)
-    bound_wavevector: Real = number(0.67)
-    soft_wavevector: Real = number(2.11)
-    spin_gain: Real = number(0.43)
-
-    def __check_init__(self) -> None:
-        for name, value in vars(self).items():
-            require_range(name, value, closed=not name.endswith("wavevector"))
+    polarisability: Real = number(0.14, low=0, closed=True)
+    power: Real = number(0.83, low=0, closed=True)
+    bound_wavevector: Real = number(0.67, low=0)
+    soft_wavevector: Real = number(2.11, low=0)
+    spin_gain: Real = number(0.43, low=0, closed=True)
 
     def step(self, half: HalfGrid, bands: Susceptibility, residual: BySpin) -> BySpin:
         grid = half.coarse

@@ -10,6 +10,7 @@ Every rule compares like with like, so units matter only to the first step, and 
 runaway, which takes the residual to be F(y) - y.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -18,8 +19,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ...core.algebra import divide, real_dtype, sqrt, tree
-from ...core.checks import require_count, require_range
-from ...core.scalars import Flag, Real, Scalar, as_leaf
+from ...core.checks import require_count
+from ...core.scalars import Flag, Real, Scalar, number
 from ..anchor import Anchor
 from ..base import AbstractMixer
 from ..secants import Secants
@@ -83,10 +84,10 @@ class Auto(AbstractMixer):
     attracting: bool | None = eqx.field(
         default=None, static=True, kw_only=True, metadata={"may_change": True}
     )
-    first_beta: Real | None = eqx.field(default=None, kw_only=True, converter=as_leaf)
+    _: dataclasses.KW_ONLY
+    first_beta: Real | None = number(None, low=0)
 
     def __check_init__(self) -> None:
-        require_range("first_beta", self.first_beta)
         require_count("history", self.history)
         if self.attracting not in (None, True, False):
             raise TypeError(f"`attracting` must be True, False or None, not {self.attracting!r}.")

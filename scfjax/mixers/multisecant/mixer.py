@@ -9,7 +9,7 @@ import lineax as lx
 from jaxtyping import Array, PyTree
 
 from ...core.algebra import real_dtype, tree
-from ...core.checks import require_choice, require_count, require_instance, require_range
+from ...core.checks import require_choice, require_count, require_instance
 from ...core.scalars import Count, Flag, Real, number
 from ..anchor import Anchor
 from ..base import AbstractMixer, require_beta
@@ -57,7 +57,7 @@ class AbstractMultisecant(AbstractMixer):
     history: int = eqx.field(default=20, static=True)
     group_size: int | None = eqx.field(default=1, static=True)
     update: str = eqx.field(default="II", static=True)
-    restart: Real = number(0.1)
+    restart: Real = number(0.1, low=0, high=1, closed=True)
     least_squares: lx.AbstractLinearSolver = eqx.field(default_factory=RankRevealingQR)
     period: int = eqx.field(default=1, static=True)
     probes: ClassVar[bool]
@@ -69,7 +69,6 @@ class AbstractMultisecant(AbstractMixer):
         if self.group_size is not None:
             require_count("group_size", self.group_size)
         require_choice("update", self.update, UPDATES)
-        require_range("restart", self.restart, 0, 1, closed=True)
         kind = lx.AbstractLinearSolver
         require_instance("least_squares", self.least_squares, kind, "mixers.TruncatedSVD()")
 

@@ -50,12 +50,8 @@ class VonWeizsacker(AbstractReciprocal):
     M = q² + `thomas_fermi` (70/9) c_TF ρ0^(2/3) + `hartree` 16πρ0/q², with ρ0 the mean density.
     """
 
-    thomas_fermi: Real = number(0.0)
-    hartree: Real = number(0.0)
-
-    def __check_init__(self) -> None:
-        require_range("thomas_fermi", self.thomas_fermi, closed=True)
-        require_range("hartree", self.hartree, closed=True)
+    thomas_fermi: Real = number(0.0, low=0, closed=True)
+    hartree: Real = number(0.0, low=0, closed=True)
 
     def diagonal(self, problem: Problem) -> Kernel:
         uniform = self.thomas_fermi * 70 / 9 * THOMAS_FERMI * problem.mean_density ** (2 / 3)
@@ -70,11 +66,8 @@ class Lindhard(AbstractReciprocal):
         uniform: Take φ = √ρ0, as in L0 and L0+J0, rather than the current φ.
     """
 
-    hartree: Real = number(1.0)
+    hartree: Real = number(1.0, low=0, closed=True)
     uniform: bool = eqx.field(default=True, static=True)
-
-    def __check_init__(self) -> None:
-        require_range("hartree", self.hartree, closed=True)
 
     def diagonal(self, problem: Problem) -> Kernel:
         rho = problem.mean_density
