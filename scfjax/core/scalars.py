@@ -70,5 +70,16 @@ def number(
     return field
 
 
+def bound() -> Any:
+    """A module's field for what each solve supplies, such as its grid. It is not tuned or saved."""
+    # With a converter, Equinox sets the default even where a subclass's `__init__` does not.
+    return eqx.field(default=None, kw_only=True, converter=lambda x: x, metadata={"bound": True})
+
+
+def bound_fields(node: Any) -> set[str]:
+    fields = dataclasses.fields(node) if isinstance(node, eqx.Module) else ()
+    return {field.name for field in fields if field.metadata.get("bound")}
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]

@@ -12,14 +12,17 @@ symmetry are in `basis`.
 from ..planewave import System
 from .bands.output import Bands
 from .postprocess.forces import forces_and_stress
+from .preconditioners.binding import AbstractOnGrid
 from .preconditioners.defaults import LongWaves, equipped
-from .preconditioners.dielectric import LDOS, Dielectric, Kerker
+from .preconditioners.dielectric import LDOS, AbstractScreening, Dielectric, Kerker
 from .preconditioners.polarisable import Polarisable, Response
 from .problem import Problem
 from .scf.solve import Solution, solve
 
 __all__ = [
     "LDOS",
+    "AbstractOnGrid",
+    "AbstractScreening",
     "Bands",
     "Dielectric",
     "Kerker",

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..core.algebra import cast, real_dtype, require_full_precision, tree
-from ..core.checks import require_like, require_range
+from ..core.checks import naming_misfits, require_like, require_range
 from ..core.devices import require_automatic_sharding
 from ..core.outcome import Method
 from ..core.scalars import Real, number
@@ -130,7 +130,9 @@ def apply_preconditioner(mixer: AbstractMixer, vector: PyTree, aux: Any) -> PyTr
     if mixer.preconditioner is None:
         return vector
     extra = (aux,) if isinstance(mixer.preconditioner, AbstractPreconditioner) else ()
-    return cast_like("The preconditioner's output", mixer.preconditioner(vector, *extra), vector)
+    with naming_misfits("The mixer's preconditioner", vector):
+        step = mixer.preconditioner(vector, *extra)
+    return cast_like("The preconditioner's output", step, vector)
 
 
 class Linear(AbstractMixer):

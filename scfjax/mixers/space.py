@@ -14,7 +14,7 @@ import lineax as lx
 from jaxtyping import Array, Float, PyTree
 
 from ..core.algebra import matmul, real_dtype
-from ..core.checks import require_like, require_range
+from ..core.checks import naming_misfits, require_like, require_range
 from ..core.scalars import as_leaf, is_traced
 
 
@@ -80,7 +80,8 @@ class Space(eqx.Module):
     def dual(self, vector: PyTree) -> PyTree:
         if self.weight is None:
             return vector
-        weighted = self.weight(vector)
+        with naming_misfits("The mixer's weight", vector):
+            weighted = self.weight(vector)
         require_like("The weight's output", weighted, "y", vector)
         return jax.tree.map(lambda w, x: w.astype(x.dtype), weighted, vector)
 

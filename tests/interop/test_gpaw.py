@@ -1,12 +1,15 @@
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from ase.build import bulk, molecule
 
-from scfjax import mixers
+import scfjax
+from scfjax import ksdft, mixers
 from scfjax.core import architecture
 
 gpaw = pytest.importorskip("gpaw")
@@ -68,6 +71,46 @@ def test_spin_through_the_steps_of_a_relaxation():
         found.append([atoms.get_potential_energy(), atoms.get_magnetic_moment()])
     np.testing.assert_allclose(*found, atol=1e-3)
     assert found[1][1] == pytest.approx(2, abs=0.01)
+
+
+class Learned(ksdft.AbstractScreening):
+    network: eqx.nn.MLP
+
+    def screen(self, charge, bands):
+        q2 = self.grid.q_squared
+        factor = 1 + 0.1 * jnp.tanh(jnp.vectorize(self.network)(q2))
+        return self.grid.convolve(factor * q2 / (q2 + 4 * jnp.pi * bands.ldos.mean()), charge)
+
+
+def test_a_saved_mixer_of_ksdft(tmp_path):
+    def mixer(seed):
+        network = eqx.nn.MLP("scalar", "scalar", 4, 1, key=jax.random.key(seed))
+        return mixers.Auto(preconditioner=Learned(network), weight=ksdft.LongWaves())
+
+    scfjax.save(tmp_path / "mine.npz", mixer(0))
+    atoms, found = bulk("Si"), []
+    for each in ({}, plug_in(scfjax.load(tmp_path / "mine.npz", like=mixer(1)))):
+        atoms.calc = calculator(each)
+        found.append((atoms.get_potential_energy(), atoms.calc.get_number_of_iterations()))
+    (reference, theirs), (energy, ours) = found
+    assert energy == pytest.approx(reference, abs=1e-4) and ours <= theirs + 2
+
+
+def test_the_parts_of_ksdft_see_up_and_down_on_gpaws_grid():
+    from scfjax.interop.gpaw.defaults import with_defaults
+
+    cell, shape = 2 * np.pi * np.eye(3), (8, 8, 8)
+    wave = np.broadcast_to(np.cos(np.arange(8) * np.pi / 4), shape)
+    vector = {"density": np.stack([wave, 3 * wave]), "atoms": np.ones((2, 1))}
+    given = mixers.Auto(preconditioner=ksdft.Kerker(wavevector=2.0), weight=ksdft.LongWaves())
+    mixer = with_defaults(given, cell, shape, True)
+    screened = mixer.preconditioner(vector, np.ones(shape))["density"]
+    np.testing.assert_allclose(screened, [wave / 5, 3 * wave], atol=1e-12)
+    weighted = mixer.weight(vector)["density"] / (np.pi / 4) ** 3
+    kernel = 0.1 + 4 * np.pi / 1.03
+    np.testing.assert_allclose(weighted, [kernel * wave, 3 / np.pi * wave], atol=1e-12)
+    ours, default = (mixers.Auto(preconditioner=x) for x in (ksdft.Polarisable(), None))
+    assert eqx.tree_equal(*(with_defaults(x, cell, shape, True) for x in (ours, default)))
 
 
 def first_density_error(mixer):

@@ -16,4 +16,4 @@ from .limits import (
     require_host_memory,
     require_memory,
 )
-from .shapes import require_like, require_shape
+from .shapes import naming_misfits, require_like, require_shape

@@ -3,6 +3,8 @@
 A script whose solve comes from disk traces nothing, so chex is imported late.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -64,3 +66,19 @@ def _outline(leaf: Any) -> Any:
         return jax.typeof(leaf)
     except TypeError:
         raise TypeError(f"Expected an array or a number, but a function gave {leaf!r}.") from None
+
+
+@contextmanager
+def naming_misfits(what: str, given: Any) -> Iterator[None]:
+    """Name the likely cause where a user's part clashes with the shapes of what it is `given`."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if "shape" not in str(error):
+            raise
+        shapes = ", ".join(str(_outline(leaf).shape) for leaf in jax.tree.leaves(given))
+        raise ValueError(
+            f"{what} does not fit the shape {shapes}: {error} It may hold a grid or an array that "
+            "was made for another problem. Take those from the problem at hand, as "
+            "docs/extending.md shows."
+        ) from error

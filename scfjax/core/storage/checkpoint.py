@@ -26,11 +26,13 @@ from ..outcome import RESULTS, Solution
 from ..scalars import is_traced
 from .migrations import VERSION, in_working_precision, migrate
 from .plain import SCALARS, CheckpointError, restore, to_plain
-from .settings import Settings, settings_of, with_settings
+from .settings import Settings, is_solver, settings_of, with_settings
 
 
 def save(path: str | os.PathLike[str], value: Any) -> None:
-    """Write a `Solution`, a solver's state, or any pytree of them and of arrays.
+    """Write a `Solution`, a solver, its state, or any pytree of them and of arrays.
+
+    Of a function, such as a network's activation, only the name is stored.
 
     The file is replaced in one step, so an interrupted save leaves the old one whole. It keeps
     the old one's permissions. With several processes, all must call this, and the first writes.
@@ -92,7 +94,9 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
         try:
             kind, plain, settings = _read(file)
             if like is not None:
-                return restore(in_working_precision(plain), with_settings(settings, like))
+                like, plain = with_settings(settings, like), in_working_precision(plain)
+                # A network is built in float32 unless x64 is on, and a solve converts it anyway.
+                return restore(plain, like, any_precision=is_solver(like))
         except CheckpointError as error:
             raise CheckpointError(f"{path}: {error}") from None
     if kind != "solution":

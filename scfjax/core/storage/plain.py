@@ -1,17 +1,19 @@
 """States as plain data: dictionaries, lists, tuples, arrays and scalars, with no classes."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..algebra import tree
 from ..devices import to_host
 from ..outcome import RESULTS, CheckpointError, Method, Solution, result_code
-from ..scalars import Flag, is_traced
+from ..scalars import Flag, bound_fields, is_traced
 from .migrations import in_working_precision
 
 T = TypeVar("T")
@@ -19,9 +21,10 @@ SCALARS = (type(None), bool, int, float, str)
 
 
 def _parts(node: Any) -> dict[Any, Any] | list[Any] | tuple[Any, ...] | None:
-    """What a node holds, or None for a leaf. Of a module's static fields, only its method."""
+    """What a node holds, or None for a leaf. No static field but a method, and no bound one."""
     if isinstance(node, eqx.Module):
-        values = {f: getattr(node, f.name) for f in dataclasses.fields(node)}
+        fields = [f for f in dataclasses.fields(node) if f.name not in bound_fields(node)]
+        values = {f: getattr(node, f.name) for f in fields}
         return {
             field.name: value
             for field, value in values.items()
@@ -40,11 +43,15 @@ def to_plain(node: Any) -> Any:
     parts = _parts(node)
     if isinstance(parts, dict):
         return {key: to_plain(part) for key, part in parts.items()}
-    return node if parts is None else type(parts)(map(to_plain, parts))
+    if parts is not None:
+        return type(parts)(map(to_plain, parts))
+    # Code is never stored. A function, such as a network's activation, comes from `like`.
+    return f"the function {getattr(node, '__name__', '')}".strip() if callable(node) else node
 
 
-def restore(plain: Any, like: T, place: str = "") -> T:
-    """`like`, with the numbers of `plain`."""
+def restore(plain: Any, like: T, place: str = "", *, any_precision: bool = False) -> T:
+    """`like`, with the numbers of `plain`. With `any_precision`, reals keep that of `plain`."""
+    inner = functools.partial(restore, any_precision=any_precision)
 
     def refuse(stored: Any, expected: Any, kind: str = "solver or problem") -> NoReturn:
         raise CheckpointError(
@@ -65,25 +72,38 @@ def restore(plain: Any, like: T, place: str = "") -> T:
     if isinstance(parts, dict):
         if isinstance(plain, dict) and "method" in plain and "method" in parts:
             restore(plain["method"], parts["method"], place)
-        if not isinstance(plain, dict) or plain.keys() != parts.keys():
+        if not isinstance(plain, dict) or plain.keys() - bound_fields(like) != parts.keys():
             refuse(_summary(plain), _summary(parts))
-        found = {key: restore(plain[key], part, f"{place}.{key}") for key, part in parts.items()}
+        found = {key: inner(plain[key], part, f"{place}.{key}") for key, part in parts.items()}
         return tree.replace(like, **found) if isinstance(like, eqx.Module) else found  # pyright: ignore[reportReturnType]
     if parts is not None:
         if not isinstance(plain, list | tuple) or len(plain) != len(parts):
             refuse(_summary(plain), _summary(parts))
-        children = [restore(plain[i], part, f"{place}[{i}]") for i, part in enumerate(parts)]
+        children = [inner(plain[i], part, f"{place}[{i}]") for i, part in enumerate(parts)]
         return jax.tree.structure(like, is_leaf=lambda x: x is not like).unflatten(children)
     if (plain is None) != (like is None):
         raise CheckpointError(
             f"At `{place or '.'}` the file has {_summary(plain)}, and this solver or `like` has "
             f"{_summary(like)}. Set that part in both or in neither."
         )
+    if callable(like):
+        if _summary(plain) != "str" or plain != to_plain(like):
+            refuse(plain if isinstance(plain, str) else _summary(plain), to_plain(like))
+        return like
     if _summary(plain) != _summary(like):
+        if any_precision and _differ_only_in_precision(plain, like):
+            return plain
         refuse(_summary(plain), _summary(like), "shape or precision")
     if isinstance(like, jax.Array) and not is_traced((like, plain)):
         return jax.device_put(plain, like.sharding if like.committed else None)
     return plain
+
+
+def _differ_only_in_precision(a: Any, b: Any) -> bool:
+    return (
+        all(eqx.is_array(x) and jnp.issubdtype(x.dtype, jnp.floating) for x in (a, b))
+        and a.shape == b.shape
+    )
 
 
 def _summary(node: Any) -> str:

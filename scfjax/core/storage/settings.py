@@ -13,6 +13,7 @@ import jax
 
 from ..algebra import tree
 from ..outcome import Method, Solution
+from ..scalars import bound_fields
 from .plain import SCALARS, CheckpointError
 
 T = TypeVar("T")
@@ -49,12 +50,19 @@ def with_settings(stored: Settings, like: T) -> T:
     return _map_modules(adopt, like)
 
 
+def is_solver(value: Any) -> bool:
+    """Whether it has modules, and no state or solution among them."""
+    parts = jax.tree.leaves(value, is_leaf=_is_outcome)
+    return bool(settings_of(value)) and not any(map(_is_outcome, parts))
+
+
 def _map_modules(function: Callable[[str, Any], Any], value: Any, place: str | None = None) -> Any:
     """Apply `function(place, module)` to each module of a pytree, from the outside in."""
 
     def visit(path: Any, node: Any) -> Any:
         here = (place or "") + jax.tree_util.keystr(path)
-        if not isinstance(node, eqx.Module) or _is_outcome(node):
+        is_bound = bool(path) and getattr(path[0], "name", None) in bound_fields(value)
+        if not isinstance(node, eqx.Module) or _is_outcome(node) or is_bound:
             return node
         return _map_modules(function, function(here, node), here)
 
@@ -64,7 +72,7 @@ def _map_modules(function: Callable[[str, Any], Any], value: Any, place: str | N
     return jax.tree.map_with_path(visit, value, is_leaf=is_inner_module)
 
 
-def _is_outcome(module: eqx.Module) -> bool:
+def _is_outcome(module: Any) -> bool:
     return isinstance(module, Solution) or isinstance(getattr(module, "method", None), Method)
 
 

@@ -38,7 +38,10 @@ from .structures import initial_moments, is_near, require_stated_charge
 
 _ENERGY_TOL = 5e-11  # Hartree, which is 1e-10 Rydberg
 _LOWER = 1e-6  # Hartree, by which a state with less symmetry must win
-_MIXERS = {name: getattr(mixers, name) for name in mixers.__all__}
+_MIXERS = {name: getattr(mixers, name) for name in mixers.__all__} | {
+    name: getattr(ksdft, name)
+    for name in ("Kerker", "Dielectric", "LDOS", "Polarisable", "Response", "LongWaves")
+}
 _REFUSED = {
     "PAW": ("paw", "setups"),
     "Spin-orbit coupling": ("soc", "spinorbit", "spin_orbit", "lspinorb", "noncollinear"),
@@ -64,8 +67,10 @@ class KohnSham(DensityCalculator):
             Default: 5 points per 1/Å through Γ, and across a vacuum as few as its width allows.
         smearing: The Fermi-Dirac width in eV.
         grid: Points along each lattice vector. Default: enough for four times `orbital_cutoff`.
-        mixer: Default: `mixers.Auto()`.
-        precondition: Give the mixer the preconditioner and the weight of `ksdft.equipped`.
+        mixer: Default: `mixers.Auto()`. Or a function that takes each `ksdft.Problem`, and returns
+            a mixer, or a preconditioner for `Auto`.
+        precondition: Give the mixer the preconditioner and the weight of `ksdft.equipped`, where
+            it has none.
         magnetisation: Up minus down electrons, held fixed. By default it is free.
         charge: Electrons taken out of the cell, which gets a uniform background in their place.
         num_bands: By default as many as are needed.
@@ -131,7 +136,11 @@ class KohnSham(DensityCalculator):
             xc_functional(settings["xc"])
         if settings["kpts"] is not None:
             as_mesh(settings["kpts"], np.eye(3), name="kpts")
-        as_mixer(mixer := restore_setting("mixer", settings["mixer"], _MIXERS, "mixers.Auto()"))
+        mixer = restore_setting("mixer", settings["mixer"], _MIXERS, "mixers.Auto()")
+        if not _is_factory(mixer):
+            as_mixer(mixer)
+        if callable(settings["precondition"]):
+            raise TypeError("`precondition` is True or False. Pass your function as `mixer`.")
         line_of(devices := restore_devices(settings["devices"]))
         return settings | {"mixer": mixer, "devices": devices}
 
@@ -189,7 +198,7 @@ class KohnSham(DensityCalculator):
     ) -> tuple[ksdft.Problem, Solution]:
         """The problem comes back with any bands that were added."""
         settings = self.settings
-        mixer = as_mixer(settings["mixer"])
+        mixer = _mixer_from(settings["mixer"], problem)
         if settings["precondition"]:
             mixer = ksdft.equipped(mixer, problem)
         elif isinstance(mixer, mixers.Auto) and mixer.preconditioner is None:
@@ -331,6 +340,20 @@ class KohnSham(DensityCalculator):
         self._converged_solution()
         assert self.problem is not None
         return self.problem
+
+
+def _is_factory(mixer: Any) -> bool:
+    """A mixer's class, a preconditioner and a weight can be called too, but not on a problem."""
+    is_class = isinstance(mixer, type) and issubclass(mixer, mixers.AbstractMixer)
+    is_part = isinstance(mixer, mixers.AbstractPreconditioner | ksdft.AbstractOnGrid)
+    return callable(mixer) and not (is_class or is_part)
+
+
+def _mixer_from(given: Any, problem: ksdft.Problem) -> mixers.AbstractMixer:
+    if not _is_factory(given):
+        return as_mixer(given)
+    made = given(problem)
+    return made if isinstance(made, mixers.AbstractMixer) else mixers.Auto(preconditioner=made)
 
 
 def _can_extrapolate(old: ksdft.Problem, new: ksdft.Problem) -> bool:

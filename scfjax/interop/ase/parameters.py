@@ -18,6 +18,7 @@ import numpy as np
 
 from ... import ofdft, planewave
 from ...core.digest import digest
+from ...core.scalars import bound_fields
 from ...ofdft.search import make_wolfe
 
 _NAMES = vars(planewave) | vars(ofdft.preconditioners) | vars(ofdft)
@@ -62,7 +63,8 @@ def _text(value: Any, depth: int) -> str:
     if type(value).__module__.startswith("optimistix."):  # whose names may be ours too
         return f"<optimistix.{name} {digest(inner(vars(value)))[:12]}>"
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = (f"{f.name}={inner(getattr(value, f.name))}" for f in dataclasses.fields(value))
+        own = [f.name for f in dataclasses.fields(value) if f.name not in bound_fields(value)]
+        fields = (f"{field}={inner(getattr(value, field))}" for field in own)
         return f"{name}({', '.join(fields)})"
     return f"<{name} {digest(inner(_contents(value)))[:12]}>"
 

@@ -1,16 +1,19 @@
 """The metric, preconditioner and blocks that a mixer gets for a PAW density."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ... import mixers
+from ... import ksdft, mixers
 from ...core.algebra import tree
 from ...core.loop import solver_jit
 from ...mixers.marks_luke import AbstractMarksLuke
 from ...mixers.space import Suggested, as_operator
 from ...planewave import Grid
 from ...planewave.grid.screening import Screening
+from .portable import ModelBands, apply_by_spin, is_from_ksdft, on_grid
 
 # The mixer's y: "density", the smooth density with its compensation charges, as total and
 # magnetisation; and "atoms", the atomic density matrices, likewise.
@@ -51,6 +54,25 @@ class _LocalScreening(mixers.AbstractPreconditioner):
         return {name: part.at[1:].multiply(_SPIN_STEP) for name, part in screened.items()}
 
 
+class _KsdftWeight(eqx.Module):
+    grid: Grid
+    weight: Any
+
+    def __call__(self, vector: Vector) -> Vector:
+        density = self.grid.volume_element * apply_by_spin(self.weight, vector["density"])
+        return {"density": density, "atoms": _ATOMS_WEIGHT * vector["atoms"]}
+
+
+class _KsdftPreconditioner(mixers.AbstractPreconditioner):
+    preconditioner: Any
+
+    def __call__(self, residual: Vector, aux: Float[Array, "nx ny nz"]) -> Vector:
+        sees_bands = isinstance(self.preconditioner, mixers.AbstractPreconditioner)
+        bands = [ModelBands(_gas_states(aux))] * sees_bands
+        density = apply_by_spin(self.preconditioner, residual["density"], *bands)
+        return residual | {"density": density}
+
+
 @solver_jit
 def with_defaults(
     mixer: mixers.AbstractMixer, cell: Array, shape: tuple[int, int, int], precondition: bool
@@ -60,12 +82,20 @@ def with_defaults(
         mixer = mixer.with_blocks({"density": "smooth", "atoms": "atomic"})
     if isinstance(mixer, AbstractMarksLuke) and mixer.min_step_size is None:
         mixer = tree.replace(mixer, min_step_size=jnp.asarray(_MIN_STEP_SIZE))
-    if mixer.weight is None and precondition:
+    if is_from_ksdft(mixer.weight):
+        weight = _KsdftWeight(grid, on_grid(mixer.weight, grid))
+        is_optional = isinstance(mixer.weight, Suggested)
+        mixer = tree.replace(mixer, weight=Suggested(weight) if is_optional else weight)
+    elif mixer.weight is None and precondition:
         kernel = 1 + _LONG_WAVE_WEIGHT / (grid.q_squared + _LONGEST_WAVE)
         mixer = tree.replace(mixer, weight=Suggested(_Metric(grid, kernel)))
     elif mixer.weight is None:
         weights = {"density": grid.volume_element, "atoms": 1.0}
         mixer = tree.replace(mixer, weight=Suggested(as_operator("weight", weights)))
-    if mixer.preconditioner is None and precondition:
-        mixer = tree.replace(mixer, preconditioner=_LocalScreening(Screening(grid, 3)))
+    given = mixer.preconditioner
+    # GPAW shows a mixer no orbitals, and `Polarisable` would gain nothing from them here.
+    if (given is None and precondition) or isinstance(given, ksdft.Polarisable):
+        return tree.replace(mixer, preconditioner=_LocalScreening(Screening(grid, 3)))
+    if is_from_ksdft(given):
+        return tree.replace(mixer, preconditioner=_KsdftPreconditioner(on_grid(given, grid)))
     return mixer

@@ -2,67 +2,75 @@
 
 import math
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from ... import mixers
 from ...core.algebra import tree
-from ...core.scalars import as_leaf
+from ...core.scalars import Real, as_leaf, number
 from ...mixers.space import Suggested
-from ...planewave import Grid, System
+from ...planewave import System
 from ...planewave.grid import Field
 from ...planewave.pseudopotentials.norm_conserving import with_projectors
 from ..problem import Problem
-from .dielectric import LDOS, require_on
+from .binding import AbstractOnGrid, bind_parts, grid_of
+from .dielectric import LDOS
 from .polarisable import Polarisable
 
 SPIN_WEIGHT = 1 / math.pi  # bohr², the Coulomb kernel of a wave of length 1 bohr
 _FIRST_BETA = 1.0
-_SHORT_WAVES = 0.1  # bohr², so that none is ignored
-_LONGEST_WAVE = 0.03  # 1/bohr²
 
 
-class LongWaves(eqx.Module):
-    """For a mixer's `weight`: the Hartree energy, in which long waves of the charge count most."""
+class LongWaves(AbstractOnGrid):
+    """For a mixer's `weight`: the Hartree energy, in which long waves of the charge count most.
 
-    grid: Grid
+    Its kernel is `short_waves` + 4π/(q² + `longest_wave`), and `spin_weight` for the magnetisation.
+    """
 
-    def __init__(self, system: System) -> None:
-        self.grid = system.grid
+    short_waves: Real = number(low=0)  # bohr², so that none is ignored
+    longest_wave: Real = number(low=0)  # 1/bohr²
+    spin_weight: Real = number(low=0)  # bohr²
+
+    def __init__(
+        self,
+        system: System | None = None,
+        short_waves: Real = 0.1,
+        longest_wave: Real = 0.03,
+        spin_weight: Real = SPIN_WEIGHT,
+    ) -> None:
+        self.grid, self.spin_weight = grid_of(system), spin_weight
+        self.short_waves, self.longest_wave = short_waves, longest_wave
 
     def __call__(self, vector: Field) -> Field:
-        require_on(self.grid, vector)
-        kernel = _SHORT_WAVES + 4 * jnp.pi / (self.grid.q_squared + _LONGEST_WAVE)
+        self.require_grid_of(vector)
+        kernel = self.short_waves + 4 * jnp.pi / (self.grid.q_squared + self.longest_wave)
         if vector.ndim == 3:
             return self.grid.convolve(kernel, vector)
         charge = jnp.mean(vector, 0)
-        return self.grid.convolve(kernel, charge) + SPIN_WEIGHT * (vector - charge)
+        return self.grid.convolve(kernel, charge) + self.spin_weight * (vector - charge)
 
 
 def equipped(mixer: mixers.AbstractMixer, problem: Problem) -> mixers.AbstractMixer:
     """The mixer with `Polarisable` and `LongWaves`, where it has no preconditioner or weight.
 
     `Auto` then starts with a whole step. If all potentials are local, the mixer gets `LDOS` alone:
-    their electrons are nearly free.
+    their electrons are nearly free. All its parts are bound to the problem.
     """
-    system, changes = problem.system, {}
-    if not with_projectors(system.pseudopotentials):
-        is_bare = mixer.preconditioner is None
-        return tree.replace(mixer, preconditioner=LDOS(system)) if is_bare else mixer
-    if mixer.weight is None:
-        changes["weight"] = Suggested(LongWaves(system))
+    is_local, changes = not with_projectors(problem.system.pseudopotentials), {}
+    if mixer.weight is None and not is_local:
+        changes["weight"] = Suggested(LongWaves())
     if mixer.preconditioner is None:
-        changes["preconditioner"] = Polarisable(problem)
-        if isinstance(mixer, mixers.Auto) and mixer.first_beta is None:
+        changes["preconditioner"] = LDOS() if is_local else Polarisable()
+        if isinstance(mixer, mixers.Auto) and mixer.first_beta is None and not is_local:
             changes["first_beta"] = as_leaf(_FIRST_BETA)
-    return tree.replace(mixer, **changes)
+    return _bind(tree.replace(mixer, **changes), problem)
 
 
 def mixer_for(problem: Problem, mixer: mixers.AbstractMixer) -> mixers.AbstractMixer:
     """What a solve runs. `Auto` has the defaults, unless it was given a preconditioner."""
-    if isinstance(mixer, mixers.Auto) and mixer.preconditioner is None:
-        return equipped(mixer, problem)
-    if isinstance(old := mixer.preconditioner, Polarisable):
-        # It may be from a problem with other plane waves or more symmetry.
-        return tree.replace(mixer, preconditioner=tree.replace(old, problem=problem))
-    return mixer
+    is_bare = isinstance(mixer, mixers.Auto) and mixer.preconditioner is None
+    return equipped(mixer, problem) if is_bare else _bind(mixer, problem)
+
+
+def _bind(mixer: mixers.AbstractMixer, problem: Problem) -> mixers.AbstractMixer:
+    """Also a part that is bound already, since that may be to another problem."""
+    return bind_parts(lambda part: part.for_problem(problem), mixer)

@@ -13,10 +13,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from ...core.algebra import sqrt
+from ...core.algebra import sqrt, tree
 from ...core.checks import require_instance
 from ...core.devices import on_every
-from ...core.scalars import Real, number
+from ...core.scalars import Real, bound, number
 from ...mixers import AbstractPreconditioner
 from ...planewave.grid import Field, Spectrum, scale
 from ...planewave.grid.screening import solve_screened_poisson, symmetric_solve
@@ -86,19 +86,26 @@ class Polarisable(AbstractPreconditioner):
     """For anything: screen as the computed bands do, with a learned model of the higher ones.
 
     Args:
-        problem: The one whose map is mixed. `ksdft.solve` puts its own in this one's place.
+        problem: The one whose map is mixed. Only needed outside `ksdft.solve`, which sets its own.
         response: Other numbers than the learned ones.
     """
 
-    problem: Problem
     response: Response
+    problem: Problem = bound()
 
-    def __init__(self, problem: Problem, response: Response | None = None) -> None:
-        require_instance("problem", problem, Problem, "ksdft.Problem(system)")
-        self.problem, self.response = problem, Response() if response is None else response
+    def __init__(self, problem: Problem | None = None, response: Response | None = None) -> None:
+        if problem is not None:
+            require_instance("problem", problem, Problem, "ksdft.Problem(system)")
+            self.problem = problem
+        self.response = Response() if response is None else response
+
+    def for_problem(self, problem: Problem) -> "Polarisable":
+        return tree.replace(self, problem=problem)
 
     def __call__(self, residual: Field, aux: Any) -> Field:
         problem, bands = self.problem, bands_of(aux, "Polarisable")
+        if problem is None:
+            raise ValueError("Outside `ksdft.solve`, `Polarisable` needs the map's problem.")
         problem.require_own(bands.orbitals, "`Polarisable` needs the map's problem. The orbitals")
         half = HalfGrid(problem.system.grid, problem.symmetry and problem.symmetry.stars)
         levels = lift_degeneracy(bands.eigenvalues) - bands.fermi_level.reshape(-1, 1, 1)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from ...core.checks import require_shape
+from ...core.checks import naming_misfits, require_shape
 from ...core.scalars import Real
 from ...planewave.grid import Field, Kernel
 from ..functional import Problem
@@ -46,7 +46,8 @@ class AbstractReciprocal(AbstractPreconditioner):
         """M(q). Where it is zero or infinite at q = 0, return 0 there."""
 
     def prepare(self, problem: Problem) -> Kernel:
-        diagonal, shape = self.diagonal(problem), problem.grid.q_squared.shape
+        with naming_misfits(f"`{type(self).__name__}.diagonal`", problem.grid.q_squared):
+            diagonal, shape = self.diagonal(problem), problem.grid.q_squared.shape
         if not eqx.is_array_like(diagonal) or not _broadcasts(jnp.shape(diagonal), shape):
             advice = "That is the shape of `problem.grid.q_squared`."
             require_shape(f"`{type(self).__name__}.diagonal`", diagonal, shape, advice)

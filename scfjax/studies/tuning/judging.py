@@ -75,7 +75,7 @@ class Judge:
     def rank(self, counts: Counts) -> tuple[bool, int, float]:
         """Lower is better: no loss of a problem that was solved, few failures, a low total."""
         failed = np.isinf(counts)
-        return np.isfinite(self.given[failed]).any(), failed.sum(), counts[~failed].sum()
+        return bool(np.isfinite(self.given[failed]).any()), failed.sum(), counts[~failed].sum()
 
     def _outcomes(self, position: ByName) -> list[_Outcome]:
         leaves = self._parameters.values(position), self._parameters.rest

@@ -1,6 +1,7 @@
 """`tune`: rounds of gradient descent, of which every few are judged."""
 
 import functools
+import inspect
 import math
 import os
 import sys
@@ -11,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from ...core.checks import require_count, require_function
+from ...core.checks import require_count
 from ...core.outcome import Solution, never_throw
 from ..outputs import split_output
 from .judging import Count, Judge
@@ -71,7 +72,10 @@ def tune(
             it. That of another tuning is refused with a `CheckpointError`.
         memory_limit: The bytes that a chunk of solves may take. Default: all that the device has.
     """
-    require_function("solve", solve, ("problem", "solver"), "ksdft.solve")
+    try:
+        inspect.signature(solve).bind(None, None, max_steps=1, adjoint=None, throw=False)
+    except TypeError:
+        raise TypeError(_NO_SOLVE) from None
     training = _as_list("problems", problems)
     others = training if validate is None else _as_list("validate", validate)
     parameters = Parameters(solver, where)
@@ -133,6 +137,10 @@ def tune(
     return tuned
 
 
+_NO_SOLVE = (
+    "`solve` must be a function of (problem, solver, **options), such as ksdft.solve. It must pass "
+    "those options on to a solve of scfjax, and return its Solution."
+)
 _NO_SLOPE = (
     "Nothing was tuned, since every gradient was zero or not finite. `solve` may not use the "
     "solver, or its numbers may be only thresholds. Compare values of those with `scfjax.study`."
@@ -152,9 +160,7 @@ def _call(solve: Callable[..., Any], problem: Any, solver: Any, **options: Any) 
         solution, _ = split_output(solve(problem, solver, throw=False, **options))
     norms = solution.history.get("residual_norm")
     if norms is None or norms.shape != (options.get("max_steps", norms.size),):
-        raise TypeError(
-            "`solve` must pass its `**options` on to one solve of scfjax, and return its Solution."
-        )
+        raise TypeError(_NO_SOLVE)
     return solution
 
 

@@ -59,7 +59,9 @@ class _Scale:
         share = 0.01 if is_bounded else 0.25  # of the way, within which steps are even
         self.unit = np.where(distance == 0, 0.1 * min(high - low, 1), share * abs(distance))
         self.offset = np.arcsinh(distance / self.unit)
-        self.bounds = [b if closed or np.isinf(b) else b + _MARGIN * (x - b) for b in (low, high)]
+        self.low, self.high = (
+            np.asarray(b if closed or np.isinf(b) else b + _MARGIN * (x - b)) for b in (low, high)
+        )
 
     def coordinate(self, x: np.ndarray) -> np.ndarray:
         if self.is_plain:
@@ -68,13 +70,13 @@ class _Scale:
         return np.where(x == self.first, 0, shifted)
 
     def clip(self, u: np.ndarray) -> np.ndarray:
-        return np.clip(np.asarray(u, float), *map(self.coordinate, self.bounds))
+        return np.clip(np.asarray(u, float), self.coordinate(self.low), self.coordinate(self.high))
 
     def value(self, u: np.ndarray) -> np.ndarray:
         x = u = np.asarray(u, float)
         if not self.is_plain:
             x = self.first + self.unit * (np.sinh(self.offset + u) - np.sinh(self.offset))
-        return np.asarray(np.clip(x, *self.bounds), np.asarray(self.given).dtype)
+        return np.asarray(np.clip(x, self.low, self.high), np.asarray(self.given).dtype)
 
     def slope(self, u: np.ndarray) -> np.ndarray | float:
         """dx/du."""
