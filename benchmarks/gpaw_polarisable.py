@@ -37,7 +37,7 @@ def whole_grid(dft):
     desc, found = dft.density.nt_sR.desc, dft.ibzwfs.ibz.symmetries
     cell, shape = desc.cell_cv, tuple(map(int, desc.size_c))
     signs = np.ones(len(found.rotation_scc), int)
-    operations = Operations(found.rotation_scc.mT, -found.translation_sc, signs, None)
+    operations = Operations(found.rotation_scc.mT, -found.translation_sc, signs, None, None)
     system, cutoff = SimpleNamespace(cell=cell, shape=shape), cutoff_of_shape(cell, shape) / 4
     stars, grid = Stars.of(operations, system, cutoff, dft.ibzwfs.nspins), Grid(cell, shape)
     return tree.replace(HalfGrid(grid, stars), coarse=grid)

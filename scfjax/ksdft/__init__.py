@@ -6,7 +6,7 @@ repeats that cycle with a mixer and one of the `preconditioners`, from a `guess`
 reads forces and moments off the result.
 
 Users build a `problem`. The stages see only its data, the `model`, whose plane waves, k-points and
-symmetry are in `basis`.
+symmetry are in `basis`. `padding` gives different models one layout.
 """
 
 from ..planewave import System

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from ..core.algebra import fermi, tree
 from ..planewave.grid import Field
+from .bands.band_count import capacities
 from .bands.eigensolver import SPARE_BANDS, diagonalise, least_tolerance
 from .bands.output import Bands, place_on_devices
 from .basis.orbitals import Levels, join
@@ -21,7 +22,7 @@ def cycle(setup: Setup, density: Field, previous: Bands, tolerances: Levels) -> 
     potential, energy_correction = effective_potential(setup, density)
     hamiltonians = setup.hamiltonians(potential)
     levels, orbitals, errors = diagonalise(model, hamiltonians, previous.orbitals, tolerances)
-    occupations = occupy(model, levels)
+    occupations = occupy(model, levels, capacities(model, levels))
     ensemble, states = fill_bands(hamiltonians, orbitals, occupations)  # the output density
 
     # No derivative passes through the eigensolver. Perturbation theory supplies them.

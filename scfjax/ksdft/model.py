@@ -5,19 +5,22 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..core import architecture
+from ..core.algebra import fermi, tree
 from ..core.checks import require_memory
-from ..core.scalars import Real, Scalar
+from ..core.scalars import Count, Real, Scalar
 from ..planewave import Density, Ions, System
 from ..planewave.grid import Field
 from .basis.batches import point_workspace
 from .basis.kpoint_loops import arrange_devices, device_counts
 from .basis.kpoints import KMesh
+from .basis.orbitals import Levels
 from .basis.plane_waves import Basis, estimate_num_waves
 from .basis.symmetry import Operations, Stars
 from .basis.unfolding import Unfolding
@@ -34,18 +37,31 @@ class Symmetry(eqx.Module):
 
 
 class Model(eqx.Module):
-    """`Problem` builds these fields from a user's settings, and adds the map."""
+    """`Problem` builds these fields from a user's settings, and adds the map.
+
+    Attributes:
+        potential: An external one on the grid, if any.
+        own_bands: The `num_bands` from before any padding, or None if there was none.
+        xc_arrays: Those of `xc`, if it is a module. The rest of it is the `xc_function`.
+    """
 
     system: System
     basis: Basis
     temperature: Real
     initial_magnetisation: Real | None
+    potential: Field | None
     symmetry: Symmetry | None
-    xc: Callable[[Density], Scalar] = eqx.field(static=True)
+    own_bands: Count | None
+    xc_arrays: PyTree
+    xc_function: Callable[[Density], Scalar] = eqx.field(static=True)
     xc_key: Hashable = eqx.field(static=True, repr=False)
     num_bands: int = eqx.field(static=True)
     has_fixed_bands: bool = eqx.field(static=True)
     memory_limit: float = eqx.field(static=True)
+
+    @property
+    def xc(self) -> Callable[[Density], Scalar]:
+        return eqx.combine(self.xc_arrays, self.xc_function)
 
     @property
     def num_spins(self) -> int:
@@ -72,9 +88,20 @@ class Model(eqx.Module):
         if self.moment is None:
             return None
         system, initial = self.system, self.initial_magnetisation
-        valences = jnp.stack([system.pseudopotentials[name].valence for name in system.symbols])
+        valences = jnp.zeros(len(system.positions), system.dtype)
+        for name, sites in system.sites.items():
+            valence = jnp.asarray(system.pseudopotentials[name].valence, system.dtype)
+            valences = valences.at[sites.atoms].add(valence * sites.present)
         given = 0 * valences if initial is None or jnp.ndim(initial) == 0 else jnp.asarray(initial)
         return given + (self.moment - given.sum()) * valences / valences.sum()
+
+    def fermi_levels(self, levels: Levels, weights: Levels) -> Float[Array, "fermi_levels 1 1"]:
+        """One, or one for each spin at a fixed magnetisation. It has no derivative."""
+        counts, temperature = tree.stop_gradient((self.electrons, self.temperature))
+        rows = len(counts), -1
+        return jax.vmap(fermi.find_fermi_level, (0, 0, 0, None))(
+            levels.reshape(rows), weights.reshape(rows), counts, temperature
+        )[:, None, None]
 
     def symmetrise(self, field: Field) -> Field:
         """The part of a field, with or without spin, that has the imposed symmetry."""

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -26,19 +25,14 @@ class Occupations(NamedTuple):
     free_energy: Scalar  # Σ f ε - TS
 
 
-def occupy(model: Model, levels: Levels) -> Occupations:
-    """There is one Fermi level, or one for each spin at a fixed magnetisation."""
-    counts, temperature = tree.stop_gradient((model.electrons, model.temperature))
-    weights, rows = model.basis.band_weights(levels), (len(counts), -1)
-    fermi_levels = jax.vmap(fermi.find_fermi_level, (0, 0, 0, None))(
-        levels.reshape(rows), weights.reshape(rows), counts, temperature
-    )
-    mu = fermi_levels[:, None, None]
+def occupy(model: Model, levels: Levels, weights: Levels) -> Occupations:
+    """The `weights` are the electrons in each full band."""
+    mu, temperature = model.fermi_levels(levels, weights), tree.stop_gradient(model.temperature)
     electrons = weights * fermi.occupations(levels, mu, temperature)
-    states = weights * states_at_fermi_level(levels, mu, temperature)
+    states = model.basis.band_weights(levels) * states_at_fermi_level(levels, mu, temperature)
     entropy = jnp.sum(weights * fermi.entropy(levels, mu, temperature))
     free_energy = jnp.sum(electrons * levels) - temperature * entropy
-    return Occupations(levels, electrons, states, fermi_levels, entropy, free_energy)
+    return Occupations(levels, electrons, states, mu.ravel(), entropy, free_energy)
 
 
 def states_at_fermi_level(levels: Levels, mu: Array, temperature: Real) -> Levels:

@@ -1,4 +1,7 @@
-"""The first stage: from a density to the local potential V = V_ions + δE/δρ, E = E_H + E_xc."""
+"""The first stage: from a density to the local potential V = V_ions + V_external + δE/δρ.
+
+E is the electrons' interaction, E_H + E_xc.
+"""
 
 import jax
 from jaxtyping import Array, Float
@@ -19,12 +22,15 @@ def effective_potential(
     expected = grid.shape if model.num_spins == 1 else (2, *grid.shape)
     if density.shape != expected:
         raise ValueError(f"The density has shape {density.shape}; it must be {expected}.")
-
-    def hartree_and_xc(rho: Field) -> Scalar:
-        total = Density(grid, rho)
-        require_scalar_energy("`xc`", xc := model.xc(total.with_core(ions.core)))
-        return grid.quadratic_form({(0, 0): grid.coulomb}, total.rho) + xc
-
-    energy, gradient = jax.value_and_grad(hartree_and_xc)(density.astype(grid.dtype))
-    potential = (gradient / grid.volume_element + ions.potential).reshape(-1, *grid.shape)
+    with_slope = jax.value_and_grad(lambda rho: tree.total(interaction_energies(setup, rho)))
+    energy, gradient = with_slope(density.astype(grid.dtype))
+    fixed = ions.potential if model.potential is None else ions.potential + model.potential
+    potential = (gradient / grid.volume_element + fixed).reshape(-1, *grid.shape)
     return model.symmetrise(potential), energy - tree.dot(gradient, density) + ions.energy
+
+
+def interaction_energies(setup: Setup, rho: Field) -> dict[str, Scalar]:
+    grid = setup.model.system.grid
+    density = Density(grid, rho)
+    require_scalar_energy("`xc`", xc := setup.model.xc(density.with_core(setup.ions.core)))
+    return {"hartree": grid.quadratic_form({(0, 0): grid.coulomb}, density.rho), "xc": xc}

@@ -1,23 +1,24 @@
 """A Kohn-Sham problem in plane waves, which is a map on densities."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from ..core.algebra import cast, tree
+from ..core.algebra import Closure, cast, tree
 from ..core.checks import limit_for_each, require_instance, require_range
 from ..core.derivatives import with_derivative
 from ..core.devices import line_of
+from ..core.ensembles import AbstractPaddable, Trait
 from ..core.loop import is_transformed
 from ..core.outcome import RESULTS
 from ..core.scalars import Real, Scalar, as_leaf, is_traced
 from ..core.user_code import program_key
-from ..planewave import Density, System, ions
+from ..planewave import Density, Grid, System, ions
 from ..planewave.grid import Field, cutoff_of_shape
 from ..planewave.pseudopotentials.provenance import (
     AUTO,
@@ -25,11 +26,12 @@ from ..planewave.pseudopotentials.provenance import (
     warn_if_made_for_another,
 )
 from ..planewave.xc import xc_functional
+from . import padding
 from .bands.band_count import add_bands, initial_band_count, needs_more_bands
 from .bands.output import Bands, initial_bands
 from .basis.kpoints import KMesh, KPoints, as_mesh
 from .basis.plane_waves import estimate_num_waves
-from .basis.symmetry import Operations
+from .basis.symmetry import Operations, Stars
 from .cycle import accurate_cycle
 from .guess.cutoffs import with_grid_for_orbitals
 from .guess.superposition import free_atoms, initial_density, initial_orbitals
@@ -40,7 +42,7 @@ from .response.perturbation import with_band_derivatives
 Functional = str | Callable[[Density], Scalar]
 
 
-class Problem(Model):
+class Problem(Model, AbstractPaddable):
     """A solid as a map on densities. Call it: `problem(rho)`.
 
     A density has the grid's shape, with a leading 2 if there is spin. There is spin if the system
@@ -54,8 +56,9 @@ class Problem(Model):
         kpoints: Three sizes, for a mesh through Γ. Or one of ASE's spellings, such as
             `{"size": (4, 4, 4), "gamma": False}` or `{"density": 3.5}`, which is per 1/Å.
         temperature: The Fermi-Dirac width in Hartree.
-        xc: `"LDA"`, `"PBE"`, or a function of a `Density`. By default that which the
-            pseudopotentials were made for, or the LDA if they do not tell.
+        xc: `"LDA"`, `"PBE"`, or a function or an Equinox module that takes a `Density`. By default
+            that which the pseudopotentials were made for, or the LDA if they do not tell.
+        potential: An external one in Hartree, on the grid. With spin it may have a leading 2.
         initial_magnetisation: Up minus down electrons at the start, in the cell or on each atom.
             Default: the system's `initial_moments`.
         num_bands: By default a few more than the electrons fill, and `solve` adds more if needed.
@@ -72,6 +75,7 @@ class Problem(Model):
         kpoints: KPoints | KMesh = (1, 1, 1),
         temperature: Real = 0.01,
         xc: Functional = AUTO,
+        potential: ArrayLike | None = None,
         initial_magnetisation: Real | ArrayLike | Sequence[float] | None = None,
         num_bands: int | None = None,
         symmetry: bool = False,
@@ -86,6 +90,9 @@ class Problem(Model):
                 "A traced system cannot fix the basis. Build the Problem once, and use "
                 "`problem.with_system(...)` under jit, vmap and grad."
             )
+        system.require_single()
+        if system.slots is not None:
+            raise ValueError("The system is padded. Build each Problem first, and stack those.")
         if system.mesh is not None:
             raise ValueError(
                 "ksdft does not split a grid. Give `devices` to the Problem, and not to the system."
@@ -99,7 +106,7 @@ class Problem(Model):
         self.system, self.temperature = system, as_leaf(temperature)
         self.initial_magnetisation = _as_moments(system, initial_magnetisation)
         self.num_bands = initial_band_count(system, self.moment, num_bands)
-        self.has_fixed_bands = num_bands is not None
+        self.has_fixed_bands, self.own_bands = num_bands is not None, None
         line = line_of(devices)
         num_devices = 1 if line is None else line.size
         self.memory_limit = limit_for_each(memory_limit, num_devices)
@@ -112,20 +119,49 @@ class Problem(Model):
         group = mesh.group(operations and operations.rotations_within_spin)
         points = max(mesh.num_points / len(group), 1) / num_devices
         self.require_memory(self.num_bands, points, estimate_num_waves(cutoff, cell))
-        self.xc, self.xc_key = self._functional_and_key(xc)
+        self.xc_arrays, self.xc_function, self.xc_key = self._parts_of(xc)
+        self.potential = self._as_potential(potential)
         self.basis, self.symmetry = self.irreducible_basis(operations, mesh, cutoff, line)
+        if not self._may_keep_symmetry():
+            self.basis, self.symmetry = self.irreducible_basis(None, mesh, cutoff, line)
 
-    def _functional_and_key(self, xc: Functional) -> tuple[Callable[[Density], Scalar], Hashable]:
-        """By the key, jit sees when a variable that a user's functional reads has changed."""
-        functional, spins = xc_functional(xc), (2,) * (self.num_spins - 1)
+    def _parts_of(self, xc: Functional) -> tuple[PyTree, Callable[[Density], Scalar], Hashable]:
+        """Its arrays, the rest, and a key that tells jit when a variable that it reads is new."""
+        functional = tree.floats_as_arrays(xc_functional(xc))
         if isinstance(xc, str):
             warn_if_made_for_another(self.system.pseudopotentials, xc)
-            return functional, None
+            return None, functional, None
 
-        def energy(system: System) -> Scalar:
-            return functional(Density(system.grid, jnp.ones(spins + system.shape, system.dtype)))
+        def energy(functional: Any, grid: Grid, rho: Field) -> Scalar:
+            return functional(Density(grid, rho))
 
-        return functional, program_key(energy, self.system)
+        system = self.system
+        example = system.grid, np.ones((2,) * (self.num_spins - 1) + system.shape, system.dtype)
+        if is_traced(closure := Closure(energy, functional, *example)):
+            functional = _Closed(closure, functional)
+        return *eqx.partition(functional, eqx.is_array), program_key(energy, functional, *example)
+
+    def _as_potential(self, given: ArrayLike | None) -> Any:
+        if given is None:
+            return None
+        if jnp.iscomplexobj(given):
+            raise TypeError("`potential` must be real.")
+        potential, shape = as_leaf(given), self.system.shape
+        if potential.shape not in (shape, (2, *shape))[: self.num_spins]:
+            raise ValueError(
+                f"`potential` has shape {potential.shape}. It must be {shape}, or have a leading 2 "
+                "if there is spin, which `initial_magnetisation=0` turns on."
+            )
+        if not is_traced(potential) and not np.isfinite(potential).all():
+            raise ValueError("`potential` holds NaN or infinity.")
+        return potential
+
+    def _may_keep_symmetry(self) -> bool:
+        """Whether the external potential is known to have it."""
+        if self.symmetry is None or self.potential is None:
+            return True
+        holds = self.symmetry.stars.is_symmetric(self.system.grid, self.potential)
+        return not is_traced((self.potential, holds)) and bool(holds)
 
     def _find_symmetry(self, mesh: KMesh) -> Operations | None:
         """None if there is only the identity."""
@@ -138,8 +174,16 @@ class Problem(Model):
 
     def with_xc(self, xc: Functional) -> "Problem":
         """The same plane waves and settings with another functional."""
-        functional, key = self._functional_and_key(xc)
-        return tree.replace(self, xc=functional, xc_key=key)
+        arrays, function, key = self._parts_of(xc)
+        return tree.replace(self, xc_arrays=arrays, xc_function=function, xc_key=key)
+
+    def with_potential(self, potential: ArrayLike | None) -> "Problem":
+        """The same plane waves and settings with another external potential.
+
+        If that breaks the symmetry, or is traced, the symmetry is dropped.
+        """
+        problem = tree.replace(self, potential=self._as_potential(potential))
+        return problem if problem._may_keep_symmetry() else problem.unfolded()
 
     def with_system(self, system: System) -> "Problem":
         """The same plane waves and settings for a changed system, which may be traced.
@@ -150,7 +194,7 @@ class Problem(Model):
             plan = self.system.with_geometry(system.cell, system.positions).pair_plan
             grid = {"shape": self.system.shape, "pair_plan": plan, "has_default_grid": False}
             system = tree.replace(system, **grid)
-        if (system.shape, system.symbols) != (self.system.shape, self.system.symbols):
+        if _grid_and_atoms(system) != _grid_and_atoms(self.system):
             raise ValueError("The new system must have the same grid and the same atoms.")
         problem = tree.replace(self, system=system)
         if problem.num_spins != self.num_spins:
@@ -160,6 +204,27 @@ class Problem(Model):
         known = tree.replace(system, **jax.device_get(_geometry(system)))
         holds = jax.device_get(self.symmetry.operations).are_symmetries_of(known)
         return problem if holds else problem.unfolded()
+
+    def with_grid(self, shape: Sequence[int]) -> "Problem":
+        """The same plane waves and settings, with the density on a finer grid."""
+        system, symmetry = self.system.with_grid(shape), self.symmetry
+        if system.shape == self.system.shape:
+            return tree.replace(self, system=system)
+        if self.potential is not None:
+            raise ValueError("The `potential` is for the old grid. Add it after changing that.")
+        if np.any(np.less(system.shape, self.system.shape)):
+            raise ValueError(f"The grid {system.shape} is coarser than {self.system.shape}.")
+        problem = tree.replace(
+            self, system=system, basis=tree.replace(self.basis, shape=system.shape)
+        )
+        problem.require_memory(
+            self.num_bands, *self.basis.present.shape, devices=self.basis.devices
+        )
+        if symmetry is not None:
+            cutoff = self.basis.cutoff(np.asarray(system.cell, float))
+            stars = Stars.of(symmetry.operations, system, cutoff, self.num_spins)
+            problem = tree.replace(problem, symmetry=tree.replace(symmetry, stars=stars))
+        return problem if self.xc_key is None else problem.with_xc(self.xc)
 
     def unfolded(self) -> "Problem":
         """The same without symmetry, on the whole k-mesh."""
@@ -173,7 +238,12 @@ class Problem(Model):
         model = cast(self, self.system.dtype)
         system, fields = model.system, ions(model.system)
         if model.symmetry is not None:
-            is_symmetric = model.symmetry.operations.are_symmetries_of(tree.stop_gradient(system))
+            known, potential, symmetry = tree.stop_gradient(
+                (system, model.potential, model.symmetry)
+            )
+            is_symmetric = symmetry.operations.are_symmetries_of(known)
+            if potential is not None:
+                is_symmetric &= symmetry.stars.is_symmetric(known.grid, potential)
             fields = tree.replace(fields, valid=fields.valid & is_symmetric)
         return Setup(model, fields, Projectors.of(system, model.basis))
 
@@ -198,6 +268,33 @@ class Problem(Model):
     def __call__(self, density: Field, args: Any = None) -> Field:
         return self.evaluate(density)[0]
 
+    def traits(self) -> dict[str, Trait]:
+        return padding.traits(self)
+
+    @classmethod
+    def envelope(cls, members: Sequence[Self]) -> padding.Envelope:
+        return padding.envelope(members)
+
+    def pad_to(self, envelope: padding.Envelope) -> Self:
+        return padding.pad_model(self, envelope)
+
+    def masks(self) -> dict[str, Bool[Array | np.ndarray, "..."]]:
+        """Which of the `"atoms"`, `"kpoints"`, `"bands"` and `"plane_waves"` are its own."""
+        return padding.masks(self)
+
+    def work(self) -> float:
+        return padding.work(self)
+
+
+class _Closed(eqx.Module):
+    """A functional, with the traced values that it closes over as leaves, for derivatives."""
+
+    closure: Closure
+    functional: Callable[[Density], Scalar]
+
+    def __call__(self, density: Density) -> Scalar:
+        return self.closure(self.functional, density.grid, density.by_spin)
+
 
 @eqx.filter_jit
 def _evaluate(problem: Problem, density: Field) -> tuple[Field, Bands]:
@@ -219,13 +316,19 @@ def refuse_deformations(problem: Problem) -> Problem:
     def refuse(*_: Any) -> NoReturn:
         raise ValueError(
             "With `symmetry`, only the implicit derivative of `ksdft.solve` can follow the cell, "
-            "the positions or a fixed magnetisation. For the map itself, or an unrolled solve, use "
-            "`problem.unfolded()`."
+            "the positions, a fixed magnetisation or a `potential`. For the map itself, or an "
+            "unrolled solve, use `problem.unfolded()`."
         )
 
-    geometry = _geometry(problem.system)
-    system = tree.replace(problem.system, **with_derivative(geometry, geometry, refuse))
-    return tree.replace(problem, system=system)
+    both = _geometry(problem.system), problem.potential
+    geometry, potential = with_derivative(both, both, refuse)
+    return tree.replace(
+        problem, system=tree.replace(problem.system, **geometry), potential=potential
+    )
+
+
+def _grid_and_atoms(system: System) -> Any:
+    return system.shape, system.symbols, system.positions.shape, tree.layout(system.slots)
 
 
 def _geometry(system: System) -> dict[str, Any]:

@@ -1,17 +1,20 @@
 """The total energy functional, and the problem that it makes of a system."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Bool
 
 from ..core.algebra import cast, tree
 from ..core.checks import require_instance
+from ..core.ensembles import AbstractPaddable, Trait
 from ..core.scalars import Real, Scalar
 from ..core.user_code import program_key
-from ..planewave import Density, Grid, Ions, System, ions
+from ..planewave import AbstractPseudopotential, Density, Grid, Ions, System, ions
 from ..planewave.density import require_scalar_energy
 from ..planewave.grid import Field
 from ..planewave.grid.fft_count import with_fft_count
@@ -100,7 +103,7 @@ def functional_for(system: System, functional: Functional | AbstractKinetic | No
 def user_code_key(system: System, functional: Functional) -> Hashable:
     """Stands for what the user's own terms and potentials compute now. None if there are none."""
     terms = [term for term in functional.terms.values() if _is_users(term)]
-    potentials = [name for name, own in system.pseudopotentials.items() if _is_users(own)]
+    potentials = [name for name, own in system.pseudopotentials.items() if _has_users(own)]
 
     def evaluate(terms: list[AbstractTerm], system: System) -> Any:
         grid, phi = system.grid, jnp.ones(density_shape(system), system.dtype)
@@ -115,6 +118,12 @@ def _is_users(part: Any) -> bool:
     return not is_ours or isinstance(part, FunctionTerm | Enhancement)
 
 
+def _has_users(potential: AbstractPseudopotential) -> bool:
+    """One potential may hold others, as a padded one does."""
+    parts = jax.tree.leaves(potential, is_leaf=lambda x: isinstance(x, eqx.Module) and _is_users(x))
+    return any(isinstance(part, eqx.Module) for part in parts)
+
+
 def as_functional(functional: Functional | AbstractKinetic | None) -> Functional:
     """A kinetic functional alone stands for itself with the default `xc`."""
     if functional is None or isinstance(functional, AbstractKinetic):
@@ -123,7 +132,7 @@ def as_functional(functional: Functional | AbstractKinetic | None) -> Functional
     return functional
 
 
-class Problem(eqx.Module):
+class Problem(AbstractPaddable):
     """A system and a functional, with everything that does not depend on the density.
 
     The variable is φ, with ρ = φ². Its shape is the grid's, with a leading 2 if there is spin.
@@ -174,6 +183,32 @@ class Problem(eqx.Module):
     def energy(self, phi: Field) -> Scalar:
         """The total energy in Hartree, for any φ, normalised or not."""
         return tree.total(self.energies(phi)[0])
+
+    def traits(self) -> dict[str, Trait]:
+        layout = tree.layout((self.terms, self.prepared)), self.key
+        advice = "Give them one functional, or stack the systems and prepare under `vmap`."
+        traits = self.system.traits() | {"terms": Trait(layout, advice)}  # pyright: ignore[reportArgumentType]
+        return {name: trait for name, trait in traits.items() if name != "made_for"}
+
+    @classmethod
+    def envelope(cls, members: Sequence[Self]) -> Any:
+        has_core = any(own.ions.core is not None for own in members)
+        ffts = max(own.setup_ffts for own in members)
+        return System.envelope([own.system for own in members]), has_core, ffts
+
+    def pad_to(self, envelope: Any) -> Self:
+        (of_system, has_core, ffts), fields = envelope, self.ions
+        if has_core and fields.core is None:
+            fields = tree.replace(fields, core=jnp.zeros_like(fields.potential))
+        return tree.replace(
+            self, system=self.system.pad_to(of_system), ions=fields, setup_ffts=ffts
+        )
+
+    def masks(self) -> dict[str, Bool[Array | np.ndarray, "..."]]:
+        return self.system.masks()
+
+    def work(self) -> float:
+        return self.system.work()
 
 
 def problem(system: System, functional: Functional | AbstractKinetic | None = None) -> Problem:

@@ -81,6 +81,7 @@ def minimise(
         and the functional needs a reference density.
     """
     require_instance("system", system, System, "scfjax.planewave.System(...)")
+    system.require_single()
     require_range("energy_tol", energy_tol, closed=True)
     functional, minimiser = functional_for(system, functional), _as_minimiser(solver, system)
     _require_memory(system, functional, minimiser, memory_limit)

@@ -63,7 +63,7 @@ def _has_gaps(problem: Problem) -> Flag:
     """
     grid, footprints = problem.grid, problem.ions.footprints
     assert footprints is not None
-    width = _PACKING_BLUR * jnp.cbrt(grid.volume / len(problem.system.symbols))
+    width = _PACKING_BLUR * jnp.cbrt(grid.volume / problem.system.num_atoms)
     blur = jnp.exp(-grid.q_squared * (width**2 / 2)) * grid.size / footprints[0, 0, 0].real
     packing = grid.ifft(scale(blur, footprints))  # the room that the atoms take, over its mean
     return (jnp.mean(packing > _DENSER) > 1 / 4) & (jnp.min(packing) < _THINNER)

@@ -7,6 +7,7 @@
 # density.py         A density, and the fields that derive from it
 # xc.py              Exchange and correlation
 # lindhard.py        The response of the uniform gas
+# padding/           Different systems in arrays of one layout
 
 from .density import Density
 from .grid import Grid
@@ -19,7 +20,7 @@ from .pseudopotentials.local import (
 )
 from .pseudopotentials.norm_conserving import NormConserving
 from .pseudopotentials.readers import PseudopotentialError, read_gth, read_norm_conserving
-from .system import System
+from .system import System, common_grid
 from .units import BOHR, HARTREE
 from .xc import lda, pbe
 
@@ -36,6 +37,7 @@ __all__ = [
     "PseudopotentialError",
     "System",
     "Tabulated",
+    "common_grid",
     "ions",
     "lda",
     "pbe",

@@ -22,6 +22,7 @@ class Density:
 
     Attributes:
         rho: The total density, of shape `grid.shape`.
+        by_spin: The density as it was given, with any axis of spins.
         polarised: Whether it has two spin channels.
     """
 
@@ -29,14 +30,14 @@ class Density:
         self.grid = grid
         self.polarised = rho.ndim == 4
         self.rho = rho[0] + rho[1] if self.polarised else rho
-        self._by_spin = rho
+        self.by_spin = rho
         self._phi = phi
 
     def with_core(self, core: Field | None) -> "Density":
         """What exchange and correlation see (Louie, Froyen and Cohen, 1982)."""
         if core is None:
             return self
-        return Density(self.grid, self._by_spin + (core / 2 if self.polarised else core))
+        return Density(self.grid, self.by_spin + (core / 2 if self.polarised else core))
 
     @cached_property
     def channels(self) -> tuple["Density", ...]:
@@ -48,13 +49,13 @@ class Density:
         if not self.polarised:
             return (self,)
         roots = [None, None] if self._phi is None else 2**0.5 * self._phi
-        pairs = zip(2 * self._by_spin, roots, strict=True)
+        pairs = zip(2 * self.by_spin, roots, strict=True)
         return tuple(Density(self.grid, rho, phi) for rho, phi in pairs)
 
     @property
     def amplitudes(self) -> Field:
         """A square root of the density of each spin, or of the total if there is no spin."""
-        return sqrt(self._by_spin) if self._phi is None else self._phi
+        return sqrt(self.by_spin) if self._phi is None else self._phi
 
     @cached_property
     def phi(self) -> Field:
@@ -70,7 +71,7 @@ class Density:
     @property
     def _nonnegative_rho(self) -> Field:
         """Each spin on its own, or a negative one would give a polarisation beyond one."""
-        clipped = jnp.maximum(self._by_spin, 0)
+        clipped = jnp.maximum(self.by_spin, 0)
         return clipped[0] + clipped[1] if self.polarised else clipped
 
     @cached_property

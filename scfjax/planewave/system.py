@@ -1,34 +1,52 @@
 """Atoms in a periodic cell, with their pseudopotentials and a grid."""
 
+import math
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..core.algebra import real_dtype, require_full_precision, tree
 from ..core.checks import require_count, require_range
 from ..core.devices import line_of
-from ..core.scalars import Real, Scalar, as_leaf, is_traced
+from ..core.ensembles import AbstractPaddable, Trait
+from ..core.scalars import Count, Real, Scalar, as_leaf, is_traced
 from .grid import Grid, Shape, cutoff_of_shape, require_few_enough_points, shape_for_cutoff
 from .ions import geometry
 from .ions.ewald import plan_ewald
-from .ions.pairs import PairPlan
+from .ions.pairs import PairPlan, common_plan
+from .ions.sites import Sites
+from .padding.arrays import pad
+from .padding.species import Slots, Symbols
 from .pseudopotentials.cutoffs import default_cutoff, require_long_enough, warn_if_coarse
+from .pseudopotentials.elements import covalent_radius
 from .pseudopotentials.local import BUILT_IN, AbstractPseudopotential, Tabulated
 from .pseudopotentials.norm_conserving import NormConserving, with_projectors
+from .pseudopotentials.provenance import functionals_of
 from .pseudopotentials.readers import PseudopotentialError, check_element, read_norm_conserving
 
 _EXACT_UP_TO = 128  # atoms; the exact sum then costs about four times the mesh
 Pseudopotentials: TypeAlias = Mapping[str, AbstractPseudopotential | str | os.PathLike[str]]
+T = TypeVar("T")
 
 
-class System(eqx.Module):
+class Envelope(NamedTuple):
+    """What padded systems share. There are no `slots` if they all have the same atoms."""
+
+    atoms: int
+    slots: Slots | None
+    pair_plan: PairPlan
+    has_charge: bool
+    has_default_grid: bool
+
+
+class System(AbstractPaddable):
     """A periodic structure, in Hartree atomic units.
 
     The cell, the positions and the pseudopotentials' parameters are leaves, so `jit`, `vmap`
@@ -53,6 +71,8 @@ class System(eqx.Module):
 
     Attributes:
         has_default_grid: Whether neither a `cutoff` nor a `grid` was given.
+        slots: The `sites` of a system that `scfjax.stack` has padded to other atoms, or None. Its
+            species are then data: it has no `symbols`, and its `pseudopotentials` are numbered.
     """
 
     cell: Float[Array, "3 3"]
@@ -60,6 +80,7 @@ class System(eqx.Module):
     pseudopotentials: dict[str, AbstractPseudopotential]
     magnetisation: Real | None
     charge: Real | None
+    slots: dict[str, Sites] | None
     symbols: tuple[str, ...] = eqx.field(static=True)
     initial_moments: tuple[float, ...] | None = eqx.field(static=True)
     shape: Shape = eqx.field(static=True)
@@ -90,7 +111,7 @@ class System(eqx.Module):
         self.positions = _coordinates("positions", positions, len(self.symbols))
         self.pseudopotentials = load_potentials(pseudopotentials, sorted(set(self.symbols)))
         self.magnetisation, self.charge = as_leaf(magnetisation), as_leaf(charge)
-        self.initial_moments = _moments(initial_moments, len(self.symbols))
+        self.initial_moments, self.slots = _moments(initial_moments, len(self.symbols)), None
         if (known_cell := _unless_traced(self.cell)) is not None:
             geometry.check_cell(known_cell)
         self.mesh = line_of(devices)
@@ -109,7 +130,7 @@ class System(eqx.Module):
         self.pair_plan = plan_ewald(known_cell, _unless_traced(self.positions), self.shape, count)
 
     def _check(self) -> None:
-        if not is_traced((self.pseudopotentials, self.charge)):
+        if not is_traced((self.pseudopotentials, self.charge, self.slots)):
             require_range("charge", self.charge, -np.inf, float(self.ionic_charge))
             electrons = float(self.num_electrons)
             require_range("magnetisation", self.magnetisation, -electrons, electrons, closed=True)
@@ -117,11 +138,25 @@ class System(eqx.Module):
             return
         cell = np.asarray(self.cell, float)
         geometry.check_cell(cell)
-        if not is_traced(self.positions):
-            geometry.check_positions(cell, np.asarray(self.positions, float), self.symbols)
+        if (positions := self._known_positions()) is not None:
+            names = self.symbols if self.slots is None else ["padded system"] * len(positions)
+            geometry.check_positions(cell, positions, names)
         for table in self.pseudopotentials.values():
             if isinstance(table, Tabulated) and not is_traced(table):
                 require_long_enough(table, cell, self.shape)
+
+    def _known_positions(self) -> np.ndarray | None:
+        """Of the real atoms, unless they are traced."""
+        if is_traced((self.positions, count := self.num_atoms)):
+            return None
+        return np.asarray(self.positions, float)[:count]
+
+    def require_single(self) -> None:
+        if np.ndim(self.cell) > 2:
+            raise ValueError(
+                "This is a whole ensemble, where one member is needed. Map over it with "
+                "`equinox.filter_vmap`, or give its members to `scfjax.study`."
+            )
 
     @property
     def dtype(self) -> np.dtype:
@@ -129,6 +164,7 @@ class System(eqx.Module):
 
     @property
     def grid(self) -> Grid:
+        self.require_single()
         return Grid(jnp.asarray(self.cell, self.dtype), self.shape, self.mesh)
 
     @property
@@ -136,15 +172,25 @@ class System(eqx.Module):
         return 1 if self.mesh is None else self.mesh.size
 
     @property
-    def members(self) -> dict[str, np.ndarray]:
-        """The indices of the atoms of each species."""
+    def sites(self) -> dict[str, Sites]:
+        """The atoms of each of the `pseudopotentials`."""
+        if self.slots is not None:
+            return self.slots
         symbols = np.array(self.symbols)
-        return {name: np.flatnonzero(symbols == name) for name in self.pseudopotentials}
+        atoms: Any = {name: np.flatnonzero(symbols == name) for name in self.pseudopotentials}
+        return {name: Sites(own, own >= 0, covalent_radius(name)) for name, own in atoms.items()}
+
+    def _count(self, name: str) -> int | Count:
+        return self.symbols.count(name) if self.slots is None else self.slots[name].present.sum(-1)
+
+    @property
+    def num_atoms(self) -> int | Count:
+        """Without the padding."""
+        return sum(map(self._count, self.pseudopotentials))
 
     @property
     def ionic_charge(self) -> Real:
-        potentials = self.pseudopotentials
-        return sum(self.symbols.count(name) * potentials[name].valence for name in potentials)
+        return sum(self._count(name) * own.valence for name, own in self.pseudopotentials.items())
 
     @property
     def num_electrons(self) -> Real:
@@ -172,12 +218,99 @@ class System(eqx.Module):
         system = tree.replace(
             self,
             cell=_coordinates("cell", cell, 3),
-            positions=_coordinates("positions", positions, len(self.symbols)),
+            positions=_coordinates("positions", positions, len(self.positions)),
         )
-        system._check()
-        known = _unless_traced(system.cell), _unless_traced(system.positions)
-        plan = plan_ewald(*known, self.shape, len(self.symbols), self.pair_plan)
-        return tree.replace(system, pair_plan=plan)
+        return system._check_and_plan(self.pair_plan)
+
+    def with_grid(self, shape: Sequence[int]) -> "System":
+        """The same atoms, with these numbers of points along the lattice vectors."""
+        shape = _shape(None, None, shape, self.num_devices)
+        system = tree.replace(self, shape=shape, has_default_grid=False)
+        return system if shape == self.shape else system._check_and_plan(None)
+
+    def _check_and_plan(self, previous: PairPlan | None) -> "System":
+        self._check()
+        known = _unless_traced(self.cell), self._known_positions()
+        plan = plan_ewald(*known, self.shape, len(self.positions), previous)
+        return tree.replace(self, pair_plan=plan)
+
+    def traits(self) -> dict[str, Trait]:
+        made_for = " and ".join(sorted(functionals_of(self.pseudopotentials))) or "LDA"
+        is_fixed, advice = self.magnetisation is not None, "Give each a `magnetisation`, such as 0."
+        return {
+            "grid": Trait(self.shape, "Pass them through `scfjax.planewave.common_grid`."),
+            "dtype": Trait(self.dtype, "Give their cells and positions one type."),
+            "magnetisation": Trait("a fixed one" if is_fixed else None, advice),
+            "initial_moments": Trait(None if is_fixed else self.initial_moments, advice),
+            "made_for": Trait(made_for, "It sets the default `xc`. Take potentials for one."),
+            "particle_mesh": Trait(self.particle_mesh, "Build each with `particle_mesh=True`."),
+            "devices": Trait(self.mesh, "Build each with the same `devices`."),
+            "slots": Trait(
+                None if self.slots is None else self._atoms_layout(), "Stack the unpadded systems."
+            ),
+        }
+
+    def _atoms_layout(self) -> Any:
+        labels = self.symbols, self.initial_moments, self.positions.shape
+        return labels, tree.layout((self.pseudopotentials, self.slots))
+
+    @classmethod
+    def envelope(cls, members: Sequence[Self]) -> Envelope:
+        atoms, first = max(len(own.positions) for own in members), members[0]._atoms_layout()
+        are_alike = all(own._atoms_layout() == first for own in members)
+        return Envelope(
+            atoms,
+            None if are_alike else Slots([(own.pseudopotentials, own.sites) for own in members]),
+            common_plan([own.pair_plan for own in members], atoms),
+            any(own.charge is not None for own in members),
+            all(own.has_default_grid for own in members),
+        )
+
+    def pad_to(self, envelope: Envelope) -> Self:
+        atoms, slots, plan, has_charge, is_default = envelope
+        charge = as_leaf(0.0) if has_charge and self.charge is None else self.charge
+        system = tree.replace(self, charge=charge, pair_plan=plan, has_default_grid=is_default)
+        if slots is None:
+            return system
+        potentials, sites = slots.fill((self.pseudopotentials, self.sites))
+        return tree.replace(
+            system,
+            positions=pad(self.positions, [atoms]),
+            pseudopotentials=potentials,
+            slots=sites,
+            symbols=Symbols.PADDED,
+            initial_moments=self.initial_moments if self.magnetisation is None else None,
+        )
+
+    def masks(self) -> dict[str, Bool[Array | np.ndarray, "..."]]:
+        """Which of the `"atoms"` are real."""
+        count = self.num_atoms + np.zeros(self.cell.shape[:-2], int)
+        return {"atoms": np.arange(self.positions.shape[-2]) < count[..., None]}
+
+    def work(self) -> float:
+        """Of orbital-free DFT: some 300 FFTs, the structure factor, and Ewald's pairs."""
+        atoms, points, plan = len(self.positions), math.prod(self.shape), self.pair_plan
+        factor = 3000 * atoms if self.particle_mesh else 4 * atoms * points
+        pairs = atoms * min(27 * plan.capacity, atoms) * math.prod(2 * n + 1 for n in plan.images)
+        return 1500 * points * math.log2(points) + factor + 100 * pairs
+
+
+def common_grid(members: Iterable[T]) -> list[T]:
+    """Systems, or problems of `ksdft`, on the least grid that is as fine as each one's own.
+
+    They can then be stacked. A problem keeps its orbitals' plane waves, and so their cutoff.
+    """
+    given: list[Any] = list(members)
+    systems = [getattr(member, "system", member) for member in given]
+    for member, system in zip(given, systems, strict=True):
+        if not hasattr(member, "with_grid"):
+            raise TypeError(
+                f"`common_grid` takes systems or problems of `ksdft`, got {type(member).__name__}. "
+                "`scfjax.interop.ase.system` makes a system of ASE's atoms."
+            )
+        system.require_single()
+    shape = [max(sizes) for sizes in zip(*(system.shape for system in systems), strict=True)]
+    return [member.with_grid(shape) for member in given]
 
 
 def _unless_traced(array: Any) -> np.ndarray | None:

@@ -131,7 +131,9 @@ def test_a_solver_is_loaded_with_its_settings_or_refused(tmp_path):
     scfjax.save(path, system := aluminium(8))
     assert eqx.tree_equal(scfjax.load(path, aluminium(6)), system)
     scfjax.save(path, ksdft.Problem(aluminium(10), xc="PBE"))
-    with pytest.raises(CheckpointError, match="`.xc` the file has pbe, and `like` has lda"):
+    with pytest.raises(
+        CheckpointError, match="`.xc_function` the file has pbe, and `like` has lda"
+    ):
         scfjax.load(path, ksdft.Problem(aluminium(10)))
 
 

@@ -21,6 +21,7 @@ def system(
     grid: Sequence[int] | None = None,
     magnetisation: float | None = None,
     charge: float | None = None,
+    particle_mesh: bool | None = None,
     devices: Sequence[Any] | None = None,
 ) -> System:
     """The `System` for `atoms`, with `cutoff` in eV. The cell is periodic, whatever `pbc` says."""
@@ -36,6 +37,7 @@ def system(
         magnetisation=magnetisation,
         initial_moments=initial_moments(atoms),
         charge=charge,
+        particle_mesh=particle_mesh,
         devices=devices,
     )
 

@@ -42,6 +42,7 @@ _LENIENCE = 1.5  # mixing the bands shifts their errors, which alone is not wort
 _SINGLE = jnp.float32
 _REACH = 1e-5  # the share of the first errors that is left when Hψ must be computed anew
 _LONGEST_STEP = 2.0  # in lengths of the band, so that the bands stay independent
+_ABOVE = 10.0  # Hartree, added to the padding, where bands beyond the plane waves lie
 SPARE_BANDS = 2  # the highest converge slowly, and must be empty anyway
 
 
@@ -93,6 +94,7 @@ def lowest_bands(
         return levels[:bands], split(vectors[:, :bands].T), jnp.zeros_like(tolerances)
 
     limits = jnp.minimum(tolerances, _LOOSEST)
+    h = tree.replace(h, kinetic=h.kinetic + _ABOVE * ~h.basis.present)
     if form is None:
         return _iterate(h, guess, limits)
     real = RealHamiltonian(h, form)

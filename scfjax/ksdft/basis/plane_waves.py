@@ -14,6 +14,7 @@ from ...core.algebra import matmul, tree
 from ...core.devices import on_every
 from ...planewave import Grid
 from ...planewave.grid import Shape
+from ...planewave.padding.arrays import pad
 from .batches import point_workspace
 from .kpoint_loops import KPointLoop
 from .orbitals import Levels, join, split
@@ -79,11 +80,15 @@ class Basis(eqx.Module):
         arrays: Any = kpoints, multiplicities, box[order].astype(np.int32), present
         return cls(*arrays, shape=shape, devices=devices, at_gamma=not np.any(kpoints))
 
-    def pad_to(self, waves: int) -> "Basis":
-        """The same plane waves in longer arrays, so that a compiled solve serves another cell."""
-        widths: Any = (0, 0), (0, waves - self.present.shape[1]), (0, 0)
-        frequencies = np.pad(self.frequencies, widths, "edge")
-        return tree.replace(self, frequencies=frequencies, present=np.pad(self.present, widths[:2]))
+    def pad_to(self, points: int, waves: int) -> "Basis":
+        """The same in longer arrays. Further k-points repeat the last one, with no weight."""
+        return tree.replace(
+            self,
+            kpoints=pad(self.kpoints, [points], "edge"),
+            multiplicities=pad(self.multiplicities, [points]),
+            frequencies=pad(self.frequencies, [points, waves], "edge"),
+            present=pad(pad(self.present, [points], "edge"), [points, waves]),
+        )
 
     def loop(self, bands: int, projectors: int, dtype: Any) -> KPointLoop:
         """For work on that many orbitals and projectors at each k-point."""
@@ -94,7 +99,7 @@ class Basis(eqx.Module):
 
     @property
     def weights(self) -> Float[Array, " k"]:
-        return self.multiplicities / self.multiplicities.sum()
+        return self.multiplicities / self.multiplicities.sum(-1, keepdims=True)
 
     def band_weights(self, levels: Levels) -> Levels:
         """Electrons in each full band, for `levels` by spin, k-point and band."""
@@ -105,6 +110,11 @@ class Basis(eqx.Module):
     def fewest(self) -> int:
         """The plane waves at the k-point that has fewest, which bounds the number of bands."""
         return int(np.asarray(self.present).sum(1).min())
+
+    def cutoff(self, cell: np.ndarray) -> float:
+        """The highest kinetic energy among them."""
+        vectors = np.asarray(self.coordinates)[self.present] @ (2 * np.pi * np.linalg.inv(cell).T)
+        return float(np.sum(vectors**2, -1).max() / 2)
 
     @property
     def coordinates(self) -> Float[Array, "*k waves 3"]:

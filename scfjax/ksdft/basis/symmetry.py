@@ -12,13 +12,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ...core.algebra import matmul
+from ...core.algebra import epsilon, matmul
 from ...core.checks import needs_extra
+from ...core.loop import solver_jit
 from ...core.scalars import Flag
 from ...planewave import Grid, System
-from ...planewave.grid import Field, Spectrum, scale
+from ...planewave.grid import Field, Shape, Spectrum, scale
 from .kpoints import KMesh
 
 _PRECISION = 1e-5  # bohr, and Bohr magnetons
@@ -26,12 +27,16 @@ NO_STAR = np.iinfo(np.int32).max  # Such waves are left out, or a GPU would queu
 
 
 class Operations(eqx.Module):
-    """R, t, the sign that the magnetisation takes, and the atom to which each atom goes."""
+    """R, t, the sign that the magnetisation takes, and the atom to which each atom goes.
+
+    Those that are not `present` are padding. They repeat the last, and count in no mean.
+    """
 
     rotations: Int[Array, "operations 3 3"]
     translations: Float[Array, "operations 3"]
     signs: Int[Array, " operations"]
     images: Int[Array, "operations atoms"]
+    present: Bool[Array, " operations"]
 
     @classmethod
     def of(cls, system: System, moments: np.ndarray, mesh: KMesh, flips: bool) -> "Operations":
@@ -45,7 +50,7 @@ class Operations(eqx.Module):
         )
         keeps_mesh = mesh.is_kept_by(rotations) | mesh.is_kept_by(-rotations)
         kept = keeps_mesh & (same | opposite & flips)
-        arrays: Any = rotations, translations, np.where(same, 1, -1), images
+        arrays: Any = rotations, translations, np.where(same, 1, -1), images, kept
         return cls(*(array[kept] for array in arrays))
 
     @property
@@ -65,7 +70,7 @@ class Operations(eqx.Module):
         times = matmul if xp is jnp else np.matmul
         fractional, metric = times(system.positions, xp.linalg.inv(cell)), times(cell, cell.T)
         moved = times(fractional, rotations.mT) + self.translations[:, None]
-        moved -= fractional[self.images]
+        moved = (moved - fractional[self.images]) * system.masks()["atoms"][:, None]
         stretch = (times(times(rotations.mT, metric), rotations) - metric) / xp.trace(metric) ** 0.5
         misfit = xp.maximum(abs(times(moved - xp.round(moved), cell)).max(), abs(stretch).max())
         moment = 0.0 if system.magnetisation is None else system.magnetisation
@@ -73,11 +78,14 @@ class Operations(eqx.Module):
         return may_flip & (misfit < (10 * _PRECISION if system.dtype == np.float64 else 1e-3))
 
     def symmetrise_vectors(self, cell: Array, vectors: Float[Array, "atoms 3"]) -> Array:
-        return jnp.mean(matmul(vectors[self.images], self._cartesian(cell)), axis=0)
+        return self._mean(matmul(vectors[self.images], self._cartesian(cell)))
 
     def symmetrise_tensor(self, cell: Array, tensor: Float[Array, "3 3"]) -> Array:
         turns = self._cartesian(cell)
-        return jnp.mean(matmul(turns.mT, matmul(tensor, turns)), axis=0)
+        return self._mean(matmul(turns.mT, matmul(tensor, turns)))
+
+    def _mean(self, images: Array) -> Array:
+        return jnp.mean(images, axis=0, where=self.present[:, None, None])
 
     def _cartesian(self, cell: Array) -> Array:
         return matmul(cell.T, matmul(self.rotations.astype(cell.dtype), jnp.linalg.inv(cell.T)))
@@ -121,14 +129,21 @@ class Stars(eqx.Module):
         patterns = np.zeros((2, len(every)), complex)
         labels[inside], patterns[0, inside] = star, pattern * allowed[0, star]
         patterns[1, inside] = pattern * allowed[1, star] * np.asarray(operations.signs)[leading]
-        half = np.indices((*system.shape[:2], system.shape[2] // 2 + 1))
-        both = np.stack([np.ravel_multi_index(s * half, system.shape, "wrap") for s in (1, -1)])
+        both = half_grid_places(system.shape)
         return cls(labels[both], patterns[:spins, both])  # pyright: ignore[reportArgumentType]
 
     def average(self, grid: Grid, fields: Field) -> Field:
         """With or without a leading axis of spins."""
         spectra = grid.fft(fields.reshape(-1, *grid.shape))
         return grid.ifft(self.average_spectra(grid, spectra, grid.size)).reshape(fields.shape)
+
+    @solver_jit
+    def is_symmetric(self, grid: Grid, field: Field) -> Flag:
+        """Within the plane waves that a density has. The others do not act on the orbitals."""
+        spectra = grid.fft(jnp.broadcast_to(field, (len(self.patterns), *grid.shape)))
+        misfit = abs(self.average_spectra(grid, spectra, grid.size) - spectra)
+        is_small = misfit <= epsilon(spectra) ** 0.5 * abs(spectra).max()
+        return jnp.all(is_small | (self.labels[0] == NO_STAR))
 
     def average_spectra(self, grid: Grid, spectra: Spectrum, count: int) -> Spectrum:
         """The first axis is the spin's. There are at most `count` stars."""
@@ -145,6 +160,12 @@ class Stars(eqx.Module):
         up, down = spectra
         total, spin = one(patterns[0], up + down), one(patterns[1], up - down)
         return jnp.stack([total + spin, total - spin]) / 2
+
+
+def half_grid_places(shape: Shape) -> Int[np.ndarray, "2 nx ny mz"]:
+    """Of G and of -G in the flattened whole grid, for each G on the half grid of a real FFT."""
+    half = np.indices((*shape[:2], shape[2] // 2 + 1))
+    return np.stack([np.ravel_multi_index(s * half, shape, "wrap") for s in (1, -1)])
 
 
 def _complete_and_allowed(operations: Operations, waves: np.ndarray, shape: np.ndarray) -> Any:

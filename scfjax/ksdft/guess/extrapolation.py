@@ -30,7 +30,7 @@ def extrapolate_density(
         return new, density, None
     had, needs = old.basis.present.shape[1], new.basis.present.shape[1]
     waves = had if needs <= had else math.ceil(_SPARE_WAVES * needs)
-    new = tree.replace(new, basis=new.basis.pad_to(waves))
+    new = tree.replace(new, basis=new.basis.pad_to(len(new.basis.kpoints), waves))
     return new, density, _transfer_orbitals(solution.aux.orbitals, old.basis, new.basis)
 
 

@@ -77,7 +77,7 @@ def initial_density(model: Model, atoms: FreeAtoms) -> Field:
     system, grid, moments = model.system, model.system.grid, model.moments
     fractional = matmul(system.positions, grid.reciprocal.T) / (2 * jnp.pi)
     total, spin = [], []
-    for name, members in system.members.items():
+    for name, sites in system.sites.items():
         if name in atoms:
             forms = interpolate_form_factors(
                 jnp.stack([atoms[name].density, atoms[name].spin]), grid.q_squared
@@ -85,9 +85,10 @@ def initial_density(model: Model, atoms: FreeAtoms) -> Field:
         else:
             gaussian = jnp.exp(-grid.q_squared * (ATOM_WIDTH**2 / 2))
             forms = system.pseudopotentials[name].valence * gaussian, gaussian
-        total.append(scale(forms[0], exact_structure_factor(grid, fractional[members])))
+        own, weights = fractional[sites.atoms], jnp.asarray(sites.present, grid.dtype)
+        total.append(scale(forms[0], exact_structure_factor(grid, own, weights)))
         if moments is not None:
-            factor = exact_structure_factor(grid, fractional[members], moments[members])
+            factor = exact_structure_factor(grid, own, weights * moments[sites.atoms])
             spin.append(scale(forms[1], factor))
     filling = system.num_electrons / system.ionic_charge
     density = grid.ifft(tree.total(total)) * (filling / grid.volume_element)
@@ -109,7 +110,10 @@ def initial_orbitals(model: Model, atoms: FreeAtoms) -> Coefficients:
 
     def at_point(point: Basis) -> Array:
         smooth = point.present / (0.3 + point.kinetic(system.grid)) ** 3
-        orbitals = _normalise(jax.lax.complex(*noise) * smooth)
+        # A padded problem may have more bands than plane waves. The rest lie in the padding.
+        is_high = 2 * jnp.arange(count)[:, None] >= point.present.sum()
+        single_waves = jnp.eye(count, len(smooth), dtype=system.dtype)
+        orbitals = jnp.where(is_high, single_waves, _normalise(jax.lax.complex(*noise) * smooth))
         if not atoms:
             return orbitals
         atomic = _normalise(_atomic_orbitals(system, atoms, point, count))
@@ -121,21 +125,26 @@ def initial_orbitals(model: Model, atoms: FreeAtoms) -> Coefficients:
 
 def _atomic_orbitals(system: System, atoms: FreeAtoms, point: Basis, count: int) -> Array:
     """Up to `count` of the lowest, among every atom, shell and m, with shares of the next ones."""
-    labels: Any = [  # the atom, and the rows of `radial` and `angular`
-        (atom, len(SHELLS) * kind + shell, degree**2 + m)
+    sites = [system.sites[name] for name in atoms]
+    owners = jnp.concatenate([own.atoms for own in sites])
+    present = jnp.concatenate([own.present for own in sites])
+    kinds = [kind for kind, own in enumerate(sites) for _ in range(len(own.atoms))]
+    labels: Any = [  # the site, and the rows of `radial` and `angular`
+        (site, len(SHELLS) * kind + shell, degree**2 + m)
         for m in range(2 * max(SHELLS) + 1)
-        for kind, name in enumerate(atoms)
-        for atom in system.members[name]
+        for site, kind in enumerate(kinds)
         for shell, degree in enumerate(SHELLS)
         if m <= 2 * degree
     ]
     labels, vectors = jnp.asarray(np.array(labels)), point.vectors(system.grid)
     levels = jnp.concatenate([atom.levels for atom in atoms.values()])
-    site, shell, harmonic = labels[jnp.argsort(levels[labels[:, 1]])[: 2 * count]].T
+    order = jnp.argsort(jnp.where(present[labels[:, 0]], levels[labels[:, 1]], jnp.inf))
+    site, shell, harmonic = labels[order[: 2 * count]].T
     tables = jnp.concatenate([atom.orbitals for atom in atoms.values()])
     radial = interpolate_form_factors(tables, jnp.sum(vectors**2, -1))
     angular = jnp.concatenate(solid_harmonics(max(SHELLS), vectors))
-    orbitals = _normalise(radial[shell] * angular[harmonic] * phases(system, point)[site])
+    shifts = phases(system, point)[owners[site]] * present[site, None]
+    orbitals = _normalise(radial[shell] * angular[harmonic] * shifts)
     return orbitals[:count] + matmul(_admixture(levels[shell], count), orbitals[count:])
 
 

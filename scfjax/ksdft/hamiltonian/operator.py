@@ -90,6 +90,15 @@ class Hamiltonians(eqx.Module):
             at_point, orbitals, *arrays, by_spin=by_spin, by_k=by_k, zeros=zeros
         )
 
+    def apply_kinetic(self, orbitals: Orbitals) -> Orbitals:
+        return self.kinetic[:, None, None] * orbitals
+
+    def apply_projectors(self, orbitals: Orbitals) -> Orbitals:
+        if self.projectors is None:
+            return jnp.zeros_like(orbitals)
+        by_k = jax.vmap(Projectors.__call__, (Projectors(0, None), 0))  # pyright: ignore[reportArgumentType]
+        return jax.vmap(by_k, (None, 0))(self.projectors, orbitals)
+
     def apply_change(self, change: "Hamiltonians", orbitals: Orbitals) -> Orbitals:
         """δH ψ, where `change` holds the tangents of the terms."""
 

@@ -43,8 +43,8 @@ class Projectors(eqx.Module):
 
 def num_projectors(system: System) -> int:
     return sum(
-        len(channel.strengths) * (2 * channel.angular_momentum + 1)
-        for name in system.symbols
+        len(sites.atoms) * len(channel.strengths) * (2 * channel.angular_momentum + 1)
+        for name, sites in system.sites.items()
         for channel in channels_of(system.pseudopotentials[name])
     )
 
@@ -65,7 +65,9 @@ def _functions(system: System, point: Basis) -> Orbitals:
             for channel in channels
             for radial in channel.form_factors(jnp.sum(vectors**2, -1))
         ]
-        atoms = jnp.concatenate(shapes)[:, None] * split(shifts[system.members[name]])[:, None]
+        sites = system.sites[name]
+        own = split(shifts[sites.atoms]) * sites.present[:, None, None]
+        atoms = jnp.concatenate(shapes)[:, None] * own[:, None]
         blocks.append(atoms.reshape(-1, 2, len(vectors)))
     return jnp.concatenate(blocks) / jnp.sqrt(system.grid.volume)
 
@@ -76,7 +78,9 @@ def _strengths(system: System) -> Array:
             jnp.kron(channel.strengths, identity(2 * channel.angular_momentum + 1))
             for channel in channels_of(system.pseudopotentials[name])
         ]
-        return jnp.kron(identity(system.symbols.count(name)), jax.scipy.linalg.block_diag(*blocks))
+        return jnp.kron(
+            identity(len(system.sites[name].atoms)), jax.scipy.linalg.block_diag(*blocks)
+        )
 
     def identity(size: int) -> Array:
         return jnp.eye(size, dtype=system.dtype)

@@ -18,7 +18,6 @@ from ...core.scalars import Real, Scalar
 from ..basis.orbitals import Levels, Orbitals, combine, overlaps, scale_bands
 from ..density import Ensemble, pair_density
 from ..hamiltonian.operator import Hamiltonian, Hamiltonians
-from ..hamiltonian.projectors import Projectors
 from ..model import Model
 from .sternheimer import solve_sternheimer
 
@@ -51,10 +50,8 @@ def _change_of_ensemble(ensemble: Ensemble, inputs: Any, changes: Any) -> Ensemb
 
 def _hellmann_feynman(ensemble: Ensemble, given: _Conditions, orbitals: Orbitals) -> Scalar:
     """Tr PH + μN - TS. At a fixed density matrix P, μ and S, it changes as the free energy does."""
-    h, images = given.h, given.h.kinetic[:, None, None] * orbitals
-    if h.projectors is not None:
-        by_k = jax.vmap(Projectors.__call__, (Projectors(0, None), 0))  # pyright: ignore[reportArgumentType]
-        images += jax.vmap(by_k, (None, 0))(h.projectors, orbitals)
+    h = given.h
+    images = h.apply_kinetic(orbitals) + h.apply_projectors(orbitals)
     trace = jnp.sum(ensemble.partners * images) + tree.dot(ensemble.charges, h.potential)
     heat = given.temperature * ensemble.entropy
     return trace + tree.dot(ensemble.fermi_levels, given.electrons) - heat

@@ -65,8 +65,10 @@ def first_change(system: System, density: Field) -> Real:
     the crystal field must choose these, and not the eigensolver's error.
     """
     channels = (c for own in system.pseudopotentials.values() for c in channels_of(own))
-    if any(channel.angular_momentum >= 3 for channel in channels):
-        return _FIRST_RESIDUAL_WITH_F * tree.norm(jax.lax.stop_gradient(density))
+    # In a padded system, the channel may be another member's.
+    if acting := [jnp.any(c.strengths != 0) for c in channels if c.angular_momentum >= 3]:
+        small = _FIRST_RESIDUAL_WITH_F * tree.norm(jax.lax.stop_gradient(density))
+        return jnp.where(jnp.any(jnp.stack(acting)), small, 1e4)
     return 1e4
 
 

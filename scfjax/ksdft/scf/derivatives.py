@@ -30,9 +30,7 @@ def with_implicit_derivative(
     """The free energy, the density and the bands that were `found`, as functions of the problem."""
     iteration, density, bands = found
     unfolding = None if problem.symmetry is None else tree.stop_gradient(problem.symmetry.unfolding)
-    if unfolding is not None:
-        orbitals = unfolding.orbitals(tree.stop_gradient(problem.basis), bands.orbitals)
-        bands = tree.replace(_at_kpoints(bands, unfolding.sources), orbitals=orbitals)
+    bands = unfold_bands(problem, bands)
     precondition = Partial(_precondition_folded, iteration.precondition, unfolding)
     if isinstance(iteration.mixer.preconditioner, Polarisable):
         # That screens only symmetric waves, and a derivative may break the symmetry.
@@ -45,6 +43,15 @@ def with_implicit_derivative(
     energy = known_value(bands.free_energy, _free_energy, density, (setup, bands), stationary=True)
     varying = refuse_derivatives(with_band_derivatives(setup, density, varying), "change")
     return energy, density, _fold(unfolding, varying)
+
+
+def unfold_bands(problem: Problem, bands: Bands) -> Bands:
+    """From the irreducible k-points to those of `problem.unfolded()`."""
+    if problem.symmetry is None:
+        return bands
+    unfolding, basis = tree.stop_gradient((problem.symmetry.unfolding, problem.basis))
+    orbitals = unfolding.orbitals(basis, bands.orbitals)
+    return tree.replace(_at_kpoints(bands, unfolding.sources), orbitals=orbitals)
 
 
 def unrolled_cycle(setup: Setup, density: Field, previous: Bands) -> tuple[Field, Bands]:

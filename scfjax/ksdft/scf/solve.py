@@ -36,16 +36,20 @@ from ..preconditioners.defaults import mixer_for
 from ..problem import Problem, refuse_deformations
 from .adaptive_tolerance import adaptive_cycle, first_change, is_inexact
 from .derivatives import finish_unrolled, unrolled_cycle, with_implicit_derivative
+from .observables import energy_terms, for_each_member, kinetic_energy_density, kohn_sham_potential
 from .stopping import Stopping
 
 
 class Solution(outcome.Solution):
     """A `scfjax.Solution` of `ksdft.solve`, in atomic units.
 
+    Its `terms`, `kinetic_energy`, `tau` and `potential` are computed each time that they are read.
+
     Attributes:
         energy: The free energy.
         density: The same as `value`, with a leading 2 if there is spin.
         aux: The `Bands` of that density.
+        problem: The one that was solved, with any bands that were added.
     """
 
     if TYPE_CHECKING:
@@ -53,6 +57,31 @@ class Solution(outcome.Solution):
         energy: Scalar
         density: Field
         aux: Bands
+        problem: Problem
+
+    @property
+    def terms(self) -> dict[str, Scalar]:
+        """The `energy` term by term.
+
+        They are `"kinetic"`, `"local"`, `"nonlocal"`, `"external"`, `"hartree"`, `"xc"`,
+        `"ion_ion"`, and `"entropy"`, which is -TS.
+        """
+        return for_each_member(energy_terms, self.problem, self.density, self.aux)
+
+    @property
+    def kinetic_energy(self) -> Scalar:
+        """That of the Kohn-Sham orbitals."""
+        return self.terms["kinetic"]
+
+    @property
+    def tau(self) -> Field:
+        """The kinetic energy density ½ Σ f |∇ψ|², in the shape of `density`."""
+        return for_each_member(kinetic_energy_density, self.problem, self.density, self.aux)
+
+    @property
+    def potential(self) -> Field:
+        """The Kohn-Sham potential without the nonlocal projectors, in the shape of `density`."""
+        return for_each_member(kohn_sham_potential, self.problem, self.density, self.aux)
 
 
 @with_solve_options(max_steps=100)
@@ -83,6 +112,7 @@ def solve(
             of the map.
     """
     require_instance("problem", problem, Problem, "ksdft.Problem(system)")
+    problem.system.require_single()
     require_range("energy_tol", energy_tol)
     checked = Options.of(options, problem.system.dtype, (1e-6, 1e-3))
     mixer = mixer_for(checked.adjoint.guard(problem), as_mixer(mixer))
@@ -108,7 +138,7 @@ def solve(
             break
         problem, rest = larger, tree.replace(checked, max_steps=left, stored=None)
         found = _join_histories(found, iterate(problem, found.value, found.aux.orbitals, rest))
-    return finish(found, options.get("throw", True))
+    return finish(Solution.of(found, problem=problem), options.get("throw", True))
 
 
 class _SelfConsistency(AbstractSolve[Solution]):

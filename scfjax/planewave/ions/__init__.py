@@ -1,1 +1,3 @@
-"""The ions: `potential` puts together their `structure_factor` and `ewald`'s sum over `pairs`."""
+"""The ions: `potential` puts together the `structure_factor` of each species' `sites`, and
+`ewald`'s sum over `pairs`.
+"""

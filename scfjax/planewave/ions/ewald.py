@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...core.algebra import pointwise
 from ...core.scalars import Flag, Scalar
@@ -66,11 +66,12 @@ def ewald_energy(
     plan: PairPlan,
     fractional: Float[Array, "atoms 3"],
     charges: Float[Array, " atoms"],
+    present: Bool[Array, " atoms"],
     charge_spectrum: Spectrum,
 ) -> tuple[Scalar, Flag]:
     """The energy, and whether it can be trusted: no atoms overlap, and the plan still fits.
 
-    `charge_spectrum` is S(q) = Σ Z exp(-iq·R).
+    `charge_spectrum` is S(q) = Σ Z exp(-iq·R). An atom that is not `present` must have no charge.
     """
     fixed = jax.lax.stop_gradient(grid)
     spacings = 2 * jnp.pi / jnp.linalg.norm(fixed.reciprocal, axis=1)
@@ -80,7 +81,7 @@ def ewald_energy(
     eta = jnp.sqrt(q_cut / (2 * reach))
 
     pairs, closest, fits = pair_sum(
-        lambda r: eta * _screened(eta * r), plan, grid.cell, fractional, charges
+        lambda r: eta * _screened(eta * r), plan, grid.cell, fractional, charges, present
     )
     power = charge_spectrum.real**2 + charge_spectrum.imag**2
     screened = grid.coulomb * jnp.exp(-grid.q_squared / (4 * eta**2))

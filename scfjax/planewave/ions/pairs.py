@@ -6,13 +6,13 @@ the cost is O(N). Along a short axis it sees every atom, and enough periodic ima
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...core.algebra import matmul
 from ...core.scalars import Flag, Scalar
@@ -51,12 +51,28 @@ def plan_pairs(spans: np.ndarray, count: int, fractional: np.ndarray | None) -> 
     return plan._replace(capacity=min(8 * math.ceil(1.5 * plan.fullest(fractional) / 8), count))
 
 
+def common_plan(plans: Sequence[PairPlan], count: int) -> PairPlan:
+    """One that reaches as far as each of these, for up to `count` atoms."""
+    bins = np.min([plan.bins for plan in plans], axis=0)
+    images = np.max([plan.images for plan in plans], axis=0)
+
+    def capacity(plan: PairPlan) -> int:
+        """A wider bin overlaps at most so many of the plan's own."""
+        overlaps = np.where(plan.bins == bins, 1, np.ceil(plan.bins / bins) + 1)
+        return plan.capacity * int(overlaps.prod())
+
+    return PairPlan(
+        tuple(bins.tolist()), tuple(images.tolist()), min(max(map(capacity, plans)), count)
+    )
+
+
 def pair_sum(
     function: Callable[[Array], Array],
     plan: PairPlan,
     cell: Float[Array, "3 3"],
     fractional: Float[Array, "atoms 3"],
     charges: Float[Array, " atoms"],
+    present: Bool[Array, " atoms"],
 ) -> tuple[Scalar, Scalar, Flag]:
     """½ Σ' Z_i Z_j function(r), the shortest distance, and whether every atom fitted its bin.
 
@@ -65,31 +81,32 @@ def pair_sum(
     shifts = np.array(list(itertools.product(*(range(-m, m + 1) for m in plan.images))))
     home, count = ~shifts.any(axis=1, keepdims=True), charges.shape[0]
     index, translations = jnp.arange(count), matmul(cell.T, shifts.T.astype(cell.dtype))
-    neighbours, width, fits = _neighbours(plan, fractional)
+    neighbours, width, fits = _neighbours(plan, fractional, present)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def around(atom: tuple[Array, Array]) -> tuple[Scalar, Scalar]:
-        i, centre = atom
+    def around(atom: tuple[Array, Array, Flag]) -> tuple[Scalar, Scalar]:
+        i, centre, is_present = atom
         j = index if neighbours is None else neighbours(i)
         others, weights = (x if neighbours is None else x[j] for x in (fractional, charges))
+        is_pair = is_present & (present if neighbours is None else j >= 0)
         offsets = others - centre
         nearest = matmul(cell.T, (offsets - jnp.round(offsets)).T)
         x, y, z = nearest[:, None, :] + translations[:, :, None]
         squared = x * x + y * y + z * z
-        # The atom itself, and the empty places of a bin, are put out of range.
-        r = jnp.sqrt(jnp.where((home & (j == i)) | (j < 0), 1e12, squared))
+        # The atom itself, the padding, and the empty places of a bin are put out of range.
+        r = jnp.sqrt(jnp.where((home & (j == i)) | ~is_pair, 1e12, squared))
         return jnp.sum(weights * function(r)), jnp.min(r)
 
     batch = max(_PAIRS_AT_ONCE // (len(shifts) * width), 1)
     if batch >= count:
-        sums, closest = jax.vmap(around)((index, fractional))
+        sums, closest = jax.vmap(around)((index, fractional, present))
     else:
-        sums, closest = jax.lax.map(around, (index, fractional), batch_size=batch)
+        sums, closest = jax.lax.map(around, (index, fractional, present), batch_size=batch)
     return jnp.sum(charges * sums) / 2, jax.lax.stop_gradient(jnp.min(closest)), fits
 
 
 def _neighbours(
-    plan: PairPlan, fractional: Array
+    plan: PairPlan, fractional: Array, present: Array
 ) -> tuple[Callable[[Array], Array] | None, int, Flag]:
     """A function from an atom to those in its bins (-1 for none), their number, and `fits`."""
     count, bins = fractional.shape[0], np.array(plan.bins, np.int32)
@@ -100,13 +117,14 @@ def _neighbours(
     def label(places: Array) -> Array:
         return (places[..., 0] * bins[1] + places[..., 1]) * bins[2] + places[..., 2]
 
-    order = jnp.argsort(label(places))
-    labels = label(places)[order]
+    labels, order = jax.lax.sort_key_val(
+        jnp.where(present, label(places), bins.prod()), jnp.arange(count)
+    )
     rank = jnp.arange(count) - jnp.searchsorted(labels, labels)
     members = jnp.full((bins.prod(), plan.capacity), -1).at[labels, rank].set(order, mode="drop")
     steps = np.array(list(itertools.product(*([-1, 0, 1] if n > 1 else [0] for n in bins))))
     return (
         lambda i: members[label((places[i] + steps) % bins)].ravel(),
         len(steps) * plan.capacity,
-        jnp.max(rank) < plan.capacity,
+        jnp.max(rank * present[order]) < plan.capacity,
     )

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from ...core.algebra.tree import total
 from ...core.scalars import Flag, Scalar
 from ..grid import Field, Grid, Spectrum, scale
-from ..pseudopotentials.elements import covalent_radius
 from ..system import System
 from .ewald import ewald_energy
 from .structure_factor import exact_structure_factor, mesh_structure_factor
@@ -43,28 +42,26 @@ def ions(system: System) -> Ions:
     fractional = jnp.matmul(system.positions, grid.reciprocal.T, precision="highest") / (2 * jnp.pi)
     fractional -= jnp.floor(fractional)
     structure_factor = mesh_structure_factor if system.particle_mesh else exact_structure_factor
-    potentials, charge_spectra, groups, charges, cores, footprints = [], [], [], [], [], []
-    for name, members in system.members.items():
-        pseudopotential = system.pseudopotentials[name]
-        atoms = fractional if members.size == len(system.symbols) else fractional[members]
-        factor = structure_factor(grid, atoms)
+    potentials, charge_spectra, point_charges, cores, footprints = [], [], [], [], []
+    for name, sites in system.sites.items():
+        pseudopotential, weights = (
+            system.pseudopotentials[name],
+            jnp.asarray(sites.present, grid.dtype),
+        )
+        atoms = fractional if len(system.pseudopotentials) == 1 else fractional[sites.atoms]
+        factor = structure_factor(grid, atoms, weights)
         potentials.append(scale(pseudopotential(grid.q), factor))
         charge_spectra.append(pseudopotential.valence * factor)
         if (core := pseudopotential.core_charge(grid.q)) is not None:
             cores.append(scale(core, factor))
-        variance = ((covalent_radius(name) + _REACH) / 3) ** 2
+        variance = jnp.asarray(((sites.radius + _REACH) / 3) ** 2, grid.dtype)
         gaussian = (2 * math.pi * variance) ** 1.5 * jnp.exp(-grid.q_squared * variance / 2)
         footprints.append(scale(gaussian, factor))
-        groups.append(atoms)
-        charges.append(jnp.full(members.size, pseudopotential.valence, grid.dtype))
+        charges = weights * jnp.asarray(pseudopotential.valence, grid.dtype)
+        point_charges.append((atoms, charges, sites.present))
     spectrum = total(charge_spectra)
-    energy, trusted = ewald_energy(
-        grid,
-        system.pair_plan,
-        jnp.concatenate(groups),
-        jnp.concatenate(charges),
-        spectrum,
-    )
+    atoms, charges, present = map(jnp.concatenate, zip(*point_charges, strict=True))
+    energy, trusted = ewald_energy(grid, system.pair_plan, atoms, charges, present, spectrum)
     potential = grid.ifft(total(potentials)) / grid.volume_element
     core = grid.ifft(total(cores)) / grid.volume_element if cores else None
     return Ions(

@@ -78,12 +78,18 @@ def functional_of_file(name: str, header: str | None) -> str | None:
     return named
 
 
+def functionals_of(potentials: Mapping[str, AbstractPseudopotential]) -> set[str]:
+    """Those that fit the potentials which tell what they were made for."""
+    told = (getattr(own, "made_for", None) for own in potentials.values())
+    return {"PBE" if made_for == "GGA" else made_for for made_for in told if made_for}
+
+
 def common_functional(potentials: Mapping[str, AbstractPseudopotential], otherwise: str) -> str:
     """That which the potentials were made for, or `otherwise` if none tells."""
-    told = {name: x for name, own in potentials.items() if (x := getattr(own, "made_for", None))}
-    fitting = {"PBE" if made_for == "GGA" else made_for for made_for in told.values()}
+    fitting = functionals_of(potentials)
     if len(fitting) > 1 or fitting - {"LDA", "PBE"}:
-        listed = ", ".join(f"{name} for {made_for}" for name, made_for in told.items())
+        told = {name: getattr(own, "made_for", None) for name, own in potentials.items()}
+        listed = ", ".join(f"{name} for {made_for}" for name, made_for in told.items() if made_for)
         raise ValueError(
             f"The pseudopotentials were not all made for the LDA, nor all for PBE: {listed}. Take "
             "other files, or choose `xc` yourself."
