@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ...core.algebra import cast, divide, epsilon, tree
-from ...core.checks import require_like, require_shape
+from ...core.checks import naming_misfits, require_like, require_shape
 from ...core.outcome import RESULTS, AbstractSolver, Method
 from ...core.scalars import Count, Flag, Real, Scalar
 from ...planewave.grid import Field
@@ -162,8 +162,9 @@ def _new_direction(
     apply, setup = solver.preconditioner.at(problem, point, prepared)
 
     def precondition(vector: Field) -> tuple[Field, Real]:
-        smoothed, ffts = apply(vector)
         name = f"The inverse from `{type(solver.preconditioner).__name__}.at`"
+        with naming_misfits(name, vector):
+            smoothed, ffts = apply(vector)
         require_shape(name, smoothed, point.phi.shape)
         return smoothed, ffts
 

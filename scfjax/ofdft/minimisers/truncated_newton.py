@@ -5,7 +5,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from ...core.checks import require_choice, require_count, require_range
+from ...core.checks import require_choice, require_count
 from ...core.krylov import conjugate_gradient
 from ...core.scalars import Real, number
 from ...planewave.grid import Field
@@ -36,7 +36,7 @@ class TruncatedNewton(AbstractMinimiser):
 
     preconditioner: AbstractPreconditioner = eqx.field(default="L0+J0", converter=as_preconditioner)
     multiplier_update: str = eqx.field(default="inner", static=True)
-    forcing: Real = number(0.1)
+    forcing: Real = number(0.1, low=0, high=1)
     max_inner: int = eqx.field(default=200, static=True)
     search: Search = eqx.field(default_factory=make_wolfe)
     tighten: bool = eqx.field(default=True, static=True, metadata={"may_change": True})
@@ -44,7 +44,6 @@ class TruncatedNewton(AbstractMinimiser):
 
     def __check_init__(self) -> None:
         require_choice("multiplier_update", self.multiplier_update, ("inner", "outer", "adaptive"))
-        require_range("forcing", self.forcing, 0, 1)
         require_count("max_inner", self.max_inner)
 
     def direction(self, problem: Problem, local: Neighbourhood, memory: None) -> Direction:

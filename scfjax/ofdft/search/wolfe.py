@@ -34,13 +34,11 @@ class Bracket(eqx.Module):
 class WolfeConditions(eqx.Module):
     """The settings of `ofdft.Wolfe`, for a search that needs no import of optimistix."""
 
-    c1: Real = number(1e-4)
-    c2: Real = number(0.9)
+    c1: Real = number(1e-4, low=0, high=1)
+    c2: Real = number(0.9, low=0, high=1)
     on: str = eqx.field(default="lagrangian", static=True)
 
     def __check_init__(self) -> None:
-        require_range("c1", self.c1, 0, 1)
-        require_range("c2", self.c2, 0, 1)
         require_range("c2 - c1", self.c2 - self.c1)
         require_choice("on", self.on, ("lagrangian", "energy"))
 
