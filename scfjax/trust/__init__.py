@@ -4,6 +4,7 @@
 | --- | --- |
 | `energies`, `orbitals` | E(D) and its Fock matrix; the idempotent D, and coordinates on them |
 | `problem`, `symmetry` | What is to be minimised, and whether a field breaks its point group |
+| `padding` | Different molecules in one batch |
 | `minimiser` | The step that all solvers share: one Fock or response build, then a decision |
 | `published`, `auto`, `search` | The papers' solvers; the default; a search over many minima |
 | `response`, `solution` | What a solve returns, and its derivatives |

@@ -210,8 +210,9 @@ def is_state_of(problem: Problem, state: State) -> Flag:
     def close(a: Array, b: Array, share: float) -> Flag:
         return tree.norm(a - b) <= share * (1 + tree.norm(b))
 
-    new, old = (matmul(dual, dual.T) for dual in (problem.frame().dual, frame.dual))
-    same_electrons = close(frame.density(asked.orbitals), asked.density, 100 * eps**0.5)
+    own = problem.frame()
+    new, old = (matmul(dual, dual.T) for dual in (own.dual, frame.dual))
+    same_electrons = close(own.density(asked.orbitals), asked.density, 100 * eps**0.5)
     energy, fock = cast(problem.energy, problem.dtype).evaluate(frame.ao_density(best.density))
     same_energy = close(energy, best.energy, eps ** (2 / 3))
     same_fock = close(frame.orthonormal_fock(fock), best.fock, eps**0.5)

@@ -11,9 +11,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..core.algebra import Closure, cast, real_dtype, require_full_precision, tree
+from ..core.ensembles import AbstractPaddable, Trait
 from ..core.scalars import Real, Scalar, as_leaf, is_traced
+from . import padding
 from .energies import AbstractEnergy, Functional, FunctionEnergy, Matrices, MeanField
-from .orbitals import Frame, Irreps
+from .orbitals import Frame, Irreps, PaddedFrame, Sizes
+
+
+def as_count(electrons: Any) -> float | None:
+    """A leaf, so that it may differ within an ensemble; but not one that the user traces."""
+    return None if electrons is None else float(electrons)
 
 
 class Smearing(eqx.Module):
@@ -21,10 +28,10 @@ class Smearing(eqx.Module):
 
     temperature: Real = eqx.field(converter=as_leaf)
     fix_spin: bool = eqx.field(default=True, static=True)
-    electrons: float | None = eqx.field(default=None, static=True)
+    electrons: Real | None = eqx.field(default=None, converter=as_count)
 
 
-class Problem(eqx.Module):
+class Problem(AbstractPaddable):
     """An energy over idempotent density matrices.
 
     Args:
@@ -63,7 +70,8 @@ class Problem(eqx.Module):
     smearing: Smearing | None
     irreps: Irreps | None
     symmetric_core: Float[Array, "basis basis"] | None
-    occupied: tuple[int, ...] = eqx.field(static=True)
+    sizes: Sizes | None  # if it is padded
+    most_occupied: tuple[int, ...] = eqx.field(static=True)
     shared_orbitals: bool = eqx.field(static=True)
     float64: bool = eqx.field(static=True)
     searches_irreps: bool = eqx.field(static=True)
@@ -94,7 +102,7 @@ class Problem(eqx.Module):
         if irreps is not None:
             automatic = np.eye(len(self.overlap), dtype=self.overlap.dtype)
         self.span = _real("span", automatic if span is None else span)
-        self.occupied = _count_occupied(electrons, self.span.shape[1])
+        self.most_occupied, self.sizes = _count_occupied(electrons, self.span.shape[1]), None
         self.shared_orbitals = shared_orbitals and len(self.occupied) == 2
         if not callable(energy) and not isinstance(energy, AbstractEnergy):
             raise TypeError(f"`energy` must be a function of the density matrix, got {energy!r}.")
@@ -125,6 +133,11 @@ class Problem(eqx.Module):
             if np.abs(overlap - irreps.within(overlap)).max() > 1e-3 * np.abs(overlap).max():
                 raise ValueError("Functions of different `irreps` overlap, so those are no irreps.")
         return irreps
+
+    @property
+    def occupied(self) -> tuple[Any, ...]:
+        """The occupied orbitals of each spin. In a padded ensemble they are arrays."""
+        return self.most_occupied if self.sizes is None else self.sizes.occupied
 
     @property
     def dtype(self) -> np.dtype:
@@ -205,6 +218,10 @@ class Problem(eqx.Module):
 
     def frame(self) -> Frame:
         overlap, span = cast((self.overlap, self.span), self.dtype)
+        if self.sizes is not None:
+            return PaddedFrame(
+                overlap, span, self.sizes, self.shared_orbitals, self.energy.quadratic
+            )
         irreps = self.irreps and tree.replace(self.irreps, hold=None)
         kind = self.occupied, self.shared_orbitals, self.energy.quadratic, irreps
         return Frame(overlap, span, *kind)
@@ -215,6 +232,23 @@ class Problem(eqx.Module):
     def traceable(self) -> "Problem":
         """The problem in its working precision, with all that its energy depends on as leaves."""
         return cast(self, self.dtype).map_functions(Closure)
+
+    def masks(self) -> dict[str, Any]:
+        """Which of the `"basis"` functions and of the `"orbitals"` are real, and no padding."""
+        return padding.masks(self)
+
+    def traits(self) -> dict[str, Trait]:
+        return padding.traits(self)
+
+    @classmethod
+    def envelope(cls, members: Sequence["Problem"]) -> padding.Envelope:
+        return padding.envelope(members)
+
+    def pad_to(self, envelope: padding.Envelope) -> "Problem":
+        return padding.pad(self, envelope)
+
+    def work(self) -> float:
+        return padding.work(self)
 
 
 def _real(name: str, value: Any) -> Any:

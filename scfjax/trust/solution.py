@@ -85,8 +85,8 @@ def make_solution(
         energy, outputs = attach_derivatives(found, problem, frame, canonical, point, linear)
     elif options is not None:
         outputs = describe_unrolled(frame, canonical, point)
-        if Rotations(frame, point.orbitals).count > 0:
-            outputs = refuse_short_path(outputs, solution, run.state.tol, problem)
+        checked = refuse_short_path(outputs, solution, run.state.tol, problem)
+        outputs = tree.where(Rotations(frame, point.orbitals).is_real.any(), checked, outputs)
     outputs = drop_spin_axes(frame, outputs)
     outputs |= refuse_derivative(solver.findings(run.state), (problem, solver), _ONLY_FINDINGS)
     value, aufbau = outputs.pop("density"), outputs["gap"] > -run.state.tol

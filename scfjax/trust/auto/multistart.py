@@ -80,7 +80,7 @@ class MultiStart(eqx.Module):
         spins_are_due = ~due & (point.energy < self.spins_due_below)
         below = jnp.where(spins_are_due, point.energy - _RETRY_DROP, self.spins_due_below)
         orbitals, queued, queued_is_due = self.queued, self.queued, jnp.array(False)
-        if len(point.orbitals) == 2 or len(set(frame.occupied)) == 2:
+        if len(point.orbitals) == 2 or (frame.shared and frame.bounds.min() < frame.bounds.max()):
             others = _other_open_shells if frame.shared else _other_spins
             starts, new = others(frame, self.sites, point)
             new &= spins_are_due
@@ -102,8 +102,9 @@ def _other_spins(frame: Frame, sites: Sites, point: Point) -> tuple[Orbitals, Fl
         return frame.lowest_of(SiteSpins(frame, sites, point).fock_in_field(signs, field))
 
     starts = jax.vmap(start)(jnp.array([_FIELD, 0], point.energy.dtype))
-    if frame.occupied[0] == frame.occupied[1]:  # without a field it would stay a closed shell
-        starts = starts.at[1, 1].set(starts[1, 1][:, fixed.order_with_open_pair(starts[1, 1])])
+    # With no excess of one spin and no field, it would stay a closed shell.
+    opened = starts[1, 1][:, fixed.order_with_open_pair(starts[1, 1])]
+    starts = starts.at[1, 1].set(jnp.where(frame.excess == 0, opened, starts[1, 1]))
     return starts, _are_new(frame, starts, point) & (frame.broken_pairs(point.density) > 0.5)
 
 
@@ -115,7 +116,7 @@ def _other_open_shells(frame: Frame, sites: Sites, point: Point) -> tuple[Orbita
         return frame.lowest_of(SiteSpins(frame, sites, point).fock_with_well(site))
 
     starts = jax.vmap(start)(main)
-    return starts, _are_new(frame, starts, point) & (sites.owners.max() > 0)
+    return starts, _are_new(frame, starts, point) & (sites.owners.max() > 0) & (frame.excess != 0)
 
 
 def _are_new(frame: Frame, starts: Orbitals, point: Point) -> Flag:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...core.algebra import epsilon, tree
+from ...core.algebra import divide, epsilon, tree
 from ...core.outcome import RESULTS, first_result
 from ...core.scalars import Flag, Real, Scalar
 from ..energies import Matrices
@@ -123,7 +123,8 @@ def _aufbau_without_ties(frame: Frame, guess: Point, shift: Scalar) -> Orbitals:
 
     Other levels stay degenerate: the derivatives of nearly degenerate ones are noisy.
     """
-    ramp = jnp.linspace(0, epsilon(shift) ** 0.5, len(frame.basis), dtype=shift.dtype)
+    places = jnp.arange(len(frame.basis), dtype=shift.dtype)
+    ramp = epsilon(shift) ** 0.5 * divide(places, places[frame.functions - 1])
     focks = jnp.stack([guess.fock, guess.fock + frame.orthonormal_fock(jnp.diag(ramp))])
     plain, split = jax.vmap(lambda f: frame.aufbau(guess.density, f, shift))(focks)
     is_tied = tree.norm(frame.density(split) - frame.density(plain)) > epsilon(shift) ** 0.25

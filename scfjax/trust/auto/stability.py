@@ -99,7 +99,9 @@ class StabilityAnalysis(eqx.Module):
         # Scaled by the gaps, b is noise whose variance falls slowly from 1 at the smallest gap.
         b = _noise(rotations, fock) * jnp.sqrt(gaps * jnp.sqrt(jnp.min(gaps) / gaps))
         fresh = cls.empty(gaps.size, gaps[0])
-        return tree.replace(fresh, pending=fresh.subspace.orthonormalise(b / gaps), unsolved=b)
+        eigenvalue = jnp.where(jnp.all(b == 0), jnp.inf, fresh.eigenvalue)  # if nothing can turn
+        pending = fresh.subspace.orthonormalise(b / gaps)
+        return tree.replace(fresh, pending=pending, unsolved=b, eigenvalue=eigenvalue)
 
     @property
     def negative(self) -> Flag:
@@ -136,8 +138,7 @@ class StabilityAnalysis(eqx.Module):
         unsolved = subspace.galerkin_residual(self.unsolved, 2 * threshold(image))
         unsolved *= jnp.sum(unsolved**2 / gaps) > _CHANCE**2
         value, vector = subspace.values[0], subspace.vectors[0]
-        frozen = jnp.all(vector == 0)  # the symmetry allows no rotation
-        ritz = jnp.where(frozen, jnp.inf, value), vector, subspace.images[0] - value * vector
+        ritz = value, vector, subspace.images[0] - value * vector
         new = StabilityAnalysis(
             subspace.make_room(), self.pending, unsolved, *ritz, self.builds + 1
         )
@@ -169,7 +170,8 @@ def _preconditioner(rotations: Rotations, fock: Matrices) -> Angles:
 
 
 def _noise(rotations: Rotations, like: Matrices) -> Angles:
-    """Unit normal angles. They come from a fixed matrix, so the orbitals' signs do not matter."""
-    matrices = np.random.default_rng(0).normal(size=like.shape)
-    symmetric = jnp.asarray(matrices + matrices.swapaxes(-1, -2), like.dtype)
-    return rotations.pull_back(symmetric) / (2 * jnp.sqrt(rotations.metric))
+    """Unit normal angles, from a fixed matrix that neither signs nor padding change."""
+    (spins, rows, columns), rank = np.indices(like.shape, sparse=True), rotations.frame.rank
+    stream = jnp.asarray(np.random.default_rng(0).normal(size=like.size), like.dtype)
+    matrices = stream[(spins * rank + rows) * rank + columns]
+    return rotations.pull_back(matrices + matrices.mT) / (2 * jnp.sqrt(rotations.metric))

@@ -20,7 +20,7 @@ HIGHEST_ORDER = 3  # of the derivatives that are right
 def canonicalise(frame: Frame, orbitals: Orbitals, fock: Matrices) -> Orbitals:
     """`frame.canonical`, with a first derivative that does not turn a degenerate level."""
     fixed = tree.stop_gradient((frame, orbitals, fock))
-    canonical = frame.in_fixed_gauge(Frame.canonical(*fixed), frame.mean_by_set(fock))
+    canonical = frame.in_fixed_gauge(type(frame).canonical(*fixed), frame.mean_by_set(fock))
 
     def smooth(moving: tuple[Orbitals, Matrices], found: tuple[Frame, Orbitals, Orbitals]) -> Any:
         within_shells = matmul(found[1].mT, found[2])
@@ -41,12 +41,9 @@ def splitting_within_shells(
     frame: Frame, orbitals: Orbitals, fock: Matrices, order: Scalar
 ) -> Float[Array, "sets orbitals"]:
     """The shifts that split the degenerate levels of canonical orbitals."""
-    return jnp.stack(
-        [
-            jnp.concatenate([splitting_shifts(levels[shell], order) for shell in shells])
-            for levels, shells in zip(frame.levels(orbitals, fock), frame.shells, strict=True)
-        ]
-    )
+    levels = frame.levels(orbitals, fock)
+    apart = frame.shells.astype(levels.dtype) * (2 * jnp.max(jnp.abs(levels)) + 1)
+    return splitting_shifts(levels + apart, order) * frame.is_real
 
 
 def keep_canonical(
@@ -62,7 +59,7 @@ def keep_canonical(
     """
     levels = jax.lax.stop_gradient(frame.levels(orbitals, fock))
     gaps = levels[:, None, :] - levels[:, :, None]
-    alike = frame.occupations[:, None, :] == frame.occupations[:, :, None]
+    alike = frame.shells[:, None, :] == frame.shells[:, :, None]
     inverse = divide(1, gaps * (alike & (jnp.abs(gaps) > least_gap)))
     operator, one = frame.mean_by_set(fock), jnp.eye(frame.size, dtype=fock.dtype)
     for _ in range(order):

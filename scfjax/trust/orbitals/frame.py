@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from ...core.algebra import divide, epsilon, matmul
 from ...core.algebra.tree import dot, norm
 from ...core.derivatives import with_derivative
-from ...core.scalars import Flag, Real, Scalar
+from ...core.scalars import Count, Flag, Real, Scalar
 from ..energies import Matrices
 from .degeneracy import in_fixed_gauge
 from .irreps import Irreps, block_eigenvectors
@@ -27,6 +27,11 @@ Orbitals = Float[Array, "sets orbitals orbitals"]
 def sandwich(outer: Array, matrices: Array) -> Array:
     """outerᵀ matrices outer."""
     return matmul(outer.mT, matmul(matrices, outer))
+
+
+def orthonormal_basis(span: Array, metric: Array) -> Array:
+    """By Cholesky's factor, which is smooth in the overlap, where eigenvectors are not."""
+    return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(metric), span.T, lower=True).T
 
 
 class Point(eqx.Module):
@@ -66,9 +71,7 @@ class Frame(eqx.Module):
         quadratic: bool,
         irreps: Irreps | None = None,
     ) -> None:
-        # Cholesky's factor is smooth in S, where eigenvectors are not.
-        lower = jnp.linalg.cholesky(sandwich(span, overlap))
-        self.basis = jax.scipy.linalg.solve_triangular(lower, span.T, lower=True).T
+        self.basis = orthonormal_basis(span, sandwich(span, overlap))
         self.dual = matmul(overlap, self.basis)
         self.occupied, self.shared, self.quadratic = occupied, shared, quadratic
         self.irreps = irreps
@@ -82,13 +85,48 @@ class Frame(eqx.Module):
         return self.basis.shape[1]
 
     @property
+    def functions(self) -> int | Count:
+        """The number of basis functions, without any padding."""
+        return len(self.basis)
+
+    @property
+    def rank(self) -> int | Count:
+        """The number of orbitals, without any padding."""
+        return self.size
+
+    @property
+    def is_real(self) -> Any:
+        """Which orbitals are no padding."""
+        return np.arange(self.size) < self.rank
+
+    @property
+    def counts(self) -> Any:
+        """`occupied`, as an array. In an ensemble it is traced, and so is all that follows."""
+        return np.array(self.occupied)
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The least and the most that `counts` can be."""
+        return np.array([self.occupied] * 2)
+
+    @property
+    def excess(self) -> int | Count:
+        """Electrons up, less those down."""
+        return self.occupied[0] - self.occupied[-1]
+
+    @property
+    def majority(self) -> int | Count:
+        """The spin with more electrons."""
+        return 1 * (self.excess < 0)
+
+    @property
     def occupancy(self) -> int:
         return 2 // len(self.occupied)
 
     @property
-    def filling(self) -> np.ndarray:
+    def filling(self) -> Any:
         """1 for each occupied orbital of each spin."""
-        return (np.arange(self.size) < np.array(self.occupied)[:, None]).astype(np.int32)
+        return (np.arange(self.size) < self.counts[:, None]).astype(np.int32)
 
     def by_set(self, per_spin: Any) -> Any:
         """Sum over the spins that share a set of orbitals. The spin axis is third from last."""
@@ -98,15 +136,18 @@ class Frame(eqx.Module):
         return per_spin.mean(0, keepdims=True) if self.shared else per_spin
 
     @property
-    def occupations(self) -> np.ndarray:
+    def occupations(self) -> Any:
         """Electrons in each orbital of each set."""
         return self.occupancy * self.by_set(self.filling[..., None])[..., 0]
 
     @property
-    def shells(self) -> list[list[slice]]:
-        """For each set, the ranges of equally occupied orbitals."""
-        edges = ([0, *np.flatnonzero(np.diff(each)) + 1, self.size] for each in self.occupations)
-        return [[slice(a, b) for a, b in itertools.pairwise(each)] for each in edges]
+    def shells(self) -> Any:
+        """For each set, ascending labels of equally occupied orbitals. Padding has its own."""
+        return 2 - self.occupations + ~self.is_real
+
+    def lift_padding(self, matrices: Array, margin: Real = 0.0) -> Array:
+        """With any padding more than `margin` above the highest level, so that it stays empty."""
+        return matrices
 
     def orthonormal_fock(self, fock: Matrices) -> Matrices:
         """A Fock matrix in the orthonormal basis, without what the symmetry forbids."""
@@ -122,7 +163,7 @@ class Frame(eqx.Module):
 
     def broken_pairs(self, density: Matrices) -> Scalar:
         """How many minority electrons lack a partner. It is ⟨S²⟩ - S(S + 1)."""
-        return min(self.occupied) - dot(density[0], density[-1])
+        return self.counts.min().astype(density.dtype) - dot(density[0], density[-1])
 
     def commutator(self, density: Matrices, fock: Matrices) -> Array:
         half = self.by_set(self.occupancy * matmul(fock, density))
@@ -163,7 +204,7 @@ class Frame(eqx.Module):
         """
         if not self.shared:
             return fock
-        major, minor = (0, 1) if self.occupied[0] >= self.occupied[1] else (1, 0)
+        major, minor = self.majority, 1 - self.majority
         empty = jnp.eye(self.size, dtype=fock.dtype) - density[major]
         split = (fock[major] - fock[minor]) / 2
         coupling = matmul(matmul(density[major] - density[minor], split), empty - density[minor])
@@ -172,6 +213,7 @@ class Frame(eqx.Module):
     def aufbau(self, density: Matrices, fock: Matrices, shift: Real = 0.0) -> Orbitals:
         """The lowest eigenvectors of F - μ SDS, which solve the subproblem (Theorem 1)."""
         shifted = self.effective_fock(density, fock) - shift * self.mean_by_set(density)
+        shifted = self.lift_padding(shifted)
         fixed = jax.lax.stop_gradient(shifted)
         if self.irreps is None:
             vectors = jnp.linalg.eigh(fixed)[1]
@@ -180,12 +222,12 @@ class Frame(eqx.Module):
             levels, vectors = jax.vmap(block_eigenvectors, (0, None))(fixed, labels)
             vectors = self.in_filling_order(vectors, levels)
         vectors = self.in_fixed_gauge(vectors, shifted)
-        return _as_eigenvectors(vectors, shifted, self.occupations)
+        return _as_eigenvectors(vectors, shifted, self.shells)
 
     def in_fixed_gauge(self, orbitals: Orbitals, matrices: Array) -> Orbitals:
         """For orbitals that diagonalise `matrices` within each shell. They get no derivative."""
-        irreps = 0 * self.occupations if self.irreps is None else self.irreps.of(orbitals)
-        return in_fixed_gauge(orbitals, matrices, self.occupations, irreps)
+        irreps = 0 * self.shells if self.irreps is None else self.irreps.of(orbitals)
+        return in_fixed_gauge(orbitals, matrices, self.shells, irreps)
 
     def lowest_of(self, matrices: Matrices) -> Orbitals:
         """The orbitals that fill the lowest eigenvectors of any matrices."""
@@ -207,7 +249,8 @@ class Frame(eqx.Module):
         matrices = sandwich(orbitals, self.mean_by_set(fock))
         sets = []
         for vectors, matrix, shells in zip(orbitals, matrices, self.shells, strict=True):
-            blocks = [self._diagonalise(vectors[:, s], matrix[s, s]) for s in shells]
+            edges = itertools.pairwise([0, *np.flatnonzero(np.diff(shells)) + 1, self.size])
+            blocks = [self._diagonalise(vectors[:, a:b], matrix[a:b, a:b]) for a, b in edges]
             sets.append(jnp.concatenate(blocks, axis=1))
         return jnp.stack(sets)
 
@@ -234,16 +277,17 @@ class _FrameInField(Frame):
         self.shared, self.quadratic, self.irreps = frame.shared, frame.quadratic, irreps
 
 
-def _as_eigenvectors(vectors: Orbitals, matrices: Orbitals, filled: np.ndarray) -> Orbitals:
+def _as_eigenvectors(vectors: Orbitals, matrices: Orbitals, shells: Any) -> Orbitals:
     """Give eigenvectors their derivative by perturbation theory, finite at degenerate levels.
 
     It leaves out rotations within a degenerate level of one shell, which D does not see.
     """
 
-    def rule(vectors: Orbitals, matrices: Orbitals, change: Orbitals) -> Orbitals:
+    def rule(vectors: Orbitals, inputs: tuple[Orbitals, Any], changes: Any) -> Orbitals:
+        (matrices, shells), change = inputs, changes[0]
         levels = jnp.diagonal(sandwich(vectors, matrices), axis1=1, axis2=2)
         gaps = levels[:, None, :] - levels[:, :, None]
-        gaps *= (filled[:, None] != filled[:, :, None]) | (jnp.abs(gaps) > epsilon(gaps) ** (1 / 3))
+        gaps *= (shells[:, None] != shells[:, :, None]) | (jnp.abs(gaps) > epsilon(gaps) ** (1 / 3))
         return matmul(vectors, sandwich(vectors, change) * divide(1, gaps))
 
-    return with_derivative(vectors, matrices, rule)
+    return with_derivative(vectors, (matrices, shells), rule)

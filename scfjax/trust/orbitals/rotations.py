@@ -1,5 +1,7 @@
 """Coordinates on the manifold: C exp(K), with an angle for each unequally filled pair."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,22 +14,34 @@ from .frame import Frame, Orbitals, sandwich
 
 Angles = Float[Array, "*batch angles"]
 LEAST_GAP = 0.1  # Hartree
+_NO_GAP = 1e6  # for an angle that is only padding, and must never have the least gap
 
 
 class Rotations:
-    """The rotations of given orbitals. Densities and Fock matrices are in the frame's basis."""
+    """The rotations of given orbitals. Densities and Fock matrices are in the frame's basis.
+
+    In an ensemble there is an angle for each pair that some member can turn. The rest stay zero.
+    """
 
     def __init__(self, frame: Frame, orbitals: Orbitals) -> None:
         self.frame, self.orbitals = frame, orbitals
-        filling = frame.filling
+        filling, places = frame.filling, np.arange(frame.size)
         self._steps = filling[:, None, :] - filling[:, :, None]  # n_q - n_p
-        self._index = np.nonzero(np.tril(frame.by_set(self._steps**2)))
+        least, most = frame.bounds[..., None, None]
+        may_differ = frame.by_set((places[:, None] >= least) & (places < most))
+        self._index = np.nonzero(np.tril(may_differ, -1))
         self.count = self._index[0].size
+        squares = self._pick(self._steps**2)
+        self.is_real = (squares > 0) & (self._index[1] < frame.rank)
         # |δD|² for a unit angle.
-        self.metric = jnp.asarray(2 * frame.by_set(self._steps**2)[self._index], orbitals.dtype)
+        self.metric = jnp.asarray(2 * (squares + (squares == 0)), orbitals.dtype)
 
-    def _pick(self, per_spin: Array) -> Angles:
+    def _pick(self, per_spin: Any) -> Angles:
         return self.frame.by_set(per_spin)[..., *self._index]
+
+    def _without_padding(self, angles: Angles, fill: float = 0.0) -> Angles:
+        is_unpadded = isinstance(self.frame.rank, int)
+        return angles if is_unpadded else jnp.where(self.is_real, angles, fill)
 
     def generator(self, angles: Angles) -> Orbitals:
         """K, in the basis of the orbitals."""
@@ -41,7 +55,7 @@ class Rotations:
 
     def pull_back(self, matrices: Array) -> Angles:
         """The adjoint of `density_change`, for symmetric matrices. Of ∇E, it is the gradient."""
-        low, high = min(self.frame.occupied), max(self.frame.occupied)
+        low, high = self.frame.bounds.min(), self.frame.bounds.max()
         sets, rows, columns = self._index
         left, right = self.orbitals[..., low:].mT, self.orbitals[..., :high]
         block = matmul(left, matmul(matrices, right)) * (2 * self._steps[:, low:, :high])
@@ -51,9 +65,9 @@ class Rotations:
         return self.frame.occupancy * self.pull_back(fock)
 
     def zero_forbidden(self, angles: Angles) -> Angles:
-        """With zeros for the pairs of orbitals in different irreps."""
+        """With zeros for the pairs of orbitals in different irreps, and for padding."""
         if self.frame.irreps is None:
-            return angles
+            return self._without_padding(angles)
         (sets, rows, columns), labels = self._index, self.frame.irreps.of(self.orbitals)
         return angles * (labels[sets, rows] == labels[sets, columns])
 
@@ -71,13 +85,15 @@ class Rotations:
         """The Hessian's product with `angles`, but for the response of F."""
         gradient, k = self.frame.occupancy * sandwich(self.orbitals, fock), self.generator(angles)
         turned, moved = matmul(gradient, k), matmul(gradient, k * self._steps)
-        return self._pick((turned + turned.mT) * self._steps + moved - moved.mT)
+        product = (turned + turned.mT) * self._steps + moved - moved.mT
+        return self._without_padding(self._pick(product))
 
     def fixed_fock_diagonal(self, fock: Matrices) -> Angles:
         """Its diagonal: gaps. With canonical orbitals for each spin, that is all there is of it."""
         levels = jnp.sum(self.orbitals * matmul(fock, self.orbitals), axis=1)
         gaps = levels[:, :, None] - levels[:, None, :]
-        return self._pick(2 * self.frame.occupancy * gaps * self._steps)
+        diagonal = self._pick(2 * self.frame.occupancy * gaps * self._steps)
+        return self._without_padding(diagonal, _NO_GAP)
 
     def rotate(self, angles: Angles, largest: Real) -> tuple[Orbitals, Scalar]:
         """C exp(tK), and t: 1, or less so that no orbital turns by more than `largest`."""

@@ -22,7 +22,8 @@ class Sites(eqx.Module):
     @classmethod
     def of(cls, frame: Frame, owners: Array) -> "Sites":
         left, _, right = jnp.linalg.svd(jax.lax.stop_gradient(frame.dual), full_matrices=False)
-        functions = with_derivative(matmul(left, right), frame.dual, _change_of_polar_factor)
+        polar = matmul(left, right) * frame.is_real
+        functions = with_derivative(polar, frame.dual, _change_of_polar_factor)
         return cls(functions, owners.astype(jnp.int32))
 
     def _gather(self, per_function: Array) -> Array:
@@ -46,8 +47,8 @@ def _change_of_polar_factor(q: Array, matrix: Array, change: Array) -> Array:
     """Q of `matrix` = QP is smooth, though the singular vectors are not."""
     values, axes = jnp.linalg.eigh(jax.lax.stop_gradient(matmul(q.T, matrix)))
     inside = matmul(q.T, change)
-    turn = sandwich(axes, inside - inside.T) / (values + values[:, None])
-    outside = matmul(change - matmul(q, inside), matmul(axes / values, axes.T))
+    turn = divide(sandwich(axes, inside - inside.T), values + values[:, None])
+    outside = matmul(change - matmul(q, inside), matmul(divide(axes, values), axes.T))
     return matmul(q, sandwich(axes.T, turn)) + outside
 
 

@@ -4,7 +4,6 @@ Each is a Fock matrix for each spin, whose lowest eigenvectors are the start.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...core.algebra import matmul
@@ -39,8 +38,8 @@ class SiteSpins:
 
     def antiferromagnet(self) -> PerSite:
         """Alternating signs. Of the two such patterns, the one whose moment fits the electrons."""
-        signs, (up, down) = alternating_signs(self.contacts, self.unpaired), self.frame.occupied
-        fit = matmul(signs, self.moments if up == down else (up - down) * self.unpaired)
+        signs, excess = alternating_signs(self.contacts, self.unpaired), self.frame.excess
+        fit = matmul(signs, jnp.where(excess == 0, self.moments, excess * self.unpaired))
         return jnp.where(fit < 0, -signs, signs)
 
     def largest_moments(self, count: int) -> Int[Array, " count"]:
@@ -53,7 +52,7 @@ class SiteSpins:
         That costs the gap less the attraction to its hole, which is strongest on the same atom.
         """
         frame, order = self.frame, jnp.arange(self.frame.size)
-        empty = min(frame.occupied[1], frame.size - 1)
+        empty = jnp.minimum(frame.occupied[1], frame.rank - 1)
         shares = self.sites.populations(jnp.outer(orbitals[:, empty], orbitals[:, empty]))
         attracted = self.fock.mean(0) + self.sites.potential(_REPULSION * shares)
         levels, may_leave = jnp.diag(sandwich(orbitals, attracted)), order < empty
@@ -77,7 +76,7 @@ class SiteSpins:
 
         A well as deep as their repulsion draws them away.
         """
-        major = int(np.argmax(self.frame.occupied))
+        major = self.frame.majority
         elsewhere = (jnp.arange(len(self.moments)) != site).astype(self.fock.dtype)
         well = sandwich(self.density[major], self.sites.potential(_REPULSION * elsewhere))
         return jnp.stack([self.fock[major] - well] * 2)

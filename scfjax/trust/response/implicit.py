@@ -114,8 +114,10 @@ def _rotate(x: Angles, params: _Params) -> tuple[Frame, Orbitals, Matrices]:
 
 
 def _energy(x: Angles, params: _Params) -> Scalar:
-    frame, _, density = _rotate(x, params)
-    return params[0].energy.evaluate(frame.ao_density(density))[0]
+    """An angle that is only padding gets a curvature of 1, which keeps the Hessian regular."""
+    frame, orbitals, density = _rotate(x, params)
+    padding = jnp.sum(jnp.where(Rotations(frame, orbitals).is_real, 0, x) ** 2) / 2
+    return params[0].energy.evaluate(frame.ao_density(density))[0] + padding
 
 
 def _outputs(x: Angles, params: _Params) -> Outputs:

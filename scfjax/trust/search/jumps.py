@@ -68,8 +68,8 @@ def exchange_orbitals(key: PRNGKeyArray, land: Landscape) -> Matrices:
     frame, (spin_key, depth_key) = land.frame, jax.random.split(key)
     spin = jax.random.randint(spin_key, (), 0, len(frame.occupied))
     depth, height = (_DEPTH * jax.random.exponential(depth_key, (2,))).astype(int)
-    edge = jnp.array(frame.occupied)[spin]
-    pair = jnp.clip(jnp.array([edge - 1 - depth, edge + height]), 0, frame.size - 1)
+    edge = jnp.asarray(frame.counts)[spin]
+    pair = jnp.clip(jnp.array([edge - 1 - depth, edge + height]), 0, frame.rank - 1)
     sets = spin % len(land.lowest.orbitals)
     old = land.lowest.orbitals[sets]
     return _matrix_to_fill(

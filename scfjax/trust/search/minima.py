@@ -28,7 +28,7 @@ class Minimum(eqx.Module):
 
 
 def spin_square(frame: Frame, density: Matrices) -> Scalar:
-    spin = abs(frame.occupied[0] - frame.occupied[-1]) / 2
+    spin = abs(frame.excess) / 2
     return spin * (spin + 1) + frame.broken_pairs(density)
 
 

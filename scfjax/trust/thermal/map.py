@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...core.algebra import cast, fermi
+from ...core.algebra import cast, fermi, tree
 from ...core.checks import require_range
 from ...core.derivatives import refuse_derivative
 from ...core.loop import solver_jit
@@ -16,13 +16,14 @@ from ..energies import Matrices, occupancy
 from ..orbitals import sandwich
 from ..orbitals.degeneracy import split_degenerate_levels
 from ..orbitals.derivative_order import derivative_order, up_to_order
-from ..problem import Problem
+from ..problem import Problem, as_count
 from ..symmetry import ROUGH, check_symmetry
 
 _HELD_BY_SYMMETRY = (
     "This state fills a shell unequally, and is stationary only within the imposed symmetry. A "
     "change that breaks that makes it jump, so it has no derivative. Turn the symmetry off."
 )
+_EMPTY = 200  # temperatures above the highest level, where padding takes no electrons
 _TOO_HIGH = "With smearing, the density has two derivatives and the free energy three."
 
 
@@ -41,7 +42,7 @@ class ThermalMap(eqx.Module):
     problem: Problem
     temperature: Real = eqx.field(converter=as_leaf)
     fix_spin: bool = eqx.field(default=True, static=True, kw_only=True)
-    electrons: float | None = eqx.field(default=None, static=True, kw_only=True)
+    electrons: Real | None = eqx.field(default=None, converter=as_count, kw_only=True)
 
     def __check_init__(self) -> None:
         require_range("temperature", self.temperature)
@@ -59,8 +60,9 @@ class ThermalMap(eqx.Module):
         """With the problem's own `smearing`."""
         if (smearing := problem.smearing) is None:
             raise ValueError("This problem has no smearing. Use ThermalMap(problem, temperature).")
-        fix_spin, electrons = smearing.fix_spin, smearing.electrons
-        return cls(problem, smearing.temperature, fix_spin=fix_spin, electrons=electrons)
+        known = None if is_traced(smearing.electrons) else smearing.electrons
+        checked = cls(problem, smearing.temperature, fix_spin=smearing.fix_spin, electrons=known)
+        return tree.replace(checked, electrons=tree.stop_gradient(smearing.electrons))
 
     @property
     def y0(self) -> Array:
@@ -111,9 +113,11 @@ class ThermalMap(eqx.Module):
     def _reservoirs(self, fock: Matrices) -> tuple[Array, Array, Scalar]:
         """One matrix and one number of occupied orbitals for each μ; and the temperature."""
         counts = self.problem.occupied if self.electrons is None else (self.electrons / 2,)
+        fock = self.problem.frame().lift_padding(fock, _EMPTY * self.temperature)
         if not self.fix_spin:
             fock, counts = jax.scipy.linalg.block_diag(*fock)[None], (sum(counts),)
-        return fock, jnp.array(counts, fock.dtype), jnp.asarray(self.temperature, fock.dtype)
+        counts = jax.lax.stop_gradient(jnp.array(counts, fock.dtype))
+        return fock, counts, jnp.asarray(self.temperature, fock.dtype)
 
 
 @solver_jit

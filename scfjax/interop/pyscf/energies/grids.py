@@ -1,22 +1,25 @@
 """PySCF's integration grid, and its basis functions on that, as a quadrature in JAX."""
 
 import itertools
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 from pyscf import dft
 
 from ....core.algebra import tree
 from ....core.derivatives import Operation, call_host
 from ....trust.energies import Quadrature
 from ....trust.energies.quadrature import BasisValues
+from ....trust.padding import AbstractHostPart, fill_with_zeros
 from ..mean_field import Movable
 from ..mean_field.guesses import guess_at
 from ..mean_field.kinds import atom_of_each_function
+from .members import numbered
 from .partition import STEPS, Positions, atomic_grids, cell_shares, size_adjustments
 
 _BLOCK = 1024  # points
@@ -34,7 +37,7 @@ def fixed_quadrature(mf: Any, order: int, stored: bool) -> Quadrature:
     points, weights = _in_blocks(mf.grids.coords), _in_blocks(mf.grids.weights, fill=0.0)
     if stored:
         return Quadrature(weights, _on_blocks(mf.mol, order, points))
-    return Quadrature(weights, (points,), _HostBasis(mf.mol.atom_coords(), Movable(mf), order))
+    return Quadrature(weights, (points,), _HostBasis.of(Movable(mf), mf.mol.atom_coords(), order))
 
 
 def moving_quadrature(
@@ -45,10 +48,11 @@ def moving_quadrature(
     atoms, offsets, volumes = _in_blocks(atoms), _in_blocks(offsets), _in_blocks(volumes, fill=0.0)
     points, step = offsets + positions[atoms], STEPS[mf.grids.becke_scheme]
     weights = volumes * cell_shares(step, size_adjustments(mf), positions, points, atoms)
-    blocks = [points]
+    blocks, basis = [points], _HostBasis.of(movable, positions, order)
     if stored:
-        blocks.append(_compute_basis(movable, order, *jax.lax.stop_gradient((points, positions))))
-    quadrature = Quadrature(weights, blocks, _HostBasis(positions, movable, order))
+        fixed = jax.lax.stop_gradient((points, basis.positions))
+        blocks.append(_compute_basis((movable,), order, *fixed))
+    quadrature = Quadrature(weights, blocks, basis)
     if not mf.small_rho_cutoff:
         return quadrature
     kept = _holds_charge(mf, *tree.stop_gradient((quadrature, guess_at(movable, positions))))
@@ -65,34 +69,51 @@ def _holds_charge(mf: Any, quadrature: Quadrature, guess: Any) -> Bool[Array, "b
     return (jnp.abs(charges) > mf.small_rho_cutoff / count) | ~is_sound
 
 
-class _HostBasis(eqx.Module):
+class _HostBasis(AbstractHostPart):
     """PySCF computes the basis on a block, unless the block holds it, and for any derivative."""
 
-    positions: Positions
-    movable: Movable = eqx.field(static=True)
+    centres: Float[Array, "basis 3"]  # of the functions; they carry the derivative by the nuclei
+    positions: Positions  # `numbered`, to choose among `molecules`
+    molecules: tuple[Movable, ...] = eqx.field(static=True)
     order: int = eqx.field(static=True)
 
+    @classmethod
+    def of(cls, movable: Movable, positions: Positions, order: int) -> "_HostBasis":
+        centres = positions[atom_of_each_function(movable.mf.mol)]
+        return cls(centres, numbered(positions, 0), (movable,), order)
+
     def __call__(self, block: Any) -> BasisValues:
-        return _basis(self.positions, *block, movable=self.movable, order=self.order)[0]
+        given = self.centres, jax.lax.stop_gradient(self.positions), *block
+        return _basis(*given, molecules=self.molecules, order=self.order)[0]
+
+    @property
+    def kind(self) -> Hashable:
+        return self.order
+
+    def among(self, members: Sequence["_HostBasis"]) -> "_HostBasis":
+        molecules = tuple(member.molecules[0] for member in members)
+        positions = numbered(self.positions[1:], molecules.index(self.molecules[0]))
+        return _HostBasis(self.centres, positions, molecules, self.order)
 
 
 @Operation
-def _basis(positions: Array, points: Array, *stored: Array, movable: Movable, order: int) -> Any:
-    return list(stored or _compute_basis(movable, order, points[None], positions))
+def _basis(
+    centres: Array, positions: Array, points: Array, *stored: Array, molecules: Any, order: int
+) -> Any:
+    return list(stored or _compute_basis(molecules, order, points[None], positions))
 
 
 @_basis.def_jvp
-def _basis_jvp(primals: Any, tangents: Any, movable: Movable, order: int) -> Any:
+def _basis_jvp(primals: Any, tangents: Any, molecules: Any, order: int) -> Any:
     """A function changes by its slope, times how far the point moves from the function's atom."""
     if order == _HIGHEST_ORDER:
         raise NotImplementedError("PySCF has no basis functions for so high a nuclear derivative.")
-    (higher,) = _basis(*primals[:2], movable=movable, order=order + 1)
+    (higher,) = _basis(*primals[:3], molecules=molecules, order=order + 1)
     names = _components(order + 1)
-    nuclei, points = (
-        jnp.zeros_like(primals[i]) if tangents[i] is None else tangents[i] for i in range(2)
+    centres, points = (
+        jnp.zeros_like(primals[i]) if tangents[i] is None else tangents[i] for i in (0, 2)
     )
-    atoms = atom_of_each_function(movable.mf.mol)
-    shifts = [points[None, :, i] - nuclei[atoms, i, None] for i in range(3)]
+    shifts = [points[None, :, i] - centres[:, i, None] for i in range(3)]
     changes = [
         sum(shifts[i] * higher[names.index(tuple(sorted((*name, i))))] for i in range(3))
         for name in _components(order)
@@ -100,12 +121,17 @@ def _basis_jvp(primals: Any, tangents: Any, movable: Movable, order: int) -> Any
     return [higher[: len(changes)]], [jnp.stack(changes)]
 
 
-def _compute_basis(movable: Movable, order: int, points: Array, positions: Array) -> Array:
+def _compute_basis(
+    molecules: Sequence[Movable], order: int, points: Array, positions: Array
+) -> Array:
     def on_host(points: np.ndarray, positions: np.ndarray) -> list[np.ndarray]:
-        return [_on_blocks(movable.builder(positions).mf.mol, order, points)]
+        movable = molecules[int(positions[0, 0])]
+        mol = movable.builder(positions[1 : movable.mf.mol.natm + 1]).mf.mol
+        return [fill_with_zeros(_on_blocks(mol, order, points), shape)]
 
-    shape = len(points), len(_components(order)), movable.mf.mol.nao, points.shape[1]
-    return call_host(on_host, [shape], points, positions, label=movable.label)[0]
+    size, label = max(m.mf.mol.nao for m in molecules), " ".join(m.label for m in molecules)
+    shape = len(points), len(_components(order)), size, points.shape[1]
+    return call_host(on_host, [shape], points, positions, label=label)[0]
 
 
 def _components(order: int) -> list[tuple[int, ...]]:

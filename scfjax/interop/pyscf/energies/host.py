@@ -1,6 +1,7 @@
 """Energies whose Fock matrix and response PySCF builds, behind an interface that JAX can trace."""
 
 import dataclasses
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,9 +15,11 @@ from ....core.derivatives import Direction, Operation, call_host, host_derivativ
 from ....core.loop import is_staged
 from ....core.scalars import Scalar, as_leaf, is_traced
 from ....trust.energies import Matrices, occupancy
+from ....trust.padding import AbstractHostPart
 from ..mean_field import FockBuilder, Movable
 from ..mean_field.copies import label
 from ..mean_field.kinds import is_hartree_fock, to_pyscf_density
+from .members import OneOf, numbered
 from .partials import DENSITY, POSITIONS, Partials
 
 
@@ -33,6 +36,10 @@ class Repulsion(Partials):
     @cached_property
     def label(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
         return type(self).__name__ + label(self.source.mf)
+
+    @cached_property
+    def size(self) -> int:
+        return self.source.mf.get_ovlp().shape[-1]
 
     def builder(self, x: np.ndarray) -> FockBuilder:
         return self.source.builder(x) if isinstance(self.source, Movable) else self.source
@@ -57,7 +64,7 @@ class _TotalWithoutCore(Repulsion):
         return energy - share * np.sum(builder.core * density), share * (fock - builder.core)
 
 
-class HostTerm(trust.AbstractEnergy):
+class HostTerm(trust.AbstractEnergy, AbstractHostPart):
     """A term of `trust.MeanField`. If the nuclei are fixed, `positions` is a placeholder."""
 
     partials: Partials = eqx.field(static=True)
@@ -74,6 +81,15 @@ class HostTerm(trust.AbstractEnergy):
     def response(self, density: Matrices, change: Matrices) -> Matrices:
         point, along = (density, self.positions), Direction(DENSITY, change)
         return host_derivative(self.partials, point, DENSITY, along) / occupancy(density)
+
+    @property
+    def kind(self) -> Hashable:
+        return type(self.partials)
+
+    def among(self, members: Sequence[Any]) -> "HostTerm":
+        each = tuple(member.partials for member in members)
+        sizes = tuple((m.partials.size, len(m.positions)) for m in members)
+        return HostTerm(OneOf(each, sizes), numbered(self.positions, each.index(self.partials)))
 
 
 @Operation
