@@ -9,6 +9,15 @@ from tests.published import hold
 from tests.solids import CASES, atoms_of
 
 SPEEDS = {"Si-rattled": (), "Fe": pytest.mark.thorough}
+TERMS = {  # as pw.x prints them, in Rydberg
+    "Si-rattled": {
+        "one-electron": 4.97095981,
+        "hartree": 1.13820052,
+        "xc": -6.20306843,
+        "ion_ion": -16.76755457,
+        "entropy": -0.00035429,
+    }
+}
 
 
 def assert_agrees(atoms, case):
@@ -28,6 +37,10 @@ def assert_agrees(atoms, case):
 def test_energy_forces_stress_and_moment(name):
     assert_agrees(atoms := atoms_of(name), CASES[name])
     hold(atoms.calc.get_number_of_iterations(), "ksdft_espresso/cases", name, "Iterations")
+    if name in TERMS:
+        terms = {term: 2 * float(x) for term, x in atoms.calc.solution.terms.items()}
+        terms["one-electron"] = sum(map(terms.pop, ("kinetic", "local", "nonlocal", "external")))
+        assert terms == pytest.approx(TERMS[name], abs=1e-5)
 
 
 @pytest.mark.slow

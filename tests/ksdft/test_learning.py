@@ -76,7 +76,7 @@ def test_a_potential_that_cancels_the_ions_leaves_a_uniform_gas():
         "entropy": -heat * np.sum(weights * (entr(filled) + entr(1 - filled))),
     }
     chex.assert_trees_all_close(terms := sol.terms, expected, rtol=0, atol=1e-8)
-    assert sum(terms.values()) == pytest.approx(sol.energy, abs=1e-12)
+    assert sum(terms.values()) == pytest.approx(float(sol.energy), abs=1e-12)
     np.testing.assert_allclose(sol.potential - potential, 0, atol=1e-8)
     np.testing.assert_allclose(sol.tau.T * solid.grid.volume - by_spin, 0, atol=1e-8)
 
@@ -126,7 +126,7 @@ def test_the_derivatives_by_a_network_a_potential_and_a_strain_that_break_the_sy
     assert problem.symmetry is not None
     slopes, (sums, by_ripple) = jax.jacrev(outputs, 1, has_aux=True)(problem, jnp.zeros(3))
     np.testing.assert_allclose(sums, 0, atol=1e-10)
-    assert slopes[0, 1] == pytest.approx(by_ripple, abs=1e-9)
+    assert slopes[0, 1] == pytest.approx(float(by_ripple), abs=1e-9)
     for slope, step in zip(slopes.T, 2e-5 * np.eye(3), strict=True):
         above, below = (outputs(problem.unfolded(), x)[0] for x in (step, -step))
         np.testing.assert_allclose(slope, (above - below) / 4e-5, rtol=1e-5, atol=1e-5)
@@ -138,4 +138,4 @@ def test_a_function_may_close_over_what_is_differentiated():
         return ksdft.solve(aluminium().with_xc(lambda density: share * lda(density))).energy
 
     expected = ksdft.solve(aluminium(), tol=1e-9).terms["xc"]
-    assert jax.grad(energy)(1.0) == pytest.approx(expected, abs=1e-6)
+    assert jax.grad(energy)(1.0) == pytest.approx(float(expected), abs=1e-6)
