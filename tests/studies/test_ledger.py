@@ -100,7 +100,9 @@ def test_problems_that_another_version_held_in_other_arrays_are_known_by_their_e
     tmp_path, monkeypatch
 ):
     def halve(problem, beta):
-        sol = scfjax.fixed_point(lambda y, a: y / 2 + a, mixers.Linear(beta), 0.0, problem["a"])
+        sol = scfjax.fixed_point(
+            lambda y, a: y / 2 + a, mixers.Linear(beta), 0.0, problem["a"], max_steps=40
+        )
         return sol, {"energy": sol.value}
 
     options = {"path": tmp_path / "study.npz", "solve": halve, "grid": {"beta": [1.0, 2.0]}}
