@@ -3,26 +3,22 @@
 python benchmarks/tuning.py [tune_mixer.py] [tune_preconditioner.py] [tune_converger.py]
 """
 
-import os
 import re
 import subprocess
 import sys
-import tempfile
 
 from common import ROOT, publish
 
 TUNED = {
     "tune_mixer.py": "MSBB's σ̄, α and R, on Kohn-Sham solids",
     "tune_preconditioner.py": "A correction to L0+J0",
-    "tune_converger.py": "Seven constants of `trust.Auto`, on ionic molecules in PBE",
+    "tune_converger.py": "The constants of `trust.Auto`, on ionic molecules in PBE",
 }
 
 
 def row(name):
     command = [sys.executable, ROOT.resolve() / "examples" / name]
-    environment = os.environ | {"MPLBACKEND": "agg"}
-    with tempfile.TemporaryDirectory() as folder:  # for the example's figure
-        output = subprocess.check_output(command, cwd=folder, env=environment, text=True)
+    output = subprocess.check_output(command, text=True)
     before, after = map(int, re.search(r"Held out: (\d+) .* and (\d+) tuned", output).groups())
     return name, TUNED[name], before, after, f"{1 - after / before:.0%}"
 

@@ -1,12 +1,10 @@
 """Learn the numbers of `ksdft.Polarisable`, by gradients through unrolled Kohn-Sham solves.
 
-The ensemble is cheap: GTH potentials at low cutoffs, with few k-points. It takes 50 minutes on
-one core.
+The ensemble has GTH potentials at low cutoffs, with few k-points. Even so this is a long run, which
+goes on from its checkpoint if it is stopped.
 """
 
 import jax
-import jax.numpy as jnp
-import optax
 from ase.build import bulk, fcc100, fcc111, hcp0001, molecule
 
 import scfjax
@@ -14,7 +12,6 @@ from scfjax import ksdft, mixers
 from scfjax.interop.ase import system
 
 jax.config.update("jax_enable_x64", True)
-STEPS = 5
 
 
 def solid(atoms, cutoff, kpoints, name="gth-lda", moment=None):
@@ -40,27 +37,11 @@ ensemble = {
 }
 
 
-@jax.jit
-@jax.value_and_grad
-def cost(logarithms, problem):
-    """The mean decimal logarithm of the residual after each step."""
-    preconditioner = ksdft.Polarisable(problem, jax.tree.map(jnp.exp, logarithms))
-    mixer = ksdft.equipped(mixers.Auto(STEPS, preconditioner=preconditioner, first_beta=1), problem)
-    options = {"tol": 1e-12, "max_steps": STEPS + 1, "throw": False, "adjoint": scfjax.Unrolled()}
-    return jnp.log10(ksdft.solve(problem, mixer, **options).history["residual_norm"][1:]).mean()
+def solve(problem, response, **options):
+    mixer = mixers.Auto(preconditioner=ksdft.Polarisable(response=response), first_beta=1)
+    return ksdft.solve(problem, ksdft.equipped(mixer, problem), tol=1e-5, **options)
 
 
 first = ksdft.Response(0.15, 0.85, 1.3, 2.5, 0.4)
-logarithms, rounds = jax.tree.map(jnp.log, first), 20
-optimiser = optax.adam(optax.cosine_decay_schedule(0.1, rounds), 0.6)
-state, tried = optimiser.init(logarithms), {}
-for _ in range(rounds):
-    outcomes = [jax.device_get(cost(logarithms, problem)) for problem in ensemble.values()]
-    costs, slopes = zip(*outcomes, strict=True)
-    tried[float(sum(costs))] = logarithms
-    # A mixer's progress is rough in its settings, so no member may outvote the others.
-    slopes = [optax.projections.projection_l2_ball(slope, 1.0) for slope in slopes]
-    update, state = optimiser.update(jax.tree.map(lambda *x: sum(x), *slopes), state)
-    logarithms = optax.apply_updates(logarithms, update)
-    print(*(f"{name} {x:.2f}" for name, x in zip(ensemble, costs, strict=True)), sep=", ")
-print({name: round(float(jnp.exp(x)), 2) for name, x in vars(tried[min(tried)]).items()})
+tuned = scfjax.tune(solve, first, ensemble, rounds=20, steps=6, checkpoint="response.npz")
+print({name: round(float(x), 2) for name, x in vars(tuned.solver).items()})

@@ -4,10 +4,7 @@ In them charge sloshes between the ions. It learns from three, and is judged on 
 """
 
 import jax
-import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
-import optax
 from pyscf import dft, gto
 
 import scfjax
@@ -15,7 +12,6 @@ from scfjax import trust
 from scfjax.interop import pyscf as scfjax_pyscf
 
 jax.config.update("jax_enable_x64", True)
-TOL, STEPS = 1e-5, 60
 
 
 def linear_molecule(*chain):
@@ -27,34 +23,17 @@ def linear_molecule(*chain):
     return scfjax_pyscf.problem(mf)
 
 
-def auto(logs):
-    return trust.Auto(check_stability=False, history=16, **jax.tree.map(jnp.exp, logs))
-
-
-@jax.jit
-@jax.value_and_grad
-def cost(logs, problem):
-    options = {"tol": TOL, "max_steps": 16, "throw": False, "adjoint": scfjax.Unrolled()}
-    return scfjax.convergence_cost(trust.minimise(problem, auto(logs), **options), TOL)
+def solve(problem, solver, **options):
+    return trust.minimise(problem, solver, tol=1e-5, **options)
 
 
 bonds = ("Li", 1.56, "F"), ("Be", 1.33, "O"), ("Li", 2.02, "Cl")
 training = [
     linear_molecule(a, stretch * length, b) for a, length, b in bonds for stretch in (0.9, 1, 1.15)
 ]
-names = "guess_shift", "shift_share", "shift_decay", "least_gap", "nonlinearity", "first_radius"
-logs = {name: jnp.log(getattr(trust.Auto(), name)) for name in names}
-logs["first_shift"] = jnp.log(jnp.float64(0.02))  # its default of zero has no logarithm
-
-optimiser = optax.chain(optax.clip(1.0), optax.adam(optax.cosine_decay_schedule(0.25, STEPS)))
-state, costs = optimiser.init(logs), []
-for _ in range(STEPS):
-    results = [cost(logs, problem) for problem in training]
-    value, slope = jax.tree.map(lambda *each: jnp.mean(jnp.array(each)), *results)
-    update, state = optimiser.update(slope, state)
-    logs = optax.apply_updates(logs, update)
-    costs.append(value)
-print({name: round(float(jnp.exp(log)), 3) for name, log in logs.items()})
+default = trust.Auto(check_stability=False, history=16)
+tuned = scfjax.tune(solve, default, training)
+print({name: round(float(getattr(tuned.solver, name[1:])), 3) for name in tuned.leaves})
 
 held_out = {
     "NaCl": linear_molecule("Na", 2.36, "Cl"),
@@ -66,23 +45,8 @@ held_out = {
     "MgF2": linear_molecule("F", 1.75, "Mg", 1.75, "F"),
     "LiNC": linear_molecule("Li", 1.76, "N", 1.17, "C"),
 }
-results = scfjax.study(
-    lambda problem, solver: trust.minimise(problem, solver, tol=TOL),
-    held_out,
-    {"solver": {"default": auto({}), "tuned": auto(logs)}},
-)
+results = scfjax.study(solve, held_out, {"solver": {"default": default, "tuned": tuned.solver}})
 builds = results["num_evals"]
 print(results.to_pandas()["num_evals"].unstack())
 print(f"Held out: {builds[:, 0].sum()} Fock builds by default, and {builds[:, 1].sum()} tuned")
-
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-left.plot(costs)
-left.set(xlabel="Step of gradient descent", ylabel="Mean cost on the training set")
-for column, label in enumerate(("Default", "Tuned")):
-    right.bar(np.arange(len(builds)) + 0.4 * column - 0.2, builds[:, column], 0.4, label=label)
-right.set_xticks(range(len(builds)), list(held_out))
-right.set(ylabel="Fock builds, held out")
-right.margins(y=0.15)
-right.legend(loc="upper right", ncols=2)
-figure.savefig("tune_converger.png")
 assert results["converged"].all()

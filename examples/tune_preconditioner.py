@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import optax
 from ase.build import bulk
 
 import scfjax
@@ -10,7 +9,7 @@ from scfjax import ofdft
 from scfjax.interop.ase import system
 
 jax.config.update("jax_enable_x64", True)
-TOL, KNOTS = 1e-6, jnp.linspace(0, 2, 9)
+KNOTS = jnp.linspace(0, 2, 9)
 
 
 class Learned(ofdft.preconditioners.AbstractReciprocal):
@@ -30,11 +29,11 @@ def crystal(atoms, seed, **options):
 
 
 def solve(crystal, preconditioner, **options):
-    return ofdft.minimise(crystal, ofdft.WT(), ofdft.LBFGS(preconditioner), tol=TOL, **options)
+    return ofdft.minimise(crystal, ofdft.WT(), ofdft.LBFGS(preconditioner), **options)
 
 
 cells = [bulk("Al", a=a, cubic=True).repeat((1, 1, 3)) for a in (3.9, 4.0, 4.1)]
-training = scfjax.stack([crystal(c, seed, grid=(16, 16, 48)) for seed, c in enumerate(cells)])
+training = [crystal(cell, seed, grid=(16, 16, 48)) for seed, cell in enumerate(cells)]
 held_out = {
     "108 atoms": crystal(bulk("Al", a=4.03, cubic=True).repeat(3), 10),
     "vacancy": crystal(bulk("Al", a=4.03, cubic=True).repeat(2)[1:], 11),
@@ -43,24 +42,12 @@ held_out = {
 }
 
 
-@jax.jit
-@jax.grad
-def slope(preconditioner):
-    options = {"max_steps": 16, "throw": False, "adjoint": scfjax.Unrolled()}
-    solutions = jax.vmap(lambda member: solve(member, preconditioner, **options))(training)
-    return scfjax.convergence_cost(solutions, TOL).mean()
+paper = Learned(jnp.zeros_like(KNOTS))
+tuned = scfjax.tune(solve, paper, training).solver
+print("Factors:", jnp.exp(tuned.logarithms).round(2))
 
-
-printed = learned = Learned(jnp.zeros_like(KNOTS))
-optimiser = optax.adam(0.05)
-state = optimiser.init(learned)
-for _ in range(30):
-    update, state = optimiser.update(slope(learned), state)
-    learned = optax.apply_updates(learned, update)
-print("Factors:", jnp.exp(learned.logarithms).round(2))
-
-results = scfjax.study(solve, held_out, {"preconditioner": {"paper": printed, "tuned": learned}})
+results = scfjax.study(solve, held_out, {"preconditioner": {"paper": paper, "tuned": tuned}})
 print(results.to_pandas()["num_evals"].unstack())
-paper, tuned = results["num_evals"].sum(axis=0)
-print(f"Held out: {paper} evaluations with the paper's preconditioner, and {tuned} tuned")
+before, after = results["num_evals"].sum(axis=0)
+print(f"Held out: {before} evaluations with the paper's preconditioner, and {after} tuned")
 assert results["converged"].all()

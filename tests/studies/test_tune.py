@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from ase.build import bulk
 
 import scfjax
 from scfjax import CheckpointError, MemoryLimitError, ksdft, mixers, ofdft, trust
 from scfjax.core.derivatives.tuning import convergence_area
+from scfjax.interop.ase import system as system_of
 from scfjax.studies.tuning.ensemble import Ensemble
 from scfjax.studies.tuning.parameters import Parameters
 from tests import families
@@ -260,10 +262,12 @@ def test_ofdft_counts_ffts():
     def solve(system, solver, **options):
         return ofdft.minimise(system, ofdft.WT(), solver, **options)
 
-    system, plain = families.aluminium(8), ofdft.preconditioners.VonWeizsacker()
+    atoms = bulk("Al").repeat((1, 1, 4))
+    atoms.rattle(0.2, 0)
+    system, plain = system_of(atoms, grid=(8, 8, 32)), ofdft.preconditioners.VonWeizsacker()
     tuned = tune(solve, ofdft.LBFGS(plain), [system], rounds=20)
     assert tuned.counts == solve(system, tuned.solver).stats["num_ffts"]
-    assert tuned.counts < tuned.history["counts"][0]
+    assert tuned.counts < 0.8 * tuned.history["counts"][0]
 
 
 _ELSEWHERE = """
