@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from .algebra import tree
+from .checks import num_bytes, require_host_memory
 from .scalars import is_traced
 
 T = TypeVar("T")
@@ -93,7 +94,10 @@ class Batch:
         return tree.floats_as_arrays(jax.tree.map(pad, member, is_leaf=_is_paddable))
 
     def stack(self, indices: Sequence[int]) -> Any:
-        members = [self[i] for i in indices]
+        first, count = self[indices[0]], len(indices)
+        needed = 2 * count * num_bytes(first)  # apart, and then joined
+        require_host_memory(f"A stack of {count}", needed, "Use `scfjax.study`, which takes chunks")
+        members = [first, *(self[i] for i in indices[1:])]
         for i, member in zip(indices, members, strict=True):
             if tree.layout(member) != tree.layout(members[0]):
                 raise _mismatch((indices[0], i), _describe(members[0]), _describe(member))

@@ -71,3 +71,8 @@ def test_a_study_pads_within_buckets_and_gives_the_masks():
     found = scfjax.study(solve, chains, progress=False)
     for chain, y, mask in zip(chains, found["y"], found["links_mask"], strict=True):
         np.testing.assert_allclose(y[mask], 2 * chain.loads)
+
+
+def test_a_stack_that_cannot_fit_is_refused_before_it_is_padded():
+    with pytest.raises(scfjax.MemoryLimitError, match="A stack of 2001"):
+        scfjax.stack([Chain(np.zeros(10**8)), *[Chain(np.ones(1))] * 2000])
