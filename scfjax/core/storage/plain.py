@@ -72,8 +72,10 @@ def restore(plain: Any, like: T, place: str = "", *, any_precision: bool = False
     if isinstance(parts, dict):
         if isinstance(plain, dict) and "method" in plain and "method" in parts:
             restore(plain["method"], parts["method"], place)
-        if isinstance(plain, dict) and place.endswith(".properties"):
-            parts = {key: parts[key] for key in parts if key in plain}  # an old solution has fewer
+        if isinstance(plain, dict) and (
+            place.endswith(".properties") or plain.keys() & bound_fields(like)
+        ):  # An old solution has fewer properties, and a part stored with its grid fewer numbers.
+            parts = {key: parts[key] for key in parts if key in plain}
         if not isinstance(plain, dict) or plain.keys() - bound_fields(like) != parts.keys():
             refuse(_summary(plain), _summary(parts))
         found = {key: inner(plain[key], part, f"{place}.{key}") for key, part in parts.items()}

@@ -92,7 +92,7 @@ def tune(
     show(f"Tuning {', '.join(start)} on {len(training)} problems")
     judge = Judge(solve, parameters, others, count, memory_limit)
     steps = steps or min(max(judge.steps, 3), _MOST_STEPS)
-    show(f"The given solver counts {describe(judge.given)}. Unrolling {steps} steps")
+    show(f"The given solver counts {describe(judge.given)}. Compiling {steps} unrolled steps")
     objective = Objective(
         solve, parameters, training, judge, count, steps, batch_size, memory_limit
     )
