@@ -193,12 +193,12 @@ class Problem(Model, AbstractPaddable):
         if system.has_default_grid and system.shape != self.system.shape:
             plan = self.system.with_geometry(system.cell, system.positions).pair_plan
             grid = {"shape": self.system.shape, "pair_plan": plan, "has_default_grid": False}
-            system = tree.replace(system, **grid)
+            system = tree.replace(system, **grid, own_spans=None)
         if _grid_and_atoms(system) != _grid_and_atoms(self.system):
             raise ValueError("The new system must have the same grid and the same atoms.")
         problem = tree.replace(self, system=system)
         if problem.num_spins != self.num_spins:
-            return problem.unfolded()
+            return problem.unfolded().with_potential(self.potential)
         if self.symmetry is None or is_traced((_geometry(system), self.symmetry)):
             return problem
         known = tree.replace(system, **jax.device_get(_geometry(system)))

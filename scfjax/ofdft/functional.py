@@ -185,7 +185,7 @@ class Problem(AbstractPaddable):
         return tree.total(self.energies(phi)[0])
 
     def traits(self) -> dict[str, Trait]:
-        layout = tree.layout((self.terms, self.prepared)), self.key
+        layout = tree.layout((self.terms, self.prepared))
         advice = "Give them one functional, or stack the systems and prepare under `vmap`."
         traits = self.system.traits() | {"terms": Trait(layout, advice)}  # pyright: ignore[reportArgumentType]
         return {name: trait for name, trait in traits.items() if name != "made_for"}
@@ -194,14 +194,15 @@ class Problem(AbstractPaddable):
     def envelope(cls, members: Sequence[Self]) -> Any:
         has_core = any(own.ions.core is not None for own in members)
         ffts = max(own.setup_ffts for own in members)
-        return System.envelope([own.system for own in members]), has_core, ffts
+        key = frozenset(own.key for own in members)
+        return System.envelope([own.system for own in members]), has_core, ffts, key
 
     def pad_to(self, envelope: Any) -> Self:
-        (of_system, has_core, ffts), fields = envelope, self.ions
+        (of_system, has_core, ffts, key), fields = envelope, self.ions
         if has_core and fields.core is None:
             fields = tree.replace(fields, core=jnp.zeros_like(fields.potential))
         return tree.replace(
-            self, system=self.system.pad_to(of_system), ions=fields, setup_ffts=ffts
+            self, system=self.system.pad_to(of_system), ions=fields, setup_ffts=ffts, key=key
         )
 
     def masks(self) -> dict[str, Bool[Array | np.ndarray, "..."]]:

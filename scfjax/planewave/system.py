@@ -42,6 +42,7 @@ class Envelope(NamedTuple):
     atoms: int
     slots: Slots | None
     pair_plan: PairPlan
+    has_other_plans: bool
     has_charge: bool
     has_default_grid: bool
 
@@ -73,6 +74,8 @@ class System(AbstractPaddable):
         has_default_grid: Whether neither a `cutoff` nor a `grid` was given.
         slots: The `sites` of a system that `scfjax.stack` has padded to other atoms, or None. Its
             species are then data: it has no `symbols`, and its `pseudopotentials` are numbered.
+        own_spans: Those of its own `pair_plan`, if padding has given it a wider one. They keep the
+            split of Ewald's sum, on which the error of the particle mesh depends.
     """
 
     cell: Float[Array, "3 3"]
@@ -81,6 +84,7 @@ class System(AbstractPaddable):
     magnetisation: Real | None
     charge: Real | None
     slots: dict[str, Sites] | None
+    own_spans: Float[Array, " 3"] | None
     symbols: tuple[str, ...] = eqx.field(static=True)
     initial_moments: tuple[float, ...] | None = eqx.field(static=True)
     shape: Shape = eqx.field(static=True)
@@ -111,7 +115,8 @@ class System(AbstractPaddable):
         self.positions = _coordinates("positions", positions, len(self.symbols))
         self.pseudopotentials = load_potentials(pseudopotentials, sorted(set(self.symbols)))
         self.magnetisation, self.charge = as_leaf(magnetisation), as_leaf(charge)
-        self.initial_moments, self.slots = _moments(initial_moments, len(self.symbols)), None
+        self.initial_moments = _moments(initial_moments, len(self.symbols))
+        self.slots = self.own_spans = None
         if (known_cell := _unless_traced(self.cell)) is not None:
             geometry.check_cell(known_cell)
         self.mesh = line_of(devices)
@@ -180,6 +185,11 @@ class System(AbstractPaddable):
         atoms: Any = {name: np.flatnonzero(symbols == name) for name in self.pseudopotentials}
         return {name: Sites(own, own >= 0, covalent_radius(name)) for name, own in atoms.items()}
 
+    @property
+    def spans(self) -> Float[Array | np.ndarray, " 3"]:
+        """How far Ewald's sum over pairs must reach along each axis, in units of the cell."""
+        return self.pair_plan.spans if self.own_spans is None else self.own_spans
+
     def _count(self, name: str) -> int | Count:
         return self.symbols.count(name) if self.slots is None else self.slots[name].present.sum(-1)
 
@@ -232,7 +242,8 @@ class System(AbstractPaddable):
         self._check()
         known = _unless_traced(self.cell), self._known_positions()
         plan = plan_ewald(*known, self.shape, len(self.positions), previous)
-        return tree.replace(self, pair_plan=plan)
+        is_kept = plan is previous and any(x is None for x in known)
+        return tree.replace(self, pair_plan=plan, own_spans=self.own_spans if is_kept else None)
 
     def traits(self) -> dict[str, Trait]:
         made_for = " and ".join(sorted(functionals_of(self.pseudopotentials))) or "LDA"
@@ -258,18 +269,21 @@ class System(AbstractPaddable):
     def envelope(cls, members: Sequence[Self]) -> Envelope:
         atoms, first = max(len(own.positions) for own in members), members[0]._atoms_layout()
         are_alike = all(own._atoms_layout() == first for own in members)
+        plan = common_plan([own.pair_plan for own in members], atoms)
         return Envelope(
             atoms,
             None if are_alike else Slots([(own.pseudopotentials, own.sites) for own in members]),
-            common_plan([own.pair_plan for own in members], atoms),
+            plan,
+            any(own.own_spans is not None or any(own.spans != plan.spans) for own in members),
             any(own.charge is not None for own in members),
             all(own.has_default_grid for own in members),
         )
 
     def pad_to(self, envelope: Envelope) -> Self:
-        atoms, slots, plan, has_charge, is_default = envelope
+        atoms, slots, plan, has_other_plans, has_charge, is_default = envelope
         charge = as_leaf(0.0) if has_charge and self.charge is None else self.charge
         system = tree.replace(self, charge=charge, pair_plan=plan, has_default_grid=is_default)
+        system = tree.replace(system, own_spans=self.spans if has_other_plans else None)
         if slots is None:
             return system
         potentials, sites = slots.fill((self.pseudopotentials, self.sites))

@@ -109,7 +109,7 @@ def test_a_member_gets_the_bands_that_it_would_add_alone():
 
     def energy(problem):
         sol = ksdft.solve(problem, tol=1e-8)
-        return 0, sol.energy
+        return jnp.array(0), sol.energy
 
     assert ksdft.solve(problems[0]).problem.num_bands > problems[0].num_bands
     assert_each_as_alone(common_grid(problems), energy, atol=1e-10)
@@ -140,7 +140,7 @@ def test_derivatives_of_the_density(options):
         found = eqx.filter_grad(loss)(problem.unfolded() if options else problem)
         finite = jnp.all(jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]))
         own = found.system.cell, found.system.positions, found.temperature
-        return 0, (*own, jnp.where(finite, 0, jnp.inf))
+        return jnp.array(0), (*own, jnp.where(finite, 0, jnp.inf))
 
     silicon = small(bulk("Si"), 2.5, kpoints=(2, 1, 1), symmetry=True)
     aluminium = small(bulk("Al"), 1.7, kpoints=(3, 3, 1), temperature=0.03, num_bands=7)

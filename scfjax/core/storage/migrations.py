@@ -145,19 +145,11 @@ _RENAMED_IN_3 = {
     },
 }
 
-_ADDED_IN_3 = {  # to a system, and to a problem of ksdft
-    "cell positions pseudopotentials magnetisation charge": "slots",
-    "system basis temperature initial_magnetisation symmetry": "potential own_bands xc_arrays",
-}
-
 
 def _to_format_3(old: Fields) -> Fields:
     """Some fields have other names. None stands for one that has gone. A mixing knows its start."""
-    if old.keys() == {"rotations", "translations", "signs", "images"}:
-        return old | {"present": old["signs"] != 0}
-    for fields, added in _ADDED_IN_3.items():
-        if old.keys() == set(fields.split()):
-            return old | dict.fromkeys(added.split())
+    if old.keys() == {"cell", "positions", "pseudopotentials", "magnetisation", "charge"}:
+        return old | {"slots": None, "own_spans": None}  # a system
     if old.keys() >= {"y", "mixer", "best", "milestone"}:
         return old | {"origin": np.stack([np.full_like(old["tol"], np.nan)] * 3, -1)}
     for fields, names in _RENAMED_IN_3.items():

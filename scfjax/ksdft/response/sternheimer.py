@@ -69,7 +69,7 @@ def _resolvent(h: Hamiltonian, bands: Orbitals, levels: Levels, rhs: Orbitals) -
     diagonal, eps = h.preconditioner(bands[-len(rhs) :]), epsilon(rhs)
     whole, rhs = rhs, project_out(rhs * h.basis.present, bands)
     # Bands that span all the plane waves leave only rounding errors, which no step could remove.
-    rhs = jnp.where(dot(rhs, rhs) < (30 * eps) ** 2 * dot(whole, whole), 0, rhs)
+    rhs = jnp.where(dot(rhs, rhs) < eps**1.6 * dot(whole, whole), 0, rhs)
     sizes = sqrt(dot(rhs, rhs))
     found = conjugate_gradient(
         operator,

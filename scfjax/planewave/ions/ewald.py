@@ -64,6 +64,7 @@ def plan_ewald(
 def ewald_energy(
     grid: Grid,
     plan: PairPlan,
+    spans: Float[Array | np.ndarray, " 3"],
     fractional: Float[Array, "atoms 3"],
     charges: Float[Array, " atoms"],
     present: Bool[Array, " atoms"],
@@ -72,10 +73,11 @@ def ewald_energy(
     """The energy, and whether it can be trusted: no atoms overlap, and the plan still fits.
 
     `charge_spectrum` is S(q) = Σ Z exp(-iq·R). An atom that is not `present` must have no charge.
+    The `spans`, at most the plan's, give r_c.
     """
-    fixed = jax.lax.stop_gradient(grid)
+    fixed, spans = jax.lax.stop_gradient((grid, spans))
     spacings = 2 * jnp.pi / jnp.linalg.norm(fixed.reciprocal, axis=1)
-    reach = jnp.min(spacings * jnp.asarray(plan.spans, grid.dtype))
+    reach = jnp.min(spacings * jnp.asarray(spans, grid.dtype))
     frequencies = jnp.asarray(np.array(grid.shape) / 2, grid.dtype)
     q_cut = jnp.min(2 * jnp.pi * frequencies / jnp.linalg.norm(fixed.cell, axis=1))
     eta = jnp.sqrt(q_cut / (2 * reach))

@@ -61,7 +61,9 @@ def ions(system: System) -> Ions:
         point_charges.append((atoms, charges, sites.present))
     spectrum = total(charge_spectra)
     atoms, charges, present = map(jnp.concatenate, zip(*point_charges, strict=True))
-    energy, trusted = ewald_energy(grid, system.pair_plan, atoms, charges, present, spectrum)
+    energy, trusted = ewald_energy(
+        grid, system.pair_plan, system.spans, atoms, charges, present, spectrum
+    )
     potential = grid.ifft(total(potentials)) / grid.volume_element
     core = grid.ifft(total(cores)) / grid.volume_element if cores else None
     return Ions(
