@@ -51,16 +51,20 @@ def add_bands(model: M) -> M | None:
 
 
 def bands_with_margin(model: Model) -> int:
-    """For a stack, in which none can be added: half as many again, or what a free gas occupies."""
+    """For a stack, in which none can be added: those after `add_bands`, once or more.
+
+    They hold all that a free electron gas would occupy.
+    """
     if model.has_fixed_bands or model.own_bands is not None:
         return model.num_bands
-    system, wanted = model.system, _GROWTH * model.num_bands
+    system, bands = model.system, math.ceil(_GROWTH * model.num_bands)
     if not is_traced((system.cell, system.num_electrons, model.temperature)):
         volume = abs(np.linalg.det(system.cell))
         fermi_level = (3 * math.pi**2 * system.num_electrons / volume) ** (2 / 3) / 2
         highest = float(fermi_level - model.temperature * math.log(_EMPTY))
-        wanted = max(wanted, estimate_num_waves(highest, np.asarray(system.cell)) + 2 * SPARE_BANDS)
-    return min(math.ceil(wanted), model.basis.fewest)
+        while bands < estimate_num_waves(highest, np.asarray(system.cell)) + 2 * SPARE_BANDS:
+            bands = math.ceil(_GROWTH * bands)
+    return min(bands, model.basis.fewest)
 
 
 def capacities(model: Model, levels: Levels) -> Levels:
