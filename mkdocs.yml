@@ -18,7 +18,9 @@ nav:
   - Orbital-free DFT: ofdft.md
   - Orbital-free functionals: functionals.md
   - Derivatives: derivatives.md
-  - Studies and tuning: studies.md
+  - Studies: studies.md
+  - Tuning: tuning.md
+  - Scoring a solver: suites.md
   - On a GPU: gpu.md
   - Several devices: devices.md
   - Long runs: checkpoints.md

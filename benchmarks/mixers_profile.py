@@ -1,7 +1,7 @@
 """A performance profile (Dolan and Moré, 2002) of `Auto` and its peers on `scfjax.problems`.
 
 A solver has solved a problem if it reaches a residual of 1e-8 within 1000 evaluations, at a point
-that passes the tests' independent check of the wanted solution. `Auto` and SQUAREM run once, with
+that its case in `scfjax.suites` accepts as the wanted solution. `Auto` and SQUAREM run once, with
 no settings. Each peer gets, problem by problem, the best of three values of β and two histories.
 """
 
@@ -15,24 +15,11 @@ from common import FIGURES, publish, table
 from peers import PEERS
 
 import scfjax
-from scfjax import mixers, problems
-from tests.mixers.test_problems import WANTED
+from scfjax import mixers
+from scfjax.suites.maps import LIMIT, SUITE, TOL, flatten, unflatten
+from tests.mixers.test_problems import SAFE_BETA
 
 jax.config.update("jax_enable_x64", True)
-TOL, LIMIT = 1e-8, 1000
-
-
-def as_real(problem):
-    """The residual and the start as flat real arrays, and the way back."""
-    y0 = problem.y0
-
-    def unpack(x):
-        return (x[: y0.size] + 1j * x[y0.size :] if jnp.iscomplexobj(y0) else x).reshape(y0.shape)
-
-    def pack(y):
-        return jnp.append(y.real, y.imag) if jnp.iscomplexobj(y0) else y.ravel()
-
-    return lambda x: pack(problem.residual(unpack(x))), pack(y0), unpack
 
 
 def attempts(problem, safe_beta):
@@ -40,23 +27,23 @@ def attempts(problem, safe_beta):
     for mixer in (mixers.Auto(), mixers.SQUAREM()):
         sol = scfjax.fixed_point(problem.fn, mixer, problem.y0, max_steps=LIMIT, throw=False)
         yield type(mixer).__name__, [(sol.value, sol.stats["num_evals"])]
-    residual, x0, unpack = as_real(problem)
+
+    def residual(x):
+        return flatten(problem.residual(unflatten(x, problem.y0)))
+
     for name, peer in PEERS.items():
-        solves = [peer(residual, x0, history, TOL, LIMIT) for history in (5, 20)]
+        solves = [peer(residual, flatten(problem.y0), history, TOL, LIMIT) for history in (5, 20)]
         betas = (safe_beta / 3, safe_beta, 1.0)
         runs = (solve(beta) for solve, beta in itertools.product(solves, betas))
-        yield name, [(unpack(x), count) for x, count in runs]
+        yield name, [(unflatten(x, problem.y0), count) for x, count in runs]
 
 
-def best(problem, check, runs):
+def best(problem, case, runs):
     """The fewest evaluations to the wanted solution, and whether any run converged at all."""
     converged = [run for run in runs if jnp.linalg.norm(problem.residual(run[0])) < 10 * TOL]
     for y, count in sorted(converged, key=lambda run: int(run[1])):
-        try:
-            check(problem, np.asarray(y))
-        except AssertionError:
-            continue
-        return int(count), True
+        if case.accepts(np.asarray(flatten(y))):
+            return int(count), True
     return np.inf, bool(converged)
 
 
@@ -65,9 +52,9 @@ def cell(count, converged):
 
 
 results = {}
-for name, (check, beta) in WANTED.items():
-    problem = getattr(problems, name)()
-    results[name] = {solver: best(problem, check, runs) for solver, runs in attempts(problem, beta)}
+for name, case in SUITE.cases.items():
+    problem, beta = case.problem(), SAFE_BETA[name]
+    results[name] = {solver: best(problem, case, runs) for solver, runs in attempts(problem, beta)}
 solvers = list(results["Bratu"])
 table(["Problem", *solvers], ([n, *(cell(*x) for x in row.values())] for n, row in results.items()))
 

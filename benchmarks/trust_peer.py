@@ -1,11 +1,13 @@
 """PySCF at its most reliable, with its builds counted."""
 
 
-def counting(mf):
-    """Count every J/K build of `mf`."""
+def counting(mf, limit=None):
+    """Count every J/K build of `mf`. One past the `limit` raises a `TimeoutError`."""
     calls, original = [], mf.get_jk
 
     def get_jk(*args, **kwargs):
+        if len(calls) == limit:
+            raise TimeoutError
         calls.append(None)
         return original(*args, **kwargs)
 

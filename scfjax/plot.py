@@ -58,12 +58,12 @@ def convergence(
 
 
 def _values_by_axes(study: Study, value: str, *names: str) -> np.ndarray:
-    """`value`, NaN where a solve failed, with the named axes first and all others as one."""
+    """`value`, NaN unless a solve is `right`, with the named axes first and all others as one."""
     for name in names:
         require_choice("axis", name, study.coords)
     if len(set(names)) < len(names):
         raise ValueError(f"The axes must differ; got {names}.")
-    array = np.where(study["converged"], study[value], np.nan)
+    array = np.where(study["right"], study[value], np.nan)
     array = np.moveaxis(array, [list(study.coords).index(n) for n in names], range(len(names)))
     return array.reshape(*array.shape[: len(names)], -1)
 
@@ -71,7 +71,10 @@ def _values_by_axes(study: Study, value: str, *names: str) -> np.ndarray:
 def heat_map(
     study: Study, x: str, y: str, value: str = "num_evals", *, axes: Axes | None = None
 ) -> Axes:
-    """The mean of `value` against two axes of a study. A cross marks where any solve failed."""
+    """The mean of `value` against two axes of a study.
+
+    A cross marks where any solve failed, or converged to a state that its problem calls wrong.
+    """
     means, axes = _values_by_axes(study, value, y, x).mean(axis=-1), _axes(axes)
     image = axes.imshow(means, origin="lower", aspect="auto", cmap="viridis_r")
     axes.plot(*np.nonzero(np.isnan(means))[::-1], "x", color="grey")
@@ -85,13 +88,23 @@ def heat_map(
 
 
 def performance_profile(
-    study: Study, compare: str, value: str = "num_evals", *, axes: Axes | None = None
+    study: Study,
+    compare: str,
+    value: str = "num_evals",
+    *,
+    energy_tol: float = 1e-4,
+    axes: Axes | None = None,
 ) -> Axes:
     """For each label of the axis `compare`, the share of cases solved within a factor of the best.
 
-    The cases are the points of all other axes (Dolan and Moré, 2002).
+    The cases are the points of all other axes (Dolan and Moré, 2002). A solve that converged to a
+    wrong state has not solved its case: its problem says so, or its energy is more than
+    `energy_tol` above another's, in Hartree. Make that infinite if `compare` changes the physics.
     """
     costs, axes = _values_by_axes(study, value, compare), _axes(axes)
+    if "energy" in study.data:
+        energies = _values_by_axes(study, "energy", compare)
+        costs = np.where(energies > np.fmin.reduce(energies, axis=0) + energy_tol, np.nan, costs)
     ratios = costs / np.fmin.reduce(costs, axis=0)
     end = 1.1 * np.nanmax(ratios, initial=1.5)
     for label, row in zip(study.coords[compare], ratios, strict=True):

@@ -1,22 +1,22 @@
 """The reference molecules, as PySCF objects."""
 
 import functools
-import json
 from pathlib import Path
 
 import jax
 import numpy as np
-from pyscf import dft, gto, scf
+from pyscf import gto, scf
 
+from scfjax.interop.pyscf.descriptions import build_mean_field
+from scfjax.suites.suite import read_data
 from scfjax.trust.orbitals.rotations import Rotations
 
 DATA = Path(__file__).parent / "data"
-CASES, HARD = (
-    json.loads((DATA / f"{name}.json").read_text()) for name in ("molecules", "hard_molecules")
+CASES = read_data("molecules")
+PAPER, EVERYDAY, HARD = (
+    {name: case for name, case in CASES.items() if case["kind"] == kind}
+    for kind in ("core guess", "everyday", "many minima")
 )
-PAPER = [name for name, case in CASES.items() if case["set"] == "paper"]
-EVERYDAY = [name for name, case in CASES.items() if case["set"] == "everyday"]
-CASES |= HARD
 ORDINARY = (
     *("H2O", "NH3", "CH4", "CO", "N2", "HF", "C2H4", "H2CO"),
     *("CH3OH", "HCN", "CH3", "O2"),
@@ -24,14 +24,7 @@ ORDINARY = (
 
 
 def mean_field(name):
-    case = CASES[name]
-    mol = gto.M(verbose=0, **{key: case[key] for key in ("atom", "basis", "charge", "spin")})
-    if "xc" in case:
-        mf = getattr(dft, case["method"])(mol, xc=case["xc"])
-    else:
-        mf = getattr(scf, case["method"])(mol)
-    mf.init_guess = case["init_guess"]
-    return mf
+    return build_mean_field(CASES[name])
 
 
 def rhodium_complex(stretch=1):

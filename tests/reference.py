@@ -9,10 +9,13 @@ import pytest
 
 from scfjax import ofdft
 from scfjax.interop import ase as scfjax_ase
-from scfjax.planewave import BOHR
+from scfjax.suites.orbital_free import kinetic_functional
+from scfjax.suites.suite import read_data
 
 DATA = Path(__file__).parent / "data"
-CASES = json.loads((DATA / "ofdft.json").read_text())
+# Those that need no file are in the package, with their structures.
+SHIPPED = {name: case for name, case in read_data("orbital_free").items() if "terms_eV" in case}
+CASES = SHIPPED | json.loads((DATA / "ofdft.json").read_text())
 
 
 def pseudo_file(name):
@@ -23,23 +26,22 @@ def pseudo_file(name):
 
 
 def structure(name):
+    for label, case in SHIPPED.items():
+        if label.startswith(f"{name}/"):
+            return ase.Atoms(case["symbols"], case["positions"], cell=case["cell"], pbc=True)
     return ase.io.read(DATA / "structures" / f"{name}.extxyz")
 
 
 def settings(name):
     """The calculator's arguments for a reference case."""
     case = CASES[name]
-    kinetic = dict(case["kinetic"])
-    if "reference_density_per_A3" in kinetic:
-        kinetic["reference_density"] = kinetic.pop("reference_density_per_A3") * BOHR**3
-    files = case["pseudopotentials"]
+    files = case.get("pseudopotentials")
     return {
-        "kinetic": getattr(ofdft, kinetic.pop("name"))(**kinetic),
+        "kinetic": kinetic_functional(case),
         "xc": case["xc"],
         "grid": tuple(case["grid"]),
-        "pseudopotentials": None
-        if name.startswith("gnh")
-        else {element: pseudo_file(file) for element, file in files.items()},
+        "pseudopotentials": files
+        and {element: pseudo_file(file) for element, file in files.items()},
     }
 
 

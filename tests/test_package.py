@@ -60,6 +60,8 @@ sys.modules.update(dict.fromkeys({EXTRAS}))
 import jax
 before = dict(jax.config.values)
 import scfjax
+from scfjax import suites
+assert len(suites.score(dict(), "maps").ranking) > 1
 assert all(jax.config.values[name] == value for name, value in before.items())
 jax.config.update("jax_num_cpu_devices", 2)  # refused once anything has been computed
 for name in ("interop.ase", "interop.pyscf", "interop.gpaw", "plot"):
@@ -90,7 +92,9 @@ def test_an_install_runs_the_readme(source, tmp_path):
     (packages,) = tmp_path.glob("env/lib/*/site-packages")
     (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
 
-    code = code_of(ROOT / "README.md") + "\nprint(scfjax.__file__)"
+    code = code_of(ROOT / "README.md")
+    code += "\nfrom scfjax import suites\nprint([suites.score({}, x) for x in suites.NAMES])"
+    code += "\nprint(scfjax.__file__)"
     (tmp_path / "readme.py").write_text(code, encoding="utf-8")
     installed = Path(run(python, "readme.py", cwd=tmp_path).splitlines()[-1])
     assert installed.is_relative_to(packages.resolve())

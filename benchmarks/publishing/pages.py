@@ -9,7 +9,8 @@ from collections import defaultdict
 from . import stored
 from .headlines import HEADLINES
 
-PAGES = [stored.ROOT / name for name in ("README.md", "docs/benchmarks.md", "docs/papers.md")]
+PAGES = [stored.ROOT / "README.md"]
+PAGES += [stored.ROOT / "docs" / f"{name}.md" for name in ("benchmarks", "papers", "suites")]
 PLACE = re.compile(r"<!-- results: (\w+)/([^\n]+) -->\s+\| ([^\n]+) \|\n.*?<!-- end -->", re.S)
 
 

@@ -1,4 +1,7 @@
-"""Test problems for mixers. Each has `residual(y, args)`, the map `fn(y, args)`, and `y0`."""
+"""Test problems for mixers. Each has `residual(y, args)`, the map `fn(y, args)`, and `y0`.
+
+`is_right(solution)` tells the wanted fixed point from the others, and `study` reads it.
+"""
 
 from .base import AbstractTestMap, AbstractTestProblem
 from .decisions import MarketShares, Riccati, ValueIteration

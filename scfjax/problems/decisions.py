@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.scalars import Real, number
+from ..core.scalars import Flag, Real, number
 from .base import AbstractTestMap, static
 
 
@@ -54,6 +54,9 @@ class Riccati(AbstractTestMap):
         (a, b), y = self.plant, (y + y.T) / 2
         gain = jnp.linalg.solve(np.eye(b.shape[1]) + b.T @ y @ b, b.T @ y @ a)
         return np.eye(self.size) / 100 + a.T @ y @ (a - b @ gain)
+
+    def _is_wanted(self, y: Array) -> Flag:
+        return jnp.linalg.eigvalsh(y)[0] > 0
 
 
 class MarketShares(AbstractTestMap):

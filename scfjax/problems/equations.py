@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.scalars import Real, number
+from ..core.scalars import Flag, Real, number
 from .base import AbstractTestProblem
 
 
@@ -31,6 +31,9 @@ class Bratu(AbstractTestProblem):
         slope = (east - west) * (inverse_step / 2)
         return laplacian + self.convection * slope + self.reaction * jnp.exp(y)
 
+    def _is_wanted(self, y: Array) -> Flag:
+        return jnp.max(y) < 1.4  # where the lower branch of solutions meets the upper
+
 
 class Chandrasekhar(AbstractTestProblem):
     """The H-equation of radiative transfer, H(μ) = 1/(1 - (c/2) ∫ μ H(ν)/(μ + ν) dν).
@@ -50,6 +53,10 @@ class Chandrasekhar(AbstractTestProblem):
         mu = (jnp.arange(self.size, dtype=y.dtype) + 0.5) / self.size
         integral = jnp.mean(mu[:, None] / (mu[:, None] + mu) * y, axis=1)
         return 1 / (1 - self.albedo / 2 * integral) - y
+
+    def _is_wanted(self, y: Array) -> Flag:
+        # The other positive solution has the mean 2(1 + √(1 - c))/c, and they merge at c = 1.
+        return jnp.all(y > 0) & ((self.albedo * jnp.mean(y) < 2) | (self.albedo >= 1))
 
 
 class Noisy(AbstractTestProblem):

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..core.scalars import Flag
 from .base import AbstractTestMap, static
 
 
@@ -25,6 +26,9 @@ class PowerMethod(AbstractTestMap):
         image = jnp.dot(self.matrix, y)
         return image / jnp.linalg.norm(image)
 
+    def _is_wanted(self, y: Array) -> Flag:
+        return y @ self.matrix @ y > np.linalg.eigvalsh(self.matrix)[-1] - 0.45 / self.size
+
 
 class MarkovChain(AbstractTestMap):
     """The stationary law of a lazy walk on a ring, with a few shortcuts. The total is conserved."""
@@ -44,6 +48,9 @@ class MarkovChain(AbstractTestMap):
 
     def _map(self, y: Array) -> Array:
         return jnp.dot(self.matrix, y)
+
+    def _is_wanted(self, y: Array) -> Flag:
+        return jnp.abs(jnp.sum(y) - 1) < 1e-2
 
 
 class LowRank(AbstractTestMap):
@@ -66,6 +73,11 @@ class LowRank(AbstractTestMap):
         right = jnp.linalg.solve(y.T @ y, y.T @ self.matrix)
         return jnp.linalg.solve(right @ right.T, right @ self.matrix.T).T
 
+    def _is_wanted(self, y: Array) -> Flag:
+        squares = np.linalg.svdvals(self.matrix) ** 2
+        captured = jnp.sum((jnp.linalg.qr(y)[0].T @ self.matrix) ** 2)
+        return captured > squares[:2].sum() + squares[2:4].sum() / 2  # between the two best spans
+
 
 class AlternatingProjections(AbstractTestMap):
     """Project on two subspaces in turn. The answer is the start's projection on what they share."""
@@ -86,3 +98,7 @@ class AlternatingProjections(AbstractTestMap):
         for normal in self.normals:
             y = y - normal @ (y @ normal)
         return y
+
+    def _is_wanted(self, y: Array) -> Flag:
+        normals, moved = np.hstack([*self.normals]), y - self.y0
+        return jnp.max(jnp.abs(moved - normals @ np.linalg.pinv(normals) @ moved)) < 1e-2

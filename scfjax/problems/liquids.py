@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.scalars import Real, number
+from ..core.scalars import Flag, Real, number
 from .base import AbstractTestMap, static
 
 
@@ -22,13 +22,26 @@ class HardSpheres(AbstractTestMap):
     def y0(self) -> Array:
         return jnp.zeros(self.size)
 
+    def _mesh(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """r, q and sin qr."""
+        middles = np.arange(self.size) + 0.5
+        r, q = middles * (8 / self.size), middles * np.pi / 8
+        return r, q, np.sin(np.outer(q, r))
+
+    def _direct_correlation(self, y: Array) -> Array:
+        """c(q)."""
+        (r, q, sines), step = self._mesh(), 8 / self.size
+        return jnp.dot(sines, r * jnp.where(r < 1, -1 - y, 0)) * (4 * np.pi * step / q)
+
     def _map(self, y: Array) -> Array:
-        middles, step = np.arange(self.size) + 0.5, 8 / self.size
-        r, q = middles * step, middles * np.pi / 8
-        sines, density = np.sin(np.outer(q, r)), 6 * self.packing / np.pi
-        direct = 4 * np.pi * step / q * jnp.dot(sines, r * jnp.where(r < 1, -1 - y, 0))
+        (r, q, sines), density = self._mesh(), 6 * self.packing / np.pi
+        direct = self._direct_correlation(y)
         indirect = density * direct**2 / (1 - density * direct)
         return jnp.dot(sines, q * indirect) / (16 * np.pi * r)
+
+    def _is_wanted(self, y: Array) -> Flag:
+        # The structure factor, 1/(1 - ρc), is negative somewhere at the other solutions.
+        return jnp.all(6 * self.packing / np.pi * self._direct_correlation(y) < 1)
 
 
 class PoissonBoltzmann(AbstractTestMap):

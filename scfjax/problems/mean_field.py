@@ -5,11 +5,11 @@ import numpy as np
 from jaxtyping import Array
 
 from ..core.algebra import fermi
-from ..core.scalars import Real, number
-from .base import AbstractTestMap, static
+from ..core.scalars import Flag, Real, number
+from .base import AbstractOrderingMap, AbstractTestMap, static
 
 
-class CurieWeiss(AbstractTestMap):
+class CurieWeiss(AbstractOrderingMap):
     """The magnetisation of a ferromagnet, m = tanh(`coupling` m), in each of `size` samples."""
 
     size: int = static(1)
@@ -22,8 +22,11 @@ class CurieWeiss(AbstractTestMap):
     def _map(self, y: Array) -> Array:
         return jnp.tanh(self.coupling * y)
 
+    def _order(self, y: Array) -> Array:
+        return y
 
-class HubbardRing(AbstractTestMap):
+
+class HubbardRing(AbstractOrderingMap):
     """The mean-field occupations of a half-filled Hubbard ring with t = 1, by spin and site.
 
     The start has a small staggered moment, and the wanted solution is the antiferromagnet.
@@ -46,8 +49,20 @@ class HubbardRing(AbstractTestMap):
         count, temperature = (jnp.asarray(x, y.dtype) for x in (self.size, self.temperature))
         return jnp.diag(fermi.density_matrix(hamiltonian, count, temperature)).reshape(y.shape)
 
+    def _staggered_moments(self, y: Array) -> Array:
+        return (y[0] - y[1]) * (-1) ** np.arange(self.size)
 
-class BCSGap(AbstractTestMap):
+    def _order(self, y: Array) -> Array:
+        return jnp.mean(self._staggered_moments(y))
+
+    def _is_wanted(self, y: Array) -> Flag:
+        moments = self._staggered_moments(y)
+        if self.size % 2:  # Such a ring must have a domain wall, and is never uniform.
+            return super()._is_wanted(y) | (jnp.mean(moments) > self._order(self.y0))
+        return super()._is_wanted(y) & (jnp.ptp(moments) < 0.05)
+
+
+class BCSGap(AbstractOrderingMap):
     """The gap Δ(ξ) of a superconductor at zero temperature, on `size` energies within ±1.
 
     The attraction is `coupling` for every pair, so Δ = 1/sinh(1/`coupling`). Δ = 0 repels.
@@ -65,7 +80,7 @@ class BCSGap(AbstractTestMap):
         return jnp.full_like(y, self.coupling * jnp.mean(y / jnp.sqrt(energies**2 + y**2)))
 
 
-class MaierSaupe(AbstractTestMap):
+class MaierSaupe(AbstractOrderingMap):
     """The law of cos θ for a liquid crystal's molecules, on `size` Gauss points in (0, 1).
 
     Above a `coupling` of 5 the uniform one repels, and the nematic one is wanted.
@@ -87,8 +102,12 @@ class MaierSaupe(AbstractTestMap):
         boltzmann = jnp.exp(self.coupling * jnp.sum(weights * legendre * y) * legendre)
         return boltzmann / jnp.sum(weights * boltzmann)
 
+    def _order(self, y: Array) -> Array:
+        legendre, weights = self._quadrature()
+        return jnp.sum(weights * legendre * y)
 
-class SpinGlass(AbstractTestMap):
+
+class SpinGlass(AbstractOrderingMap):
     """The replica-symmetric overlap of the Sherrington-Kirkpatrick model, q = <tanh²(z √q / T)>.
 
     The mean over the normal z takes `size` Gauss points. For T < 1, q = 0 repels.
@@ -122,6 +141,9 @@ class BetheLattice(AbstractTestMap):
 
     def _map(self, y: Array) -> Array:
         return 1 / (jnp.linspace(-3, 3, self.size) + 1j * self.broadening - y)
+
+    def _is_wanted(self, y: Array) -> Flag:
+        return jnp.all(y.imag < 0)
 
 
 class GrossPitaevskii(AbstractTestMap):

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.scalars import Real, number
+from ..core.scalars import Flag, Real, number
 from .base import AbstractTestMap, static
 
 
@@ -35,6 +35,9 @@ class DoubleWell(AbstractTestMap):
     def _map(self, y: Array) -> Array:
         pull = self.stiffness * jnp.diff(jnp.pad(y, 1, "edge"), 2)
         return y + (y - y**3 + pull) / (2 + 4 * self.stiffness)
+
+    def _is_wanted(self, y: Array) -> Flag:
+        return jnp.all(y > 0.9)
 
 
 class Lasso(AbstractTestMap):

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.scalars import Real, number
-from .base import AbstractTestMap, static
+from ..core.scalars import Flag, Real, number
+from .base import AbstractOrderingMap, AbstractTestMap, static
 
 
 class PoissonMixture(AbstractTestMap):
@@ -19,15 +19,22 @@ class PoissonMixture(AbstractTestMap):
     size: int = static(3)
 
     @property
+    def days(self) -> np.ndarray:
+        return np.array([162, 267, 271, 185, 111, 61, 27, 8, 3, 1])
+
+    @property
     def y0(self) -> Array:
         return jnp.array([0.8, 3.0, 3.5])
 
     def _map(self, y: Array) -> Array:
-        days, notices = np.array([162, 267, 271, 185, 111, 61, 27, 8, 3, 1]), np.arange(10)
+        days, notices = self.days, np.arange(10)
         weights, means = jnp.stack([y[0], 1 - y[0]])[:, None], y[1:, None]
         joint = jnp.exp(jnp.log(weights) + notices * jnp.log(means) - means)
         shares = days * joint / joint.sum(0)
         return jnp.append(shares[0].sum() / days.sum(), shares @ notices / shares.sum(1))
+
+    def _is_wanted(self, y: Array) -> Flag:
+        return (jnp.abs(y[1] - y[2]) > 1) & (jnp.abs(y[0] - 0.5) < 0.3)
 
 
 class GaussianMixture(AbstractTestMap):
@@ -52,6 +59,10 @@ class GaussianMixture(AbstractTestMap):
         widths = jnp.sqrt(jnp.sum(shares * (x - means) ** 2, 0) / totals)
         return jnp.stack([totals / self.size, means, widths])
 
+    def _is_wanted(self, y: Array) -> Flag:
+        weights, means, _ = y  # At the others, two laws have merged or one has died out.
+        return jnp.all(jnp.diff(jnp.sort(means)) > 1) & jnp.all(weights > 0.05)
+
 
 class BradleyTerry(AbstractTestMap):
     """The strengths of `size` players from seeded results, by Zermelo's iteration.
@@ -75,6 +86,10 @@ class BradleyTerry(AbstractTestMap):
     def _map(self, y: Array) -> Array:
         return self.wins.sum(1) / jnp.sum((self.wins + self.wins.T) / (y[:, None] + y), axis=1)
 
+    def _is_wanted(self, y: Array) -> Flag:
+        # Strengths that all tend to zero have a small residual too.
+        return jnp.all(jnp.abs(self._residual(y)) < 1e-2 * y)
+
 
 class GeometricMedian(AbstractTestMap):
     """The point nearest in sum to `size` seeded points in five dimensions (Weiszfeld, 1937)."""
@@ -92,6 +107,12 @@ class GeometricMedian(AbstractTestMap):
     def _map(self, y: Array) -> Array:
         weights = 1 / jnp.linalg.norm(self.points - y, axis=1)
         return weights @ self.points / weights.sum()
+
+    def _is_wanted(self, y: Array) -> Flag:
+        # Every data point is a fixed point, but there the others pull harder than it holds.
+        distances = jnp.linalg.norm(self.points - y, axis=1, keepdims=True)
+        pulls = jnp.where(distances > distances.min(), (self.points - y) / distances, 0)
+        return jnp.linalg.norm(pulls.sum(0)) < 1.01
 
 
 class Sinkhorn(AbstractTestMap):
@@ -136,12 +157,19 @@ class ChannelCapacity(AbstractTestMap):
     def y0(self) -> Array:
         return jnp.full(self.size, 1 / self.size)
 
+    def _information(self, y: Array) -> Array:
+        return jnp.sum(self.channel * jnp.log(self.channel / (y @ self.channel)), axis=1)
+
     def _map(self, y: Array) -> Array:
-        information = jnp.sum(self.channel * jnp.log(self.channel / (y @ self.channel)), axis=1)
+        information = self._information(y)
         return y * jnp.exp(information) / jnp.sum(y * jnp.exp(information))
 
+    def _is_wanted(self, y: Array) -> Flag:
+        information = self._information(y)  # No input, used or not, may carry more than the mean.
+        return (jnp.min(y) > -1e-3) & (jnp.max(information) < y @ information + 1e-2)
 
-class Extinction(AbstractTestMap):
+
+class Extinction(AbstractOrderingMap):
     """The chance that a family line dies out, with `size` types of parent in a ring.
 
     Each has a Poisson number of children, `fertility` on average, of its own and the next type.
