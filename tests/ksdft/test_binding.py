@@ -54,12 +54,6 @@ def test_only_the_numbers_are_saved(problems, tmp_path):
     assert eqx.tree_equal(found, (ksdft.Polarisable(new, numbers), ksdft.Kerker(new.system, 1.1)))
 
 
-def test_a_weight_that_was_stored_as_its_grid_still_opens(problems, tmp_path):
-    scfjax.save(tmp_path / "old.npz", {"grid": problems[0].system.grid})
-    like = ksdft.LongWaves(problems[1].system)
-    assert eqx.tree_equal(scfjax.load(tmp_path / "old.npz", like=like), like)
-
-
 def test_a_part_for_another_grid_is_named(problems):
     old, new = (problem.system for problem in problems)
     field = np.ones(new.shape)

@@ -29,6 +29,7 @@ def record_surface():
 def record_checkpoints(folder):
     import scfjax
     from tests.release import states
+    from tests.release.problems import problems
 
     folder.mkdir()
     answers = {}
@@ -41,6 +42,7 @@ def record_checkpoints(folder):
     mixer, y0 = states.DRIVEN, states.TREE
     scfjax.save(folder / "driven.npz", states.drive(mixer, y0, mixer.init(y0), 5))
     answers["driven"] = states.drive(mixer, y0, mixer.init(y0), 8)[0]
+    scfjax.save(folder / "problems.npz", problems())
     scfjax.save(folder / "answers.npz", answers)
 
 

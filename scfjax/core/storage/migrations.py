@@ -12,6 +12,7 @@ import numpy as np
 from ..algebra import cast
 
 Fields = dict[Any, Any]
+INCOMPLETE = "incomplete"  # marks a module that has gained fields, which then come from `like`
 
 
 def migrate(plain: Any, version: int) -> Any:
@@ -126,7 +127,7 @@ def _to_format_2(old: Fields) -> Fields:
     return old
 
 
-_RENAMED_IN_3 = {
+_RENAMED_IN_3 = {  # None stands for a field that has gone.
     "orbitals density fock energy residual_norm feasible": {"feasible": "idempotent"},
     "orbitals density feasible change respond": {"feasible": "idempotent"},
     "pairs phases rivals": {"rivals": "multistart"},
@@ -146,12 +147,25 @@ _RENAMED_IN_3 = {
 }
 
 
+_EXTENDED_IN_3 = (
+    "cell positions pseudopotentials magnetisation charge",
+    "system basis temperature initial_magnetisation symmetry",
+    "rotations translations signs images",
+    "overlap energy guess span sites smearing",
+)
+
+
 def _to_format_3(old: Fields) -> Fields:
-    """Some fields have other names. None stands for one that has gone. A mixing knows its start."""
-    if old.keys() == {"cell", "positions", "pseudopotentials", "magnetisation", "charge"}:
-        return old | {"slots": None, "own_spans": None}  # a system
+    """A mixing knows its start, problems have more fields, and some fields have other names."""
+    if old.keys() >= {"weights", "frequencies"} or old.keys() >= {"weights", "representatives"}:
+        shares = old["weights"] / old["weights"].min(-1, keepdims=True)  # Γ stands for itself alone
+        old = old | {"multiplicities": np.rint(shares).astype(int), INCOMPLETE: True}
+    if any(old.keys() == set(fields.split()) for fields in _EXTENDED_IN_3):
+        return old | {INCOMPLETE: True}
     if old.keys() >= {"y", "mixer", "best", "milestone"}:
         return old | {"origin": np.stack([np.full_like(old["tol"], np.nan)] * 3, -1)}
+    if old.keys() == {"grid"} and "reciprocal" in _names(old["grid"]):  # `LongWaves`
+        return old | {INCOMPLETE: True}
     for fields, names in _RENAMED_IN_3.items():
         if old.keys() == set(fields.split()):
             return {new: part for name, part in old.items() if (new := names.get(name, name))}

@@ -14,7 +14,7 @@ from ..algebra import tree
 from ..devices import to_host
 from ..outcome import RESULTS, CheckpointError, Method, Solution, result_code
 from ..scalars import Flag, bound_fields, is_traced
-from .migrations import in_working_precision
+from .migrations import INCOMPLETE, in_working_precision
 
 T = TypeVar("T")
 SCALARS = (type(None), bool, int, float, str)
@@ -72,10 +72,10 @@ def restore(plain: Any, like: T, place: str = "", *, any_precision: bool = False
     if isinstance(parts, dict):
         if isinstance(plain, dict) and "method" in plain and "method" in parts:
             restore(plain["method"], parts["method"], place)
-        if isinstance(plain, dict) and (
-            place.endswith(".properties") or plain.keys() & bound_fields(like)
-        ):  # An old solution has fewer properties, and a part stored with its grid fewer numbers.
+        # An old solution has fewer properties.
+        if isinstance(plain, dict) and (place.endswith(".properties") or INCOMPLETE in plain):
             parts = {key: parts[key] for key in parts if key in plain}
+            plain = {key: plain[key] for key in parts} if INCOMPLETE in plain else plain
         if not isinstance(plain, dict) or plain.keys() - bound_fields(like) != parts.keys():
             refuse(_summary(plain), _summary(parts))
         found = {key: inner(plain[key], part, f"{place}.{key}") for key, part in parts.items()}
