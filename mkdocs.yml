@@ -18,6 +18,7 @@ nav:
   - Orbital-free DFT: ofdft.md
   - Orbital-free functionals: functionals.md
   - Derivatives: derivatives.md
+  - Different structures: ensembles.md
   - Studies: studies.md
   - Tuning: tuning.md
   - Scoring a solver: suites.md

@@ -19,7 +19,7 @@ jax.config.update("jax_enable_x64", True)
 
 
 def cells():
-    """Alloys of 2 to 9 atoms, no two of one composition and order, on 24³ points."""
+    """Alloys of 2 to 8 atoms, no two of one composition and order, on 24³ points."""
     from ase.build import bulk
 
     from scfjax.interop.ase import system

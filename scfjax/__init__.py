@@ -12,7 +12,7 @@ from .core.scalars import number
 from .core.storage import CheckpointError, load, save
 
 if TYPE_CHECKING:
-    from . import ksdft, mixers, ofdft, planewave, problems, trust, xc
+    from . import ksdft, mixers, ofdft, planewave, problems, suites, trust, xc
     from .mixers.fixed_point import fixed_point, root_find
     from .mixers.optimistix import Mixing
     from .mixers.stability import Eigenpair, rightmost_eigenvalue
@@ -21,7 +21,17 @@ else:
     __getattr__, __dir__ = on_first_use(
         __name__,
         {
-            "": ["ksdft", "mixers", "ofdft", "planewave", "problems", "studies", "trust", "xc"],
+            "": [
+                "ksdft",
+                "mixers",
+                "ofdft",
+                "planewave",
+                "problems",
+                "studies",
+                "suites",
+                "trust",
+                "xc",
+            ],
             "mixers.fixed_point": ["fixed_point", "root_find"],
             "mixers.optimistix": ["Mixing"],
             "mixers.stability": ["Eigenpair", "rightmost_eigenvalue"],
@@ -56,6 +66,7 @@ __all__ = [
     "save",
     "stack",
     "study",
+    "suites",
     "trust",
     "tune",
     "xc",

@@ -9,6 +9,7 @@
 # lindhard.py        The response of the uniform gas
 # padding/           Different systems in arrays of one layout
 
+from . import lindhard
 from .density import Density
 from .grid import Grid
 from .ions.potential import Ions, ions
@@ -40,6 +41,7 @@ __all__ = [
     "common_grid",
     "ions",
     "lda",
+    "lindhard",
     "pbe",
     "read_gth",
     "read_norm_conserving",
