@@ -1,6 +1,7 @@
 """Any code on the maps. We count its evaluations and stop it, so all are held to one test."""
 
 import contextlib
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,11 @@ from .suite import Case
 
 Residual = Callable[[np.ndarray], np.ndarray]
 _MISTAKES = (NameError, TypeError, AttributeError, ImportError)  # Any other error is a failure.
+_NEARLY = 1e-3
+_TOO_LOOSE = (
+    f"A code stopped by itself before its residual had a 2-norm of {TOL:g}, which counts as a "
+    "failure. Give it a tighter tolerance, or none."
+)
 
 
 class _Finished(BaseException):
@@ -45,7 +51,9 @@ def run_outside(code: Callable[[Residual, np.ndarray], Any], case: Case) -> Outc
         try:
             last = code(residual, start.copy())
             if np.shape(last := getattr(last, "x", last)) == start.shape:
-                residual(last)  # It may not have evaluated the point that it returns.
+                norm = np.linalg.norm(residual(last))  # It may not have evaluated this point.
+                if norm < _NEARLY:
+                    warnings.warn(_TOO_LOOSE, stacklevel=3)
         except Exception as error:
             if isinstance(error, _MISTAKES) or count == 0:
                 raise

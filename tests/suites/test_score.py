@@ -50,6 +50,14 @@ def test_a_wrong_state_and_a_failure_are_told_from_the_right_answer():
     assert study["converged"].all() and study["right"].tolist() == [[True, False]]
 
 
+def test_a_code_that_stops_at_its_own_looser_tolerance_is_told_so():
+    def loose(residual, y0):
+        return np.array([0.9575])
+
+    with pytest.warns(UserWarning, match="tighter tolerance"):
+        assert suites.score(loose, "maps", only=["CurieWeiss"]).ranking["loose"].failed == 1
+
+
 def test_right_answers_rank_before_costs():
     def outcomes(*cells):
         return {name: Outcome(*cell) for name, cell in zip("ab", cells, strict=False)}
