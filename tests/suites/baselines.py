@@ -1,6 +1,7 @@
-"""Those of the stored baselines that are scfjax's own, by suite and label."""
+"""The solvers of scfjax that can be stored as baselines, by suite and label."""
 
-from scfjax import mixers, ofdft, trust
+from scfjax import ksdft, mixers, ofdft, trust
+from scfjax.suites.suite import read_data
 
 OURS = {
     "maps": {
@@ -13,12 +14,22 @@ OURS = {
     },
     "solids": {
         "Auto()": mixers.Auto(),
+        "Anderson(), equipped": lambda problem: ksdft.equipped(mixers.Anderson(), problem),
+        "Anderson(), Kerker": mixers.Anderson(preconditioner=ksdft.Kerker()),
+        "Auto(), bare": mixers.Auto(preconditioner=1.0),
+        "Anderson(), bare": mixers.Anderson(),
+        "MSBB(), bare": mixers.MSBB(),
     },
     "molecules": {
         "Auto()": trust.Auto(),
+        "DIIS()": trust.DIIS(),
+        "ODDGTR(), Pulay": trust.ODDGTR(accelerator=trust.Pulay()),
     },
     "orbital_free": {
         "Auto()": ofdft.Auto(),
         "LBFGS()": ofdft.LBFGS(),
+        "ConjugateGradient()": ofdft.ConjugateGradient(),
+        "TruncatedNewton()": ofdft.TruncatedNewton(),
     },
 }
+STORED = [(s, label) for s in OURS for label in OURS[s] if label in read_data(f"{s}_baselines")]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from scfjax import suites
-from tests.suites.baselines import OURS
+from tests.suites.baselines import OURS, STORED
 
 
 @functools.cache
@@ -15,7 +15,7 @@ def rerun(suite, label):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("suite", "label"), [(s, label) for s in OURS for label in OURS[s]])
+@pytest.mark.parametrize(("suite", "label"), STORED)
 def test_a_solver_gives_its_stored_outcomes(suite, label):
     """The default's verdicts are exact. Where another solver wanders, rounding may turn two."""
     now, then = (rerun(suite, label).outcomes[name] for name in ("now", label))

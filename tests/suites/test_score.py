@@ -11,7 +11,7 @@ import scfjax
 from benchmarks.publishing import stored
 from scfjax import mixers, ofdft, plot, suites, trust
 from scfjax.suites.scores import Outcome
-from tests.suites.baselines import OURS
+from tests.suites.baselines import STORED
 
 matplotlib.use("agg")
 
@@ -128,7 +128,8 @@ def test_a_suite_is_complete_and_the_manual_has_its_baselines(name):
     kinds = [{case.kind for case in suite.select(quick).values()} for quick in (True, False)]
     assert kinds[0] == kinds[1]
     assert all(case.source and case.reference_from for case in suite.cases.values())
-    assert all(score.outcomes[label].keys() == suite.cases.keys() for label in OURS[name])
+    ours = [score.outcomes[label].keys() for each, label in STORED if each == name]
+    assert len(ours) >= 2 and all(cases == suite.cases.keys() for cases in ours)
     published = [list(row.values())[:-1] for row in stored.load("suites_baselines")["tables"][name]]
     assert published == score.summary()[1:]
 
