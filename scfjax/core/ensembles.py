@@ -1,7 +1,7 @@
 """Different problems in one batch: pad them to one size, and stack them for `vmap`."""
 
 import abc
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -51,8 +51,12 @@ class AbstractPaddable(eqx.Module):
     def work(self) -> float:
         """Roughly the floating-point operations of a solve, which padding must not waste."""
 
+    def needs_room(self) -> bool:
+        """Whether it is padded even among its like, since alone it could grow during a solve."""
+        return False
 
-def stack(members: Sequence[T]) -> T:
+
+def stack(members: Iterable[T] | Mapping[Any, T]) -> T:
     """Join problems, systems or other pytrees along a new first axis, for `vmap`.
 
     Where systems or problems differ in their atoms, basis functions, electrons, plane waves,
@@ -62,7 +66,34 @@ def stack(members: Sequence[T]) -> T:
     Raises:
         ValueError: If they differ in what cannot be padded, such as the shape of their grids.
     """
-    return Batch(members).stack(range(len(members)))
+    batch = Batch(list(members.values() if isinstance(members, Mapping) else members))
+    for member in batch.members:
+        if not any(map(eqx.is_array, jax.tree.leaves(member))):
+            raise TypeError(
+                f"A {type(member).__name__} has no arrays to stack. For ASE's atoms or PySCF's "
+                "objects, stack what `interop.ase.system` or `interop.pyscf.problem` makes of them."
+            )
+    return batch.stack(range(len(batch)))
+
+
+def require_member(matrix: Any) -> None:
+    """`matrix` is one of a problem's own, which in a stack has a third axis."""
+    if np.ndim(matrix) > 2:
+        raise ValueError(
+            "This is a whole ensemble, where one member is needed. Map over it with "
+            "`equinox.filter_vmap`, or give its members to `scfjax.study`."
+        )
+
+
+def as_members(name: str, problems: Any) -> list[Any]:
+    if not isinstance(problems, Mapping | list | tuple):
+        raise TypeError(
+            f"`{name}` must be a list or a dictionary, and not a stack: they are padded as needed. "
+            "For just one, pass [problem]."
+        )
+    if len(problems) == 0:
+        raise ValueError(f"`{name}` needs a list of at least one problem.")
+    return list(problems.values() if isinstance(problems, Mapping) else problems)
 
 
 class Batch:
@@ -74,7 +105,8 @@ class Batch:
         self.members = list(map(tree.floats_as_arrays, members))
         self._envelopes: list[Any] | None = None
         first, *others = map(tree.layout, self.members)
-        if any(other != first for other in others):
+        parts = (part for member in self.members for part in _paddable_parts(member))
+        if any(other != first for other in others) or any(part.needs_room() for part in parts):
             _require_same_traits(self.members)
             alike = zip(*map(_paddable_parts, self.members), strict=True)
             self._envelopes = [type(parts[0]).envelope(parts) for parts in alike]
@@ -133,8 +165,12 @@ def sort_into_buckets(members: Sequence[PyTree]) -> list[list[int]]:
 
 
 def masks_of(member: PyTree) -> dict[str, Any]:
-    """Those of all the problems in a pytree."""
-    return {name: x for part in _paddable_parts(member) for name, x in part.masks().items()}
+    """Those of all the problems in a pytree. A second one's have names that end in `_1`."""
+    return {
+        f"{name}_{i}" if i else name: mask
+        for i, part in enumerate(_paddable_parts(member))
+        for name, mask in part.masks().items()
+    }
 
 
 def _is_paddable(node: Any) -> bool:
@@ -185,7 +221,8 @@ def _mismatch(indices: tuple[int, int], *described: dict[str, Trait]) -> ValueEr
         if ours.value != theirs.value:
             return ValueError(
                 f"Members {indices[0]} and {indices[1]} differ in `{place.lstrip('.') or 'kind'}`, "
-                f"which cannot be padded: one has {ours.value}, and the other {theirs.value}. "
+                f"which cannot be padded: one has {ours.value!s:.80}, and the other "
+                f"{theirs.value!s:.80}. "
                 + (ours.advice or "Give them the same.")
                 + " Or pass them to `scfjax.study`, which compiles once for each kind."
             )

@@ -268,6 +268,9 @@ class Problem(Model, AbstractPaddable):
     def __call__(self, density: Field, args: Any = None) -> Field:
         return self.evaluate(density)[0]
 
+    def needs_room(self) -> bool:
+        return not self.has_fixed_bands and self.own_bands is None
+
     def traits(self) -> dict[str, Trait]:
         return padding.traits(self)
 

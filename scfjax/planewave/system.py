@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..core.algebra import real_dtype, require_full_precision, tree
 from ..core.checks import require_count, require_range
 from ..core.devices import line_of
-from ..core.ensembles import AbstractPaddable, Trait
+from ..core.ensembles import AbstractPaddable, Trait, require_member
 from ..core.scalars import Count, Real, Scalar, as_leaf, is_traced
 from .grid import Grid, Shape, cutoff_of_shape, require_few_enough_points, shape_for_cutoff
 from .ions import geometry
@@ -157,11 +157,7 @@ class System(AbstractPaddable):
         return np.asarray(self.positions, float)[:count]
 
     def require_single(self) -> None:
-        if np.ndim(self.cell) > 2:
-            raise ValueError(
-                "This is a whole ensemble, where one member is needed. Map over it with "
-                "`equinox.filter_vmap`, or give its members to `scfjax.study`."
-            )
+        require_member(self.cell)
 
     @property
     def dtype(self) -> np.dtype:
@@ -225,6 +221,7 @@ class System(AbstractPaddable):
 
     def with_geometry(self, cell: Any, positions: Any) -> "System":
         """A new cell and new positions, on a grid of the same shape."""
+        self.require_single()
         system = tree.replace(
             self,
             cell=_coordinates("cell", cell, 3),

@@ -25,10 +25,10 @@ from ..core.scalars import Count, Flag
 from .outputs import Found, split_output, summarise
 
 # An estimate of a solve's peak memory, over the size of its problem and its Solution.
-_WORKSPACE = 8
+WORKSPACE = 8
 # Each stretch sets its solves up anew, which costs about as much as a step.
 _LEAST_STEPS = 32
-_IN_TURNS_ABOVE = 2**20  # bytes; on a CPU, `vmap` gains nothing on a solve that overflows the cache
+IN_TURNS_ABOVE = 2**20  # bytes; on a CPU, `vmap` gains nothing on a solve that overflows the cache
 
 
 class _Split(NamedTuple):
@@ -83,7 +83,7 @@ class Group:
 
         inputs = self.problems[0], first, self.fixed, None, np.array(0, np.int32)
         program, arrays, rest = eqx.filter_make_jaxpr(functools.partial(_member, solve))(*inputs)
-        return program, *eqx.combine(arrays, rest)[:2], _WORKSPACE * sizes[0]
+        return program, *eqx.combine(arrays, rest)[:2], WORKSPACE * sizes[0]
 
 
 def run_in_chunks(
@@ -144,7 +144,7 @@ def _plan(counts: tuple[int, int], needed: int, limit: float, devices: int) -> _
     columns = even(shares[1], room)
     rows = even(shares[0], room // columns)
     sizes = (rows, columns * devices) if axis else (rows * devices, columns)
-    return _Split(sizes, axis, hardware.is_cpu and needed > _IN_TURNS_ABOVE)
+    return _Split(sizes, axis, hardware.is_cpu and needed > IN_TURNS_ABOVE)
 
 
 def _member(

@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 
 from ..core.ensembles import masks_of
 from ..core.outcome import RESULTS, Solution, first_result, result_code
+from ..core.scalars import Flag
 
 Found = tuple[dict[str, Any], dict[str, Any]]  # the data and the histories
 
@@ -44,16 +45,22 @@ def summarise(problem: Any, solution: Solution, arrays: dict[str, Array]) -> Fou
         for name, value in (solution.stats | solution.properties).items()
         if eqx.is_array(value) and value.ndim == 0
     }
-    is_right = problem.is_right(solution) if hasattr(problem, "is_right") else True
+    is_right = verdict_of(problem, solution)
     verdict = {
         "converged": solution.converged,
-        "right": solution.converged & is_right,
+        "right": solution.converged & (True if is_right is None else is_right),
         "result": result_code(solution.result),
     }
     masks = {f"{name}_mask": jnp.asarray(x) for name, x in masks_of(problem).items() if arrays}
-    if taken := arrays.keys() & (verdict | masks).keys():
+    if taken := arrays.keys() & (verdict | masks | solution.stats).keys():
         raise ValueError(f"`solve` returns an array {min(taken)!r}, and that name is the study's.")
     return verdict | scalars | arrays | masks, solution.history
+
+
+def verdict_of(problem: PyTree, solution: Solution) -> Flag | None:
+    """That of the part of `problem` with a method `is_right`, if there is one."""
+    parts = jax.tree.leaves(problem, is_leaf=lambda part: hasattr(part, "is_right"))
+    return next((part.is_right(solution) for part in parts if hasattr(part, "is_right")), None)
 
 
 def _is_solution(node: Any) -> bool:

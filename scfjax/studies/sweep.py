@@ -14,7 +14,7 @@ import numpy as np
 from ..core.algebra import tree
 from ..core.checks import num_bytes, require_host_memory
 from ..core.devices import line_of
-from ..core.ensembles import Batch, sort_into_buckets
+from ..core.ensembles import Batch, as_members, sort_into_buckets
 from ..core.outcome import result_names
 from .batches import Group, run_in_chunks
 from .labelled import Study
@@ -52,8 +52,7 @@ def study(
         checkpoint: A file that keeps the finished solves. If it exists, the study goes on from
             it. That of another study is refused with a `CheckpointError`.
     """
-    if not isinstance(problems, Mapping | list | tuple):
-        raise TypeError("`problems` must be a list or a dictionary. For just one, pass [problem].")
+    members = list(map(tree.floats_as_arrays, as_members("problems", problems)))
     if "problem" in (grid := dict(grid or {})):
         raise ValueError("The name 'problem' is taken by the ensemble's axis.")
     axes = {"problem": problems} | grid
@@ -62,7 +61,7 @@ def study(
     coords, values = {}, {}
     for name, given in axes.items():
         coords[name], values[name] = _axis(name, given)
-    members = list(map(tree.floats_as_arrays, values.pop("problem")))
+    del values["problem"]
     traced = {name: np.array(v) for name, v in values.items() if _is_real(v)}
     static = {name: v for name, v in values.items() if name not in traced}
     groups = list(_groups(solve, members, traced, static, list(coords), shape))
@@ -146,7 +145,8 @@ def _groups(
 def _axis(name: str, given: Any) -> tuple[np.ndarray, list[Any]]:
     """The labels and the values."""
     if isinstance(given, Mapping):
-        return np.array(list(given)), list(given.values())
+        labels = [str(label) if isinstance(label, tuple) else label for label in given]
+        return np.array(labels), list(given.values())
     if name == "problem":
         return np.arange(len(given)), list(given)
     values = given.tolist() if hasattr(given, "tolist") else list(given)

@@ -57,4 +57,5 @@ def run_outside(code: Callable[[Residual, np.ndarray], Any], case: Case) -> Outc
         except Exception as error:
             if isinstance(error, _MISTAKES) or count == 0:
                 raise
+            warnings.warn(f"A code raised {error!r}, which counts as a failure.", stacklevel=3)
     return Outcome.of(case, answer is not None, answer, count)

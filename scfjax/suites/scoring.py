@@ -34,6 +34,7 @@ def score(
         only: The names or the kinds of the cases to run.
         **options: Those of `study`: `checkpoint`, `progress`, `devices` and `memory_limit`.
     """
+    inspect.signature(study).bind(None, None, None, **options)
     chosen = load(suite)
     cases = chosen.select(quick, only)
     baselines = _read_baselines(suite, cases)

@@ -103,6 +103,8 @@ class Suite:
         if not only:
             raise ValueError("`only` is empty. Name at least one case or kind, or leave it out.")
         for word in only:
+            if word in self.cases and word not in cases:
+                raise ValueError(f"{word} is not in the quick tier. Leave out `quick`.")
             require_choice("only", word, {case.kind: None for case in cases.values()} | cases)
         return {name: case for name, case in cases.items() if {name, case.kind} & set(only)}
 

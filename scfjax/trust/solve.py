@@ -12,6 +12,7 @@ from jaxtyping import Array
 from ..core.algebra import tree
 from ..core.checks import require_instance
 from ..core.derivatives import refuse_derivative
+from ..core.ensembles import require_member
 from ..core.loop import (
     AbstractSolve,
     Loop,
@@ -75,6 +76,7 @@ def minimise(
             `budget` in place of that default.
     """
     require_instance("problem", problem, Problem, "trust.Problem(overlap, electrons, energy)")
+    require_member(problem.overlap)
     return run_minimiser(problem if y0 is None else problem.with_start(y0), solver, options)
 
 

@@ -37,6 +37,13 @@ def test_problems_are_padded_wherever_they_stand_in_a_pytree():
     assert ensemble["field"].tolist() == [0.5, 1.5]
 
 
+def test_a_dictionary_or_a_generator_is_stacked_by_its_members():
+    for members in ({4.0: np.ones(1), 4.1: np.zeros(1)}, (np.full(1, x) for x in (1, 0))):
+        assert scfjax.stack(members).tolist() == [[1], [0]]
+    with pytest.raises(TypeError, match="no arrays"):
+        scfjax.stack([object()] * 2)
+
+
 @pytest.mark.parametrize(
     ("members", "message"),
     [

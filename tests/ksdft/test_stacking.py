@@ -116,6 +116,20 @@ def test_a_member_gets_the_bands_that_it_would_add_alone():
 
 
 @pytest.mark.slow
+def test_so_do_members_of_one_shape_and_one_that_is_not_finite_has_no_energy():
+    hot = small(bulk("Al"), 4.0, temperature=0.08)
+    alone = ksdft.solve(hot)
+    assert alone.problem.num_bands > hot.num_bands
+    assert scfjax.stack([hot, hot]).system.symbols == ("Al",)
+
+    def solve(problem, level):
+        return ksdft.solve(problem.with_potential(jnp.full(problem.system.shape, level)))
+
+    found = scfjax.study(solve, [hot], {"level": [0.0, np.nan]}, progress=False)
+    np.testing.assert_allclose(found["energy"], [[alone.energy, np.nan]], atol=1e-9)
+
+
+@pytest.mark.slow
 def test_spin_at_gamma_with_tabulated_analytic_and_local_potentials():
     def problem(atoms, potentials, moments):
         solid = system(atoms, potentials, cutoff=20 * HARTREE)

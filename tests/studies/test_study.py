@@ -70,12 +70,12 @@ def test_arrays_beside_the_solution_are_kept_and_the_problem_judges_what_is_righ
         def is_right(self, solution):
             return solution.value.max() < 1.2
 
-    def run(problem):
-        sol = scfjax.fixed_point(problem.fn, mixers.Linear(1.0), problem.y0)
+    def run(pair):
+        sol = scfjax.fixed_point(pair[0].fn, mixers.Linear(pair[1]), pair[0].y0)
         return sol, {"h": sol.value}, 2 * sol.value, 3j * sol.value
 
     problems = [Thin(2, 0.3), Thin(3, 0.6)]
-    found = scfjax.study(run, problems, progress=False)
+    found = scfjax.study(run, [(problem, 1.0) for problem in problems], progress=False)
     assert found["converged"].all() and found["right"].tolist() == [True, False]
     for row, problem in zip(found["h"], problems, strict=True):
         h, rest = np.split(row, [problem.size])

@@ -211,12 +211,20 @@ def test_a_bucket_compiles_once_in_chunks_that_fit():
         Ensemble(problems, total, lambda _: 100, 41, memory_limit=99)
 
 
+def with_too_few_bands(*args, **options):
+    return scfjax.Solution.of(relax(*args, **options), result=scfjax.RESULTS.too_few_bands)
+
+
 def test_refusals(monkeypatch):
     mixer = mixers.Linear()
     for error, words, arguments, options in [
         (ValueError, "no numbers", (relax, mixers.Auto(), RATES), {}),
         (TypeError, "list", (relax, mixer, RATES[0]), {}),
         (ValueError, "`validate`", (relax, mixer, RATES), {"validate": []}),
+        (TypeError, "`where`", (relax, mixer, RATES), {"where": "beta"}),
+        (TypeError, "`where`", (relax, mixer, RATES), {"where": ()}),
+        (ValueError, "one number", (relax, mixer, RATES), {"count": lambda sol: sol.value}),
+        (ValueError, "any solver.*num_bands", (with_too_few_bands, mixer, RATES[:1]), {}),
         (TypeError, "optax", (relax, mixer, RATES), {"optimiser": "adam"}),
         (ValueError, "`count`", (relax, mixer, RATES), {"count": "num_ffts"}),
         (TypeError, "options", (lambda p, s: relax(p, s), mixer, RATES), {}),

@@ -54,6 +54,10 @@ def test_a_code_that_stops_at_its_own_looser_tolerance_is_told_so():
     def loose(residual, y0):
         return np.array([0.9575])
 
+    with pytest.warns(UserWarning, match="IndexError"):
+        suites.score(lambda residual, y0: residual(y0)[10**6], "maps", only=["CurieWeiss"])
+    with pytest.raises(TypeError, match="qick"):
+        suites.score(loose, "maps", qick=True)
     with pytest.warns(UserWarning, match="tighter tolerance"):
         assert suites.score(loose, "maps", only=["CurieWeiss"]).ranking["loose"].failed == 1
 

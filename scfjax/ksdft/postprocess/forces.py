@@ -30,6 +30,7 @@ def forces_and_stress(
     """
     require_instance("problem", problem, Problem, "ksdft.Problem(system)")
     require_instance("solution", solution, Solution, "ksdft.solve(problem)")
+    problem.system.require_single()
     problem.require_own(solution.aux.orbitals, "The solution's orbitals")
     return _slopes(problem, solution.value, solution.aux, solution.converged)
 

@@ -174,7 +174,9 @@ class _SelfConsistency(AbstractSolve[Solution]):
             (solution.converged & is_inexact(density, bands, options.tol), RESULTS.stalled),
             otherwise=solution.result,
         )
-        solution, energy = tree.replace(solution, result=result), bands.free_energy
+        solution = tree.replace(solution, result=result)
+        # If no evaluation was finite, the bands are still the blank ones of the start.
+        energy = jnp.where(jnp.isfinite(solution.residual_norm), bands.free_energy, jnp.nan)
         if options.implicit:
             found, linear = (iteration, density, bands), options.linear_solver(solution)
             energy, density, bands = if_solved(

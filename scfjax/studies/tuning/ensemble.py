@@ -11,8 +11,8 @@ from ...core import architecture
 from ...core.checks import limit_for_each, require_memory
 from ...core.ensembles import Batch, sort_into_buckets
 from ...core.loop import solver_jit
+from ..batches import IN_TURNS_ABOVE
 
-_IN_TURNS_ABOVE = 2**20  # bytes; on a CPU, `vmap` gains nothing on a solve that overflows the cache
 _FEW = 16  # members, for which `vmap` costs a CPU more to compile than it saves
 
 
@@ -66,7 +66,7 @@ class Ensemble:
 def _chunk_size(count: int, needed: float, memory_limit: float | None) -> int:
     hardware, limit = architecture.current(), limit_for_each(memory_limit)
     require_memory("One solve of this tuning", needed, limit, "Use smaller problems")
-    if hardware.is_cpu and (count <= _FEW or needed > _IN_TURNS_ABOVE):
+    if hardware.is_cpu and (count <= _FEW or needed > IN_TURNS_ABOVE):
         return 1
     room = min(int(limit // needed), hardware.ensemble_size(needed))
     return -(-count // -(-count // room))

@@ -11,19 +11,21 @@ from jaxtyping import Float
 
 from ...core.algebra import epsilon, tree
 from ...core.checks import num_bytes, require_choice
-from ...core.outcome import Solution
+from ...core.outcome import Solution, result_code, result_names
+from ..batches import WORKSPACE
+from ..outputs import verdict_of
 from .ensemble import Ensemble
 from .parameters import ByName, Parameters
 
 Counts = Float[np.ndarray, " problems"]  # infinite where a solve failed or found a wrong state
 Count = str | Callable[[Solution], Any] | None
 
-WORKSPACE = 8  # a solve's peak memory, over the size of its problem and its Solution
 _SAME_ENERGY = 1e-6  # Hartree, unless the solves are less accurate
 
 
 class _Outcome(NamedTuple):
     count: Any
+    result: Any
     is_right: Any  # as far as the solve and the problem's own reference tell
     energy: Any  # to compare, or else
     value: Any  # this; neither if the problem has a reference
@@ -37,6 +39,7 @@ class Judge:
 
     Attributes:
         given: The counts of the given solver.
+        failures: The name of its result on each problem where it fails, by that problem's index.
         tol: The residual norm at which its solves typically end.
         height: log(first residual norm/`tol`), likewise.
         steps: Enough for three quarters of its solves to get there.
@@ -64,6 +67,11 @@ class Judge:
         self._ensemble = Ensemble(problems, outcome, needs, len(problems), memory_limit)
         self._references = found = self._outcomes(parameters.start)
         self.given = self._counts(found)
+        names = result_names(np.array([each.result for each in found])).tolist()
+        self.failures = {
+            i: names[i].replace("converged", "a wrong state")
+            for i in np.flatnonzero(np.isinf(self.given)).tolist()
+        }
         self.tol = max(float(np.median([each.tol for each in found])), 1e-30)
         first = np.median([each.first_norm for each in found])
         self.height = float(np.log(np.fmax(first / self.tol, np.e)))
@@ -97,8 +105,10 @@ def name_of_count(solution: Solution, count: Count) -> str:
 def _outcome(problem: Any, solution: Solution, count: Count) -> _Outcome:
     spent = count(solution) if callable(count) else solution.stats[name_of_count(solution, count)]
     is_right, energy, value = solution.converged, None, None
-    if hasattr(problem, "is_right"):
-        is_right &= problem.is_right(solution)
+    if jnp.ndim(spent) > 0:
+        raise ValueError(f"`count` must give one number, not an array of shape {jnp.shape(spent)}.")
+    if (verdict := verdict_of(problem, solution)) is not None:
+        is_right &= verdict
     else:
         energy = solution.properties.get("free_energy", solution.properties.get("energy"))
         value = solution.value if energy is None else None
@@ -108,7 +118,9 @@ def _outcome(problem: Any, solution: Solution, count: Count) -> _Outcome:
     norms = solution.history["residual_norm"]
     steps = jnp.where((norms <= tol).any(), jnp.argmax(norms <= tol) + 1, len(norms))
     first_norm = norms[jnp.argmax(jnp.isfinite(norms))]
-    return _Outcome(spent, is_right, energy, value, tol, first_norm, steps)
+    return _Outcome(
+        spent, result_code(solution.result), is_right, energy, value, tol, first_norm, steps
+    )
 
 
 def _is_as_good(found: _Outcome, reference: _Outcome) -> bool:

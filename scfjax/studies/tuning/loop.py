@@ -13,7 +13,8 @@ import jax
 import numpy as np
 
 from ...core.checks import require_count
-from ...core.outcome import Solution, never_throw
+from ...core.ensembles import as_members
+from ...core.outcome import RESULTS, Solution, never_throw
 from ..outputs import split_output
 from .judging import Count, Judge
 from .objective import Objective
@@ -26,6 +27,7 @@ Problems = Sequence[Any] | Mapping[Any, Any]
 
 _MOST_STEPS = 20  # A derivative through many more is mostly noise.
 _JUDGEMENTS = 10
+_INCURABLE = "too_few_bands", "invalid_problem", "needs_reference_density"
 _REMEMBERED = 5  # rounds, whose gradients tell what is an outlier
 
 
@@ -76,8 +78,8 @@ def tune(
         inspect.signature(solve).bind(None, None, max_steps=1, adjoint=None, throw=False)
     except TypeError:
         raise TypeError(_NO_SOLVE) from None
-    training = _as_list("problems", problems)
-    others = training if validate is None else _as_list("validate", validate)
+    training = as_members("problems", problems)
+    others = training if validate is None else as_members("validate", validate)
     parameters = Parameters(solver, where)
     start = parameters.start
     require_count("batch_size", batch_size)
@@ -85,12 +87,18 @@ def tune(
         is_large = sum(x.size for x in start.values()) > 100
         rounds = max(100 if is_large else 40, 3 * math.ceil(len(training) / batch_size))
     require_count("rounds", rounds)
-    require_count("steps", 2 if steps is None else steps)
+    require_count("steps", 2 if steps is None else steps, 2)
     optimiser, solve = Optimiser(optimiser, rounds), functools.partial(_call, solve)
 
     show = _show if progress else lambda _: None
     show(f"Tuning {', '.join(start)} on {len(training)} problems")
     judge = Judge(solve, parameters, others, count, memory_limit)
+    for index, name in judge.failures.items():
+        if name in _INCURABLE:
+            raise ValueError(
+                f"Problem {index} fails with any solver. {RESULTS[getattr(RESULTS, name)]}"
+            )
+        show(f"On problem {index} the given solver ends in {name}")
     steps = steps or min(max(judge.steps, 3), _MOST_STEPS)
     show(f"The given solver counts {describe(judge.given)}. Compiling {steps} unrolled steps")
     objective = Objective(
@@ -134,12 +142,16 @@ def tune(
         best, history, int(history["round"][winner]), history["counts"][winner], (*start,)
     )
     show(repr(tuned))
+    if np.isinf(tuned.counts).all():
+        results = ", ".join(sorted(set(judge.failures.values())))
+        warnings.warn(f"No problem is solved, before or after tuning: {results}.", stacklevel=2)
     return tuned
 
 
 _NO_SOLVE = (
     "`solve` must be a function of (problem, solver, **options), such as ksdft.solve. It must pass "
-    "those options on to a solve of scfjax, and return its Solution."
+    "those options on to a solve of scfjax, set no `max_steps`, `adjoint` or `throw` itself, and "
+    "return the Solution."
 )
 _NO_SLOPE = (
     "Nothing was tuned, since every gradient was zero or not finite. `solve` may not use the "
@@ -147,17 +159,14 @@ _NO_SLOPE = (
 )
 
 
-def _as_list(name: str, problems: Problems) -> list[Any]:
-    if not isinstance(problems, Mapping | list | tuple):
-        raise TypeError(f"`{name}` must be a list or a dictionary. For just one, pass [problem].")
-    if len(problems) == 0:
-        raise ValueError(f"`{name}` needs at least one problem.")
-    return list(problems.values() if isinstance(problems, Mapping) else problems)
-
-
 def _call(solve: Callable[..., Any], problem: Any, solver: Any, **options: Any) -> Solution:
-    with never_throw(True):
-        solution, _ = split_output(solve(problem, solver, throw=False, **options))
+    try:
+        with never_throw(True):
+            solution, _ = split_output(solve(problem, solver, throw=False, **options))
+    except TypeError as error:
+        if "multiple values" in str(error):
+            error.add_note(_NO_SOLVE)
+        raise
     norms = solution.history.get("residual_norm")
     if norms is None or norms.shape != (options.get("max_steps", norms.size),):
         raise TypeError(_NO_SOLVE)

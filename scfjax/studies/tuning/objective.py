@@ -16,8 +16,9 @@ from ...core.derivatives import Unrolled
 from ...core.derivatives.tuning import convergence_area
 from ...core.outcome import Solution
 from ...core.scalars import Scalar
+from ..batches import WORKSPACE
 from .ensemble import Ensemble
-from .judging import WORKSPACE, Count, Judge, name_of_count
+from .judging import Count, Judge, name_of_count
 from .parameters import ByName, Parameters
 
 _OUTLIER = 2  # times the median norm, to which a member's gradient is cut

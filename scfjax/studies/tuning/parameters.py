@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ...core.checks import require_function
 from ...core.ensembles import AbstractPaddable
 from ...core.outcome import Solution
 from ...core.scalars import Range
@@ -184,9 +185,10 @@ def _repeat_checks(node: Any) -> None:
 def _choose(solver: PyTree, leaves: PyTree, where: Any) -> set[str]:
     """The names of the leaves to tune. `leaves` is the solver with a `_Leaf` for each."""
     flags = jax.tree.leaves(where)
-    if all(isinstance(flag, bool) for flag in flags):
+    if where is None or (flags and all(isinstance(flag, bool) for flag in flags)):
         picked = eqx.filter(leaves, where) if flags else leaves
         return {leaf.name for leaf in jax.tree.leaves(picked) if leaf.is_tunable}
+    require_function("where", where, ("solver",), "`lambda s: s.beta`")
     if isinstance(picked := where(leaves), bool):  # so it is a test for one leaf
         return _choose(solver, leaves, jax.tree.map(lambda x: bool(where(x)), solver))
     names = set()
