@@ -1,6 +1,7 @@
 """Tune the constants of `trust.Auto` by gradient descent, for ionic molecules in Kohn-Sham theory.
 
-In them charge sloshes between the ions. It learns from three, and is judged on eight others.
+In them charge sloshes between the ions. It learns from three, and is judged on eight others. The
+learned response, which leaves the constants little to gain, is turned off.
 """
 
 import jax
@@ -31,7 +32,7 @@ bonds = ("Li", 1.56, "F"), ("Be", 1.33, "O"), ("Li", 2.02, "Cl")
 training = [
     linear_molecule(a, stretch * length, b) for a, length, b in bonds for stretch in (0.9, 1, 1.15)
 ]
-default = trust.Auto(check_stability=False, history=16)
+default = trust.Auto(check_stability=False, history=16, response=None)
 tuned = scfjax.tune(solve, default, training)
 print({name: round(float(getattr(tuned.solver, name[1:])), 3) for name in tuned.leaves})
 

@@ -12,7 +12,7 @@
 | `solve` | `minimise`, which joins them |
 """
 
-from .auto import Auto
+from .auto import Auto, CoarseResponse
 from .energies import AbstractEnergy, FittedHartreeFock, MeanField, PackedHartreeFock
 from .minimiser import AbstractMinimiser
 from .problem import Problem, Smearing
@@ -34,6 +34,7 @@ __all__ = [
     "AbstractEnergy",
     "AbstractMinimiser",
     "Auto",
+    "CoarseResponse",
     "FittedHartreeFock",
     "FixedPoint",
     "MeanField",

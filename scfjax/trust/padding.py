@@ -18,13 +18,13 @@ from ..core.algebra import tree
 from ..core.checks import num_bytes
 from ..core.ensembles import Trait
 from ..core.scalars import is_traced
-from .energies import FittedHartreeFock, MeanField, PackedHartreeFock, Quadrature
+from .energies import CoarseIntegrals, FittedHartreeFock, MeanField, PackedHartreeFock, Quadrature
 from .orbitals import Sizes
 
 if TYPE_CHECKING:
     from .problem import Problem
 
-_TAKE_ZEROS = FittedHartreeFock, MeanField, PackedHartreeFock, Quadrature
+_TAKE_ZEROS = CoarseIntegrals, FittedHartreeFock, MeanField, PackedHartreeFock, Quadrature
 _BUILDS = 30  # of a usual solve
 _PRODUCTS = 300  # of two matrices, which take about as long as the rest of a step
 
@@ -60,6 +60,7 @@ class AbstractHostPart(eqx.Module):
 class Envelope(NamedTuple):
     host_parts: list[tuple[AbstractHostPart, ...]]  # those of all members, for each place
     other_guesses: int
+    no_coarse: CoarseIntegrals | None  # zeros, for those without, if any member has them
     shapes: list[tuple[int, ...]]  # of the arrays that are padded
     bounds: Any  # as in `Sizes`; None if all have the same numbers of functions and electrons
 
@@ -103,7 +104,9 @@ def traits(problem: "Problem") -> dict[str, Trait]:
 
 def envelope(members: Sequence["Problem"]) -> Envelope:
     host_parts = list(zip(*map(_host_parts, members), strict=True))
-    outline = Envelope(host_parts, max(len(member.other_guesses) for member in members), [], None)
+    coarse = next((member.coarse for member in members if member.coarse is not None), None)
+    no_coarse = jax.tree.map(lambda x: np.zeros((0,) * x.ndim, x.dtype), coarse)
+    outline = Envelope(host_parts, max(len(m.other_guesses) for m in members), no_coarse, [], None)
     arrays = zip(*(_arrays(_in_one_structure(member, outline)) for member in members), strict=True)
     shapes = [tuple(np.max([x.shape for x in each], axis=0).tolist()) for each in arrays]
     sizes = np.array([(*member.span.shape, *member.most_occupied) for member in members])
@@ -164,7 +167,8 @@ def _in_one_structure(problem: "Problem", envelope: Envelope) -> "Problem":
     energy = jax.tree.map(join, problem.energy, is_leaf=_is_closed(problem, AbstractHostPart))
     zeros = np.zeros(problem.guess.shape, problem.guess.dtype)
     missing = (zeros,) * (envelope.other_guesses - len(problem.other_guesses))
-    return tree.replace(problem, energy=energy, other_guesses=problem.other_guesses + missing)
+    guesses, coarse = problem.other_guesses + missing, problem.coarse or envelope.no_coarse
+    return tree.replace(problem, energy=energy, other_guesses=guesses, coarse=coarse)
 
 
 def _is_closed(problem: "Problem", also: Any = ()) -> Callable[[Any], bool]:

@@ -14,7 +14,14 @@ from ..core.algebra import Closure, cast, real_dtype, require_full_precision, tr
 from ..core.ensembles import AbstractPaddable, Trait
 from ..core.scalars import Real, Scalar, as_leaf, is_traced
 from . import padding
-from .energies import AbstractEnergy, Functional, FunctionEnergy, Matrices, MeanField
+from .energies import (
+    AbstractEnergy,
+    CoarseIntegrals,
+    Functional,
+    FunctionEnergy,
+    Matrices,
+    MeanField,
+)
 from .orbitals import Frame, Irreps, PaddedFrame, Sizes
 
 
@@ -59,6 +66,7 @@ class Problem(AbstractPaddable):
         sites: The atom of each basis function, as a number from 0, for `Search`. By default each
             function is a site of its own.
         smearing: A `Smearing`, for the minimum of the free energy over fractional occupations.
+        coarse: What `Auto`'s `CoarseResponse` needs to save builds. `interop.pyscf` supplies it.
     """
 
     overlap: Float[Array, "basis basis"]
@@ -71,6 +79,7 @@ class Problem(AbstractPaddable):
     irreps: Irreps | None
     symmetric_core: Float[Array, "basis basis"] | None
     sizes: Sizes | None  # if it is padded
+    coarse: CoarseIntegrals | None
     most_occupied: tuple[int, ...] = eqx.field(static=True)
     shared_orbitals: bool = eqx.field(static=True)
     float64: bool = eqx.field(static=True)
@@ -94,6 +103,7 @@ class Problem(AbstractPaddable):
         symmetric_core: ArrayLike | None = None,
         sites: Sequence[int] | None = None,
         smearing: Smearing | None = None,
+        coarse: CoarseIntegrals | None = None,
     ) -> None:
         self.overlap = _real("overlap", overlap)
         if self.overlap.ndim != 2 or self.overlap.shape[0] != self.overlap.shape[1]:
@@ -111,7 +121,7 @@ class Problem(AbstractPaddable):
         zeros: Any = np.zeros(shape, self.overlap.dtype)
         self.guess = zeros if guess is None else self.add_spin_axis(guess)
         self.other_guesses = tuple(map(self.add_spin_axis, other_guesses))
-        self.float64, self.smearing = float64, smearing
+        self.float64, self.smearing, self.coarse = float64, smearing, coarse
         self.sites = _sites(sites, len(self.overlap)).astype(self.overlap.dtype)
         self.irreps = self._make_irreps(irreps, irrep_electrons or {})
         are_free = self.irreps is not None and self.irreps.several_are_free
@@ -173,7 +183,9 @@ class Problem(AbstractPaddable):
             raise ValueError(
                 "This problem has no grid. Build it with `problem(mf, xc=functional)`."
             )
-        return tree.replace(self, energy=self.energy.with_functional(functional))
+        energy = self.energy.with_functional(functional)
+        coarse = self.coarse and self.coarse.for_functional(functional)
+        return tree.replace(self, energy=energy, coarse=coarse)
 
     def with_start(self, density: ArrayLike) -> "Problem":
         """The same problem, whose guess is this D, a state to stay in."""

@@ -15,7 +15,7 @@ from scfjax.interop import pyscf as scfjax_pyscf
 from scfjax.trust.orbitals import Sites
 from tests.molecules import coarse, molecule
 
-NUMBERS = [field.name for field in dataclasses.fields(trust.Auto) if field.kw_only]
+NUMBERS = [field.name for field in dataclasses.fields(trust.Auto) if "range" in field.metadata]
 # Settings under which each smooth constant has a say.
 TIGHT = {"first_shift": 0.05, "first_radius": 0.3, "least_gap": 0.7, "largest_turn": 0.06}
 CASES = {

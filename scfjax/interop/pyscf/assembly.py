@@ -42,10 +42,10 @@ def energy_of(mf: Any, integral_memory: float) -> trust.AbstractEnergy:
     order = _order(functional)
     if integrals.memory + (memory_of_grid(mf, order) if functional else 0) > integral_memory:
         return PySCFEnergy(mf, core)
-    terms = _on_device(integrals.terms(integrals.arrays()))
+    terms = on_device(integrals.terms(integrals.arrays()))
     if is_hartree_fock(mf):
         return tree.replace(terms[0], core=core, constant=np.asarray(constant_of(mf)))
-    quadrature = _on_device(fixed_quadrature(mf, order, stored=True)) if functional else None
+    quadrature = on_device(fixed_quadrature(mf, order, stored=True)) if functional else None
     return trust.MeanField(core, constant_of(mf), terms, quadrature, functional, replaceable=False)  # pyright: ignore[reportArgumentType]
 
 
@@ -91,7 +91,7 @@ class _Parts:
         mf, integrals = self.mf, Integrals.of(self.mf, exchange)
         stored = has_plain_repulsion(mf) and self._claim(integrals.memory)
         if self.positions is None and stored:
-            return _on_device(integrals.terms(integrals.arrays()))
+            return on_device(integrals.terms(integrals.arrays()))
         if self.positions is None or not has_plain_repulsion(mf):
             return (self.on_host(_with_only(exchange, mf)),)
         movable = Movable(repulsion_only(mf, exchange))
@@ -109,7 +109,7 @@ class _Parts:
     def quadrature(self, order: int) -> Quadrature:
         stored = self._claim(memory_of_grid(self.mf, order))
         if self.positions is None:
-            return _on_device(fixed_quadrature(self.mf, order, stored))
+            return on_device(fixed_quadrature(self.mf, order, stored))
         if not _can_move_grid(self.mf):
             refuse(self.mf, "a `becke_scheme` that cannot go with both `positions` and `xc`")
         return moving_quadrature(Movable(self.mf), self.positions, order, stored)
@@ -141,7 +141,7 @@ def _with_only(exchange: Exchange, mf: Any) -> Any:
     return copy
 
 
-def _on_device(arrays: Any) -> Any:
+def on_device(arrays: Any) -> Any:
     """In float64 whatever the setting, and once, so that no solve has to copy them."""
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         return jax.device_put(arrays, may_alias=True)

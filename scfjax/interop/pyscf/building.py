@@ -11,7 +11,8 @@ from ... import trust
 from ...core.loop import is_staged
 from ...core.scalars import is_traced
 from ...trust.energies import Functional
-from .assembly import INTEGRAL_MEMORY, assemble_energy, energy_of
+from .assembly import INTEGRAL_MEMORY, assemble_energy, energy_of, on_device
+from .energies.coarse import coarse_integrals
 from .mean_field import Movable, is_a, is_open, is_periodic, is_smeared, private_copy
 from .mean_field.guesses import checked_guess, density_of_orbitals, other_guesses, start_at
 from .mean_field.kinds import atom_of_each_function, real_matrix
@@ -61,7 +62,10 @@ def problem(
         electrons, guess = _electrons(mf), start_at(mf, movable, positions)
         energy = assemble_energy(mf, positions, functional, integral_memory)
         overlap, span = overlap_at(movable, positions), span_for_every_geometry(movable.mf)
-        return trust.Problem(overlap, electrons, energy, guess=guess, span=span, **_kind(mf))
+        settings = _kind(mf) | {
+            "coarse": coarse_integrals(mf, positions, functional, integral_memory)
+        }
+        return trust.Problem(overlap, electrons, energy, guess=guess, span=span, **settings)
 
 
 def build_problem(
@@ -80,6 +84,7 @@ def build_problem(
         energy = energy_of(mf, integral_memory)
     else:
         energy = assemble_energy(mf, None, functional, integral_memory)
+    settings["coarse"] = on_device(coarse_integrals(mf, None, functional, integral_memory))
     others = other_guesses(mf) if for_search and not is_smeared(mf) else ()
     return trust.Problem(overlap, electrons, energy, other_guesses=others, **settings)
 

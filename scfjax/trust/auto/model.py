@@ -12,23 +12,27 @@ This is exact on U, on either side. With u = JᵀU, v = JᵀW and B = UᵀRU + �
 
 where M is the diagonal of H₀ + μ JᵀJ, kept above a floor. In the scaled angles √M x, H is 1 plus a
 matrix of low rank, and the trust region is a ball. These are Eqs. 5 and 6 of
-docs/methods/trust.md.
+docs/methods/trust.md. A coarse model of R outside U adds a few rows to u and v, at no build.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Array, Float
 
 from ...core.algebra import divide, epsilon, matmul, sqrt, tree
 from ...core.derivatives import known_value
 from ...core.scalars import Real, Scalar
 from ..energies import Matrices
-from ..orbitals import Angles, Rotations
+from ..orbitals import Angles, Rotations, sandwich
+from .coarse_response import Response
 from .secants import SecantBasis
 
 _NEWTON_STEPS = 30  # a few will do, unless the softest axis has next to no slope
+_PROBES = 6  # uses of the coarse response for one step
+_EXHAUSTED = 0.03  # a new Lanczos vector this short is not scaled up, since it may be rounding
 
 
 class Step(NamedTuple):
@@ -79,9 +83,11 @@ class Model(NamedTuple):
         least_gap: Real,
     ) -> "Model":
         diagonal, u, v, b = _hessian(rotations, fock, secants, shift, least_gap)
-        root, count = jnp.sqrt(diagonal), len(b)
+        root = jnp.sqrt(diagonal)
         scaled = _Scaled(root, jnp.concatenate([rotations.gradient(fock)[None], u, v]) / root, b)
-        _, columns, b = tree.stop_gradient(scaled)
+        if secants.coarse is not None:
+            scaled = _add_coarse_response(scaled, rotations, secants, secants.coarse)
+        (_, columns, b), count = tree.stop_gradient(scaled), len(scaled.b)
         basis, coordinates = jnp.linalg.qr(columns.T)
         g, u, v = coordinates[:, 0], coordinates[:, 1 : count + 1], coordinates[:, count + 1 :]
         half = matmul(v - matmul(u, b) / 2, u.T)
@@ -145,6 +151,33 @@ def _newton_correction(moving: tuple[_Scaled, Scalar], found: tuple[Model, Array
     bounded = damping > _least_damping(damping)
     x += change - along * divide(overshoot, matmul(x, along) * bounded)
     return Step(x / scaled.root, tree.norm(x), matmul(g, x), matmul(x, scaled.times(x)) / 2)
+
+
+def _add_coarse_response(
+    scaled: _Scaled, rotations: Rotations, secants: SecantBasis, coarse: Response
+) -> _Scaled:
+    """Pairs of the coarse response outside U, along the Lanczos vectors of the whole H from g."""
+
+    def probe(known: tuple[Angles, Angles], number: Array) -> tuple[tuple[Angles, Angles], Any]:
+        x, earlier = known[0], known[1].at[number].set(known[0])
+        change = secants.project_out(rotations.density_change(x / scaled.root))
+        pair = jnp.stack([change, secants.project_out(coarse(change))])
+        angles = rotations.pull_back(pair) / scaled.root
+        image = scaled.times(x) + angles[1]
+        image -= matmul(matmul(earlier, image), earlier)
+        onward = image / jnp.sqrt(jnp.sum(image**2) + _EXHAUSTED**2)
+        return (onward, earlier), (pair.reshape(2, -1), angles)
+
+    g, (old_u, old_v) = scaled.columns[0], jnp.split(scaled.columns[1:], 2)
+    start = divide(g, tree.norm(g)), jnp.zeros((_PROBES, len(g)), g.dtype)
+    pairs, angles = jax.lax.scan(probe, start, jnp.arange(_PROBES))[1]
+    changes, responses, one = pairs[:, 0], pairs[:, 1], jnp.eye(_PROBES, dtype=g.dtype)
+    gram = matmul(changes, changes.T) + max(1e-6, 1e3 * epsilon(g)) * one
+    transform = solve_triangular(jnp.linalg.cholesky(gram), one, lower=True)
+    u, v = matmul(transform, angles.swapaxes(0, 1))
+    b = sandwich(transform.T, matmul(changes, responses.T))
+    columns = jnp.concatenate([g[None], old_u, u, old_v, v])
+    return _Scaled(scaled.root, columns, block_diag(scaled.b, b))
 
 
 def _hessian(

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 
 from ...core.algebra import divide, epsilon, tree
 from ...core.outcome import RESULTS, first_result
-from ...core.scalars import Flag, Real, Scalar
+from ...core.scalars import Flag, Scalar
 from ..energies import Matrices
 from ..minimiser import Request, State
 from ..orbitals import Frame, Orbitals, Point, Rotations, canonicalise
+from .coarse_response import Response
 from .constants import Constants
 from .descent import Descent
 from .escape import Escape
@@ -34,6 +35,7 @@ class Build(NamedTuple):
     response: Matrices  # the change of ∇E
     pairs: SecantPairs
     constants: Constants
+    coarse: Response | None
 
 
 class Plan(NamedTuple):
@@ -48,7 +50,9 @@ class Plan(NamedTuple):
         return self._replace(phases=phases, request=request, result=RESULTS.running)
 
 
-def record_build(state: State, trial: Point, constants: Constants) -> Build:
+def record_build(
+    state: State, trial: Point, constants: Constants, coarse: Response | None
+) -> Build:
     """Move to the trial if it is lower, and keep its pair in any case."""
     frame, multistart, responded = state.frame, state.memory.multistart, state.request.respond
     old = tree.branch(multistart.running, multistart.candidate, state.point)
@@ -65,20 +69,24 @@ def record_build(state: State, trial: Point, constants: Constants) -> Build:
     distance = jnp.where(responded, 0, tree.norm(change))
     pairs = state.memory.pairs.push(change, response, distance, accepted)
     rotations = Rotations(frame, point.orbitals)
-    return Build(old, point, rotations, accepted, reduction, distance, response, pairs, constants)
+    shown = accepted, reduction, distance, response, pairs
+    return Build(old, point, rotations, *shown, constants, coarse)
 
 
 def descend(state: State, build: Build, plan: Plan) -> Plan:
     """The next trial. The result is `converged` at a stationary point."""
     frame, point, constants = state.frame, build.point, build.constants
-    secants = SecantBasis.from_pairs(build.pairs, 0 if frame.quadratic else constants.nonlinearity)
+    nonlinearity = 0 if frame.quadratic else constants.nonlinearity
+    secants = SecantBasis.from_pairs(build.pairs, nonlinearity, build.coarse)
     descent = _update_descent(state, build, secants)
-    descent, orbitals, arrived = descent.step(build.rotations, point, secants, state.tol, constants)
-    orbitals, multistart = jax.lax.cond(
+    origin, has_model, multistart = jax.lax.cond(
         point.idempotent,
-        lambda: (orbitals, plan.multistart),
-        lambda: _leave_guess(state, point, constants.guess_shift),
+        lambda: (point, jnp.array(True), plan.multistart),
+        lambda: _leave_guess(state, build),
     )
+    rotations = Rotations(frame, origin.orbitals)
+    descent, orbitals, arrived = descent.step(rotations, origin, secants, state.tol, constants)
+    orbitals = jnp.where(has_model, orbitals, origin.orbitals)
     result = first_result((arrived, RESULTS.converged), (descent.has_collapsed, RESULTS.stalled))
     phases = plan.phases.enter(DESCENDING, descent=descent)
     plan = Plan(point, phases, multistart, Request.at(frame, orbitals), result)
@@ -100,22 +108,31 @@ def _update_descent(state: State, build: Build, secants: SecantBasis) -> Descent
     return tree.replace(descent, radius=jnp.where(escaped, phases.escape.radius, descent.radius))
 
 
-def _leave_guess(state: State, guess: Point, shift: Real) -> tuple[Orbitals, MultiStart]:
-    """A guess that is not idempotent has no model, and only lends its F.
+def _leave_guess(state: State, build: Build) -> tuple[Point, Flag, MultiStart]:
+    """The first orbitals, and whether a step on the model is to improve them before their build.
+
+    A guess that is not idempotent only lends its F, which the coarse response can carry to them.
 
     A level shift damps the first step. But if it changes which orbitals are filled, it would hold
     a transition metal in the configuration of the guess, so that step waits for the multi-start. A
     guess that is nearly idempotent, such as a nearby geometry's solution, is a state to stay in.
     """
-    frame, multistart = state.frame, state.memory.multistart
-    shifts = jnp.array([0, shift], guess.energy.dtype)
+    frame, multistart, guess = state.frame, state.memory.multistart, build.point
+    shifts = jnp.array([0, build.constants.guess_shift], guess.energy.dtype)
     plain, held = jax.vmap(lambda shift: _aufbau_without_ties(frame, guess, shift))(shifts)
     nearest = frame.density(guess.orbitals)
     is_state = jnp.max(jnp.abs(jnp.linalg.eigvalsh(guess.density - nearest))) < _NEARLY_IDEMPOTENT
     disputed = ~is_state & fill_other_orbitals(frame.density(plain), frame.density(held))
     is_first = state.status.counts["num_evals"] == 0
     multistart = tree.branch(is_first & ~is_state, multistart.enable(held, disputed), multistart)
-    return jnp.where(disputed, plain, held), multistart
+    orbitals = jnp.where(disputed, plain, held)
+    if build.coarse is None:
+        return tree.replace(guess, orbitals=orbitals), jnp.array(False), multistart
+    density = frame.density(orbitals)
+    fock = guess.fock + build.coarse(density - guess.density) / frame.occupancy
+    first = {"orbitals": canonicalise(frame, orbitals, fock), "density": density, "fock": fock}
+    is_modelled = jnp.any(fock != guess.fock)  # in an ensemble, zeros stand for no model
+    return tree.replace(guess, **first), is_modelled & ~is_state & ~disputed, multistart
 
 
 def _aufbau_without_ties(frame: Frame, guess: Point, shift: Scalar) -> Orbitals:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from ...core.algebra import Ring, epsilon, matmul, tree
 from ...core.scalars import Flag, Real, Scalar
 from ..energies import Matrices
+from .coarse_response import Response
 
 
 class SecantPairs(eqx.Module):
@@ -61,7 +62,9 @@ class SecantBasis(NamedTuple):
         transform: T.
         response: UᵀRU.
         orthogonal_size: |ΔD|² of the newest pair, of unit norm, outside the span of the others.
-        orthogonal_response: R in that direction: what the level shift should have been.
+        orthogonal_response: R in that direction, less `coarse`: what the level shift should have
+            been.
+        coarse: A model of R for the rest of the space, if there is one.
     """
 
     pairs: SecantPairs
@@ -69,9 +72,12 @@ class SecantBasis(NamedTuple):
     response: Float[Array, "history history"]
     orthogonal_size: Scalar
     orthogonal_response: Scalar
+    coarse: Response | None
 
     @classmethod
-    def from_pairs(cls, pairs: SecantPairs, nonlinearity: Real) -> "SecantBasis":
+    def from_pairs(
+        cls, pairs: SecantPairs, nonlinearity: Real, coarse: Response | None
+    ) -> "SecantBasis":
         rows, count = pairs.ring.rows, pairs.ring.size
         changes, responses = (rows[name].reshape(count, -1) for name in ("changes", "responses"))
         newest_first = pairs.ring.slot(jnp.arange(count, dtype=jnp.int32))
@@ -87,10 +93,25 @@ class SecantBasis(NamedTuple):
         lower = jnp.tril(matmul(transform, matmul(cross, transform.T)))
         # The first column of the inverse Gram matrix combines the pairs into the novel direction.
         novel = matmul(transform.T, transform[:, 0])
+        unexplained = matmul(novel, matmul(cross, novel))
+        if coarse is not None:
+            direction = _combine(jnp.zeros_like(novel).at[newest_first].set(novel), rows["changes"])
+            unexplained -= tree.dot(direction, coarse(direction))
         return cls(
             pairs,
             jnp.zeros_like(one).at[:, newest_first].set(transform),
             lower + jnp.tril(lower, -1).T,
             1 / novel[0],
-            matmul(novel, matmul(cross, novel)) / novel[0],
+            unexplained / novel[0],
+            coarse,
         )
+
+    def project_out(self, matrices: Matrices) -> Matrices:
+        """(1 - UUᵀ) `matrices`."""
+        changes = self.pairs.ring.rows["changes"]
+        along = matmul(self.transform, matmul(changes.reshape(len(changes), -1), matrices.ravel()))
+        return matrices - _combine(matmul(along, self.transform), changes)
+
+
+def _combine(weights: Float[Array, " history"], rows: Array) -> Matrices:
+    return jnp.tensordot(weights, rows, 1, precision="highest")

@@ -18,9 +18,12 @@ from jaxtyping import Array
 from ...core.algebra import cast, tree
 from ...core.checks import require_count
 from ...core.outcome import RESULTS, first_result
-from ...core.scalars import Flag
+from ...core.scalars import Flag, bound
+from ..energies import CoarseIntegrals
 from ..minimiser import AbstractMinimiser, Move, Request, State
 from ..orbitals import Frame, Point, Rotations, Sites
+from ..problem import Problem
+from .coarse_response import CoarseResponse
 from .constants import Constants
 from .memory import ANALYSING, DESCENDING, ESCAPING, REFILLING, Memory, Phases
 from .phase_changes import (
@@ -43,6 +46,8 @@ class Auto(AbstractMinimiser, Constants):
         check_stability: Find the lowest eigenvalue of the orbital Hessian, walk off saddle
             points, and try other starts. All that stays within the problem's own kind of orbitals.
         history: Pairs of density and Fock matrices to keep.
+        response: A learned model of the response of F, for a problem with `coarse` integrals.
+            With None there is only a level shift.
         guess_shift: The level shift, in Hartree, that holds the first orbitals near the guess.
         first_shift: What the model first takes the response of F to be, where it has no pair.
         shift_share: Later, that level shift is this share of the response that the last pair met.
@@ -58,6 +63,8 @@ class Auto(AbstractMinimiser, Constants):
 
     check_stability: bool = eqx.field(default=True, static=True)
     history: int = eqx.field(default=40, static=True)
+    response: CoarseResponse | None = eqx.field(default_factory=CoarseResponse, kw_only=True)
+    coarse: CoarseIntegrals | None = bound()
     metrics: ClassVar[tuple[str, ...]] = ("accepted", "level_shift", "radius")
 
     def __check_init__(self) -> None:
@@ -66,6 +73,9 @@ class Auto(AbstractMinimiser, Constants):
     @property
     def asks_for_responses(self) -> bool:
         return self.check_stability
+
+    def step(self, problem: Problem, state: State) -> State:
+        return AbstractMinimiser.step(tree.replace(self, coarse=problem.coarse), problem, state)
 
     def init_memory(self, frame: Frame, start: Point, sites: Array) -> Memory:
         pairs = SecantPairs.empty(self.history, start.density)
@@ -80,7 +90,10 @@ class Auto(AbstractMinimiser, Constants):
     def decide(self, state: State, trial: Point) -> Move:
         if Rotations(state.frame, trial.orbitals).count == 0:
             return _finish_at_once(state, trial)
-        phases, build = state.memory.phases, record_build(state, trial, cast(self, state.tol.dtype))
+        phases, solver, model = state.memory.phases, cast(self, state.tol.dtype), None
+        if solver.response is not None and solver.coarse is not None:
+            model = solver.response.bind(solver.coarse, state.frame, state.memory.multistart.sites)
+        build = record_build(state, trial, solver, model)
         plan = Plan(build.point, phases, state.memory.multistart, state.request, RESULTS.running)
         if self.check_stability:
             escaped = (phases.current == ESCAPING) & build.accepted

@@ -43,6 +43,12 @@ def pair_indices(size: int) -> np.ndarray:
     return high * (high + 1) // 2 + low
 
 
+def pack_density(density: Matrices) -> Float[Array, "spins pairs"]:
+    """On the index pairs i ≥ j, each of which stands for (j, i) too."""
+    rows, columns = np.tril_indices(density.shape[-1])
+    return density[:, rows, columns] * jnp.where(rows == columns, 1, 2).astype(density.dtype)
+
+
 def packed_exchange(integrals: np.ndarray) -> np.ndarray:
     """[(ik|jl) + (il|jk)]/2 from (ij|kl), both on the index pairs i ≥ j and k ≥ l."""
     size = math.isqrt(2 * len(integrals))
@@ -73,9 +79,7 @@ class PackedHartreeFock(AbstractHartreeFock):
     spin: Float[Array, "pairs pairs"] | None
 
     def repulsion(self, density: Matrices) -> Matrices:
-        size = density.shape[-1]
-        rows, columns = np.tril_indices(size)
-        packed = density[:, rows, columns] * jnp.where(rows == columns, 1, 2).astype(density.dtype)
+        size, packed = density.shape[-1], pack_density(density)
         shared = matmul(self.charge, packed.mean(0))
         if density.shape[0] == 1 or np.size(self.spin) == 0:  # pyright: ignore[reportArgumentType]
             return jnp.broadcast_to(shared[pair_indices(size)], density.shape)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...core.algebra import matmul, tree
-from ...core.checks import require_range
 from ...core.control import while_loop
 from ...core.outcome import RESULTS, first_result
 from ...core.scalars import Flag, Real, Scalar, number
@@ -36,13 +35,12 @@ class FixedPoint(AbstractMinimiser):
         accelerator: Replaces D and F with a combination of past ones.
     """
 
-    level_shift: Real = number(0.0)
+    level_shift: Real = number(0.0, low=0, closed=True)
     accelerator: AbstractAccelerator | None = None
     metrics: ClassVar[tuple[str, ...]] = ("accepted", "level_shift")
     asks_for_responses: ClassVar[bool] = False  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def __check_init__(self) -> None:
-        require_range("level_shift", self.level_shift, closed=True)
         check_accelerator(self.accelerator)
 
     def init_memory(self, frame: Frame, start: Point, sites: Array) -> Any:
@@ -73,12 +71,9 @@ class TRRH(AbstractMinimiser):
     `min_overlap` of its weight in the old occupied space (Francisco and others 2006, Eq. 14).
     """
 
-    min_overlap: Real = number(0.98)
+    min_overlap: Real = number(0.98, low=0, high=1)
     metrics: ClassVar[tuple[str, ...]] = ("accepted", "level_shift")
     asks_for_responses: ClassVar[bool] = False  # pyright: ignore[reportIncompatibleMethodOverride]
-
-    def __check_init__(self) -> None:
-        require_range("min_overlap", self.min_overlap, 0, 1)
 
     def init_memory(self, frame: Frame, start: Point, sites: Array) -> None:
         return None

@@ -45,12 +45,12 @@ class ODDGTR(AbstractMinimiser):
             trust-region step is taken only after this many of its trials in a row are no lower.
     """
 
-    sufficient_decrease: Real = number(1e-4)
-    min_growth: Real = number(1.1)
-    max_growth: Real = number(100.0)
-    first_shift: Real = number(0.0)
+    sufficient_decrease: Real = number(1e-4, low=0, high=0.5)
+    min_growth: Real = number(1.1, low=1)
+    max_growth: Real = number(100.0, low=1)
+    first_shift: Real = number(0.0, low=0, closed=True)
     spectral: bool = eqx.field(default=False, static=True)
-    max_first_shift: Real = number(100.0)
+    max_first_shift: Real = number(100.0, low=0)
     damping: str = eqx.field(default="general", static=True)
     accelerator: AbstractAccelerator | None = None
     patience: int = eqx.field(default=0, static=True)
@@ -58,11 +58,7 @@ class ODDGTR(AbstractMinimiser):
     asks_for_responses: ClassVar[bool] = False  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def __check_init__(self) -> None:
-        require_range("sufficient_decrease", self.sufficient_decrease, 0, 0.5)
-        require_range("min_growth", self.min_growth, 1)
         require_range("max_growth - min_growth", self.max_growth - self.min_growth)
-        require_range("first_shift", self.first_shift, closed=True)
-        require_range("max_first_shift", self.max_first_shift)
         require_choice("damping", self.damping, ("general", "hartree-fock"))
         require_count("patience", self.patience, 0)
         check_accelerator(self.accelerator)

@@ -15,9 +15,10 @@ from jaxtyping import Array
 from ...core.algebra import tree
 from ...core.checks import require_count, require_range
 from ...core.outcome import RESULTS, first_result
-from ...core.scalars import Count, Flag, Scalar, as_leaf, is_traced
+from ...core.scalars import Count, Flag, Scalar, as_leaf, bound, is_traced
 from ..auto import Auto
 from ..auto.memory import ANALYSING, ESCAPING, Memory
+from ..energies import CoarseIntegrals
 from ..minimiser import AbstractMinimiser, Move, Request, State
 from ..orbitals import Frame, Point, sandwich
 from ..problem import Problem
@@ -69,6 +70,7 @@ class Search(AbstractMinimiser):
     budget: int | None = eqx.field(default=None, static=True, metadata={"may_change": True})
     seed: Any = eqx.field(default=0, converter=as_leaf)
     guesses: tuple[Array, ...] = eqx.field(default=(), converter=tuple)
+    coarse: CoarseIntegrals | None = bound()
     metrics: ClassVar[tuple[str, ...]] = Auto.metrics
 
     def __check_init__(self) -> None:
@@ -86,7 +88,8 @@ class Search(AbstractMinimiser):
         """As for any solver. The problem's other guesses, and the core guess, follow its own."""
         own = map(problem.add_spin_axis, self.guesses)
         guesses = (*own, *problem.other_guesses, np.zeros(problem.guess.shape))
-        return AbstractMinimiser.step(tree.replace(self, guesses=guesses), problem, state)
+        search = tree.replace(self, guesses=guesses, coarse=problem.coarse)
+        return AbstractMinimiser.step(search, problem, state)
 
     def init_memory(self, frame: Frame, start: Point, sites: Array) -> _Memory:
         descent, no, none = (
@@ -132,7 +135,8 @@ class Search(AbstractMinimiser):
     def decide(self, state: State, trial: Point) -> Move:
         memory, frame, spent = state.memory, state.frame, state.status.counts["num_evals"] + 1
         old = tree.replace(state.point, idempotent=state.point.idempotent & ~memory.starting)
-        move = _DESCENT.decide(tree.replace(state, point=old, memory=memory.descent), trial)
+        descent = tree.replace(_DESCENT, coarse=self.coarse)
+        move = descent.decide(tree.replace(state, point=old, memory=memory.descent), trial)
         searching, failed = memory.first_cost > 0, _has_failed(move)
         memory = _record(memory, frame, move, trial, spent)
 

@@ -96,6 +96,10 @@ def own_methods(mf: Any) -> set[str]:
     return {name for name in names if inspect.isfunction(getattr(scf.hf.SCF, name, None))}
 
 
+def has_own_potential(mf: Any) -> bool:
+    return bool(own_methods(mf) & {"get_veff", "get_jk", "get_j", "get_k"})
+
+
 def with_two_spins(mf: Any) -> Any:
     """An unrestricted copy, with the same orbitals."""
     if is_a(mf, "UHF"):

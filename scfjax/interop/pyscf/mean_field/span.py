@@ -9,6 +9,7 @@ from pyscf import dft, scf
 from .kinds import (
     core_of,
     from_pyscf_density,
+    has_own_potential,
     is_open,
     is_standard,
     own_methods,
@@ -16,7 +17,6 @@ from .kinds import (
     to_pyscf_density,
 )
 
-_POTENTIALS = {"get_veff", "get_jk", "get_j", "get_k"}
 _ROUNDING = 1e-10  # of a potential, relative to its largest element
 
 
@@ -38,7 +38,7 @@ def span_and_irreps(mf: Any, overlap: np.ndarray) -> dict[str, Any]:
     irreps = [names[number] for number in ids]
     # An own `get_hcore`, or point charges, may add a field.
     core = core_of(mf) if is_standard(mf, "get_hcore", "pyscf.x2c") else scf.hf.get_hcore(mol)
-    if own_methods(mf) & _POTENTIALS or mf._eri is not None:
+    if has_own_potential(mf) or mf._eri is not None:
         core = core - _own_field(mf)  # so that it counts as an addition to the core
     return {
         "span": np.asarray(span),
