@@ -110,15 +110,22 @@ def test_it_improves_a_guess_and_leaves_a_state_alone():
 
 
 @pytest.mark.slow
-def test_the_unrolled_derivative_by_its_numbers_is_that_of_finite_differences():
-    problem = scfjax_pyscf.problem(scf.RHF(molecule()))
+@pytest.mark.parametrize(
+    "kind", [scf.RHF, lambda mol: coarse(dft.RKS(mol, xc="pbe"))], ids=["HF", "PBE"]
+)
+def test_unrolled_derivatives_at_degenerate_levels_are_those_of_finite_differences(kind):
+    problem = scfjax_pyscf.problem(kind(molecule("N 0 0 0; N 0 0 1.3")))
 
     @jax.jit
     @jax.value_and_grad
-    def progress(spread):
-        solver = trust.Auto(False, history=6, response=trust.CoarseResponse(far_spread=spread))
+    def progress(x):
+        response = trust.CoarseResponse(coulomb=x[0], charge_contact=x[1], far_spread=x[2])
+        solver = trust.Auto(False, history=6, response=response, guess_shift=x[3])
         options = {"max_steps": 4, "throw": False, "adjoint": scfjax.Unrolled()}
-        return trust.minimise(problem, solver, **options).history["residual_norm"][-1]
+        return jax.numpy.log(
+            trust.minimise(problem, solver, **options).history["residual_norm"][-1]
+        )
 
-    difference = (progress(1.5 + 1e-4)[0] - progress(1.5 - 1e-4)[0]) / 2e-4
-    np.testing.assert_allclose(progress(1.5)[1], difference, rtol=1e-4)
+    x = np.array([0.9, 0.5, 1.5, 0.5])
+    differences = [(progress(x + h)[0] - progress(x - h)[0]) / 2e-4 for h in 1e-4 * np.eye(4)]
+    np.testing.assert_allclose(progress(x)[1], differences, rtol=1e-3, atol=1e-4)

@@ -36,7 +36,7 @@ CASES = {
     ],
 )
 def test_the_gradient_by_each_constant_against_finite_differences(make, check):
-    problem, solver = scfjax_pyscf.problem(make()), trust.Auto(check, 12, **TIGHT)
+    problem, solver = scfjax_pyscf.problem(make()), trust.Auto(check, 12, response=None, **TIGHT)
 
     @jax.jit
     @jax.value_and_grad

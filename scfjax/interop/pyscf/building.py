@@ -62,9 +62,8 @@ def problem(
         electrons, guess = _electrons(mf), start_at(mf, movable, positions)
         energy = assemble_energy(mf, positions, functional, integral_memory)
         overlap, span = overlap_at(movable, positions), span_for_every_geometry(movable.mf)
-        settings = _kind(mf) | {
-            "coarse": coarse_integrals(mf, positions, functional, integral_memory)
-        }
+        settings = _kind(mf)
+        settings["coarse"] = coarse_integrals(mf, positions, functional, integral_memory)
         return trust.Problem(overlap, electrons, energy, guess=guess, span=span, **settings)
 
 

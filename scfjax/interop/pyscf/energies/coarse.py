@@ -43,7 +43,7 @@ def coarse_integrals(mf: Any, positions: Any, xc: Any, memory: float) -> CoarseI
             label=f"coarse {movable.label}",
         )
     omega, long, short = Exchange.of(mf)
-    integrals = CoarseIntegrals(*arrays, short, long - short, omega)
+    integrals = CoarseIntegrals(*arrays, exchange=short, long_range=long - short, omega=omega)
     return integrals if xc is None else integrals.for_functional(xc)
 
 
