@@ -155,12 +155,24 @@ _EXTENDED_IN_3 = (
 )
 
 
+_WEIGHTED_IN_2 = (
+    "kpoints weights frequencies present",
+    "sources rotations translations conjugated flipped weights representatives",
+)
+
+
+def _is_one_of(old: Fields, kinds: tuple[str, ...]) -> bool:
+    return any(old.keys() == set(fields.split()) for fields in kinds)
+
+
 def _to_format_3(old: Fields) -> Fields:
     """A mixing knows its start, problems have more fields, and some fields have other names."""
-    if old.keys() >= {"weights", "frequencies"} or old.keys() >= {"weights", "representatives"}:
+    if _is_one_of(old, _WEIGHTED_IN_2):
         shares = old["weights"] / old["weights"].min(-1, keepdims=True)  # Γ stands for itself alone
         old = old | {"multiplicities": np.rint(shares).astype(int), INCOMPLETE: True}
-    if any(old.keys() == set(fields.split()) for fields in _EXTENDED_IN_3):
+    if _is_one_of(old, _EXTENDED_IN_3):
+        if old.get("smearing"):
+            old = old | {"smearing": old["smearing"] | {INCOMPLETE: True}}
         return old | {INCOMPLETE: True}
     if old.keys() >= {"y", "mixer", "best", "milestone"}:
         return old | {"origin": np.stack([np.full_like(old["tol"], np.nan)] * 3, -1)}
