@@ -1,4 +1,4 @@
-"""The learned `ksdft.Response` inside GPAW, for `ksdft_learned.py`.
+"""`Polarisable` with `FiveNumbers` inside GPAW, for `ksdft_learned.py`.
 
 The plug-in sees no orbitals, so they are taken from the calculator. Pseudo-orbitals lack their
 augmentation charge. Made orthonormal, they stand in for norm-conserving ones.
@@ -10,8 +10,9 @@ from unittest import mock
 import gpaw_systems
 import jax.numpy as jnp
 import numpy as np
+from five_numbers import FiveNumbers
 
-from scfjax import ksdft, mixers
+from scfjax import mixers
 from scfjax.core.algebra import tree
 from scfjax.interop.gpaw import mixer as gpaw
 from scfjax.ksdft.basis.symmetry import Operations, Stars
@@ -24,7 +25,7 @@ from scfjax.planewave.grid import cutoff_of_shape
 class Learned(mixers.AbstractPreconditioner):
     def __call__(self, residual, aux):
         half, *bands = aux
-        response, spins = ksdft.Response(), len(residual["density"])
+        response, spins = FiveNumbers(), len(residual["density"])
         chi = Susceptibility(half.coarse, *bands, fixed=False)
         turn = np.array([[1, 1], [1, -1]])[:spins, :spins]  # up and down, to sum and difference
         step = response.step(half, chi, jnp.tensordot(turn / spins, residual["density"], 1))

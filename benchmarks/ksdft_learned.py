@@ -1,9 +1,9 @@
-"""The learned preconditioner on materials that it has not seen, beside the best one without it.
+"""The learned start and preconditioner on materials that they have not seen.
 
 python benchmarks/ksdft_learned.py [development] [unseen] [gpaw]
 
-In `ksdft` both get the weight `LongWaves`, and stop at an energy error of 1e-10 Rydberg. In GPAW
-the rival is the plug-in's own preconditioner.
+The rivals are overlapping atoms, and `Polarisable` with `FiveNumbers`. All stop at an energy error
+of 1e-10 Rydberg. In GPAW, `FiveNumbers` meets the plug-in's own preconditioner.
 """
 
 import sys
@@ -13,6 +13,7 @@ import numpy as np
 from ase import Atoms
 from ase.build import bcc100, bulk, fcc100, fcc111, hcp0001, molecule
 from common import publish
+from five_numbers import FiveNumbers
 
 from scfjax import ksdft, mixers
 from scfjax.interop.ase import system
@@ -33,7 +34,7 @@ def rattled(atoms):
 
 
 def development():
-    """Not trained on, but in view when the form and the ensemble were chosen.
+    """In view when the form was chosen. The networks were trained on some, in other cells.
 
     Each has its atoms, the orbitals' cutoff in eV, the k-mesh, and the moments.
     """
@@ -119,9 +120,10 @@ def in_ksdft(atoms, cutoff, kpoints, moments):
     solid = system(atoms, names, cutoff=4 * cutoff)
     options = {"temperature": 0.005, "xc": "PBE", "symmetry": True}
     problem = ksdft.Problem(solid, kpoints=kpoints, initial_magnetisation=moments, **options)
-    rivals = (mixers.Auto(preconditioner=ksdft.LDOS(solid), first_beta=x) for x in (0.6, 1.0))
-    for mixer in (ksdft.equipped(x, problem) for x in (*rivals, mixers.Auto())):
-        sol = ksdft.solve(problem, mixer, energy_tol=5e-11, max_steps=LIMIT, throw=False)
+    rival = mixers.Auto(preconditioner=ksdft.Polarisable(response=FiveNumbers()), first_beta=1.0)
+    rival, atomic = ksdft.equipped(rival, problem), ksdft.overlapping_atoms(problem)
+    for mixer, y0 in ((rival, atomic), (rival, None), (None, atomic), (None, None)):
+        sol = ksdft.solve(problem, mixer, y0, energy_tol=5e-11, max_steps=LIMIT, throw=False)
         yield int(sol.stats["num_evals"]) if sol.converged else None, HARTREE * float(sol.energy)
 
 
@@ -142,7 +144,7 @@ def compare(name, contenders, outcomes):
 chosen = sys.argv[1:] or ["development", "unseen", "gpaw"]
 for name, materials in {"development": development, "unseen": unseen}.items():
     if name in chosen:
-        contenders = ["LDOS", "LDOS, whole first step", "Polarisable"]
+        contenders = ["Neither", "Learned start", "Learned response", "Both"]
         outcomes = ((material, in_ksdft(*case)) for material, case in materials().items())
         totals = [name.title(), *compare(name, contenders, outcomes)]
         publish("totals", ["Set", "Materials", *contenders], [totals])

@@ -3,7 +3,7 @@
 Start with `cycle.py`. Its one function takes a density through the stages `potential`,
 `hamiltonian`, `bands`, `occupations` and `density`, and `response` gives its derivative. `scf`
 repeats that cycle with a mixer and one of the `preconditioners`, from a `guess`, and `postprocess`
-reads forces and moments off the result.
+reads forces and moments off the result. The defaults' networks are in `learned`.
 
 Users build a `problem`. The stages see only its data, the `model`, whose plane waves, k-points and
 symmetry are in `basis`. `padding` gives different models one layout.
@@ -11,6 +11,9 @@ symmetry are in `basis`. `padding` gives different models one layout.
 
 from ..planewave import System
 from .bands.output import Bands
+from .guess.learned import Bonding
+from .guess.superposition import overlapping_atoms
+from .learned import Network
 from .postprocess.forces import forces_and_stress
 from .preconditioners.binding import AbstractOnGrid
 from .preconditioners.defaults import LongWaves, equipped
@@ -24,9 +27,11 @@ __all__ = [
     "AbstractOnGrid",
     "AbstractScreening",
     "Bands",
+    "Bonding",
     "Dielectric",
     "Kerker",
     "LongWaves",
+    "Network",
     "Polarisable",
     "Problem",
     "Response",
@@ -34,5 +39,6 @@ __all__ = [
     "System",
     "equipped",
     "forces_and_stress",
+    "overlapping_atoms",
     "solve",
 ]

@@ -34,7 +34,8 @@ from .basis.plane_waves import estimate_num_waves
 from .basis.symmetry import Operations, Stars
 from .cycle import accurate_cycle
 from .guess.cutoffs import with_grid_for_orbitals
-from .guess.superposition import free_atoms, initial_density, initial_orbitals
+from .guess.learned import Bonding
+from .guess.superposition import initial_orbitals
 from .hamiltonian.projectors import Projectors
 from .model import Model, Setup
 from .response.perturbation import with_band_derivatives
@@ -249,8 +250,8 @@ class Problem(Model, AbstractPaddable):
 
     @property
     def y0(self) -> Field:
-        """A starting density, from overlapping atoms."""
-        return initial_density(self, free_atoms(self))
+        """A starting density, from overlapping atoms and the learned `Bonding`."""
+        return Bonding()(self)
 
     def evaluate(self, density: Field, args: Any = None) -> tuple[Field, Bands]:
         """F(ρ) and the `Bands`, to full accuracy; for `fixed_point` with `has_aux=True`.

@@ -168,7 +168,7 @@ def test_spin_orbit_is_refused_in_moments_and_in_files():
     "changes", [{"kpts": (100, 100, 100)}, {"kpts": {"density": 1e9}}, {"orbital_cutoff": 1e6}]
 )
 def test_too_large_a_problem_is_refused_before_anything_is_computed(changes, monkeypatch):
-    monkeypatch.setattr(superposition, "free_atoms", None)
+    monkeypatch.setattr(superposition, "atomic_form_factors", None)
     monkeypatch.setattr(KMesh, "points", None)
     with pytest.raises(scfjax.MemoryLimitError):
         silicon(**changes, memory_limit=16e9).get_potential_energy()

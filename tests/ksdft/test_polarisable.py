@@ -39,9 +39,9 @@ WELL = 1 - np.exp(-(((along(HALF.coarse) - 20) / 8) ** 4))
 
 
 @eqx.filter_jit
-def step(values, levels, residual, fixed=False):
+def step(values, levels, residual, fixed=False, response=None):
     bands = Susceptibility(HALF.coarse, values, levels, 1 + 0 * levels, WIDTH, fixed)
-    return ksdft.Response().step(HALF, bands, residual)
+    return (response or ksdft.Response()).step(HALF, bands, residual)
 
 
 def test_the_susceptibility_is_the_slope_of_the_density():
@@ -60,18 +60,47 @@ def test_the_susceptibility_is_the_slope_of_the_density():
 
 
 def test_a_uniform_ferromagnet_has_the_closed_form():
-    numbers, mu, q = ksdft.Response(), np.array([0.15, 0.25]), 2 * np.pi / 40
+    """With a network that gives zeros, so that all its factors are 1, and `spin_share` is ½."""
+    widths, mu, q = np.linspace(0.1, 0.8, 8), np.array([0.15, 0.25]), 2 * np.pi / 40
+    numbers = ksdft.Response(
+        spin_gain=0.2, network=ksdft.Network([np.zeros((6, 8))], np.log(widths))
+    )
     wave, amplitudes = np.broadcast_to(np.cos(q * along(GRID)), GRID.shape), np.array([1.0, -3.0])
-    found = step(*wire(0 * WELL, mu, bands=25), np.multiply.outer(amplitudes, wave))
+    residual = np.multiply.outer(amplitudes, wave)
+    found = step(*wire(0 * WELL, mu, bands=25), residual, response=numbers)
     levels = (q * np.arange(-12, 13)) ** 2 / 2
     filled = fermi.occupations(levels, mu[:, None], WIDTH)
-    lindhard = -np.sum(np.diff(filled) / np.diff(levels), 1) / GRID.volume
-    bound = numbers.polarisability * (filled.sum() / GRID.volume / 0.1) ** numbers.power
-    chi = lindhard + bound * q**2 / (q**2 + numbers.bound_wavevector**2) / 2
-    v = 4 * np.pi / q**2 / (1 + q**2 / numbers.soft_wavevector**2)
-    expected = np.linalg.solve(np.eye(2) + v * np.outer(chi, [1, 1]), amplitudes)
+    is_full = np.maximum(levels[1:], levels[:-1]) < mu[:, None] - 5 * WIDTH  # below the window
+    lindhard = -np.sum(~is_full * np.diff(filled) / np.diff(levels), 1) / GRID.volume
+    rho, (reach, fade, (long, short)) = (
+        2 * filled.sum(1) / GRID.volume,
+        np.split(widths * q**2, [3, 6]),
+    )
+    kernels = -np.expm1(-reach / numbers.bound_wavevector**2)
+    kernels /= (1 + fade / numbers.soft_wavevector**2) ** 2
+    chi = lindhard + numbers.polarisability * (rho / 0.1) ** numbers.power * kernels.sum() / 2
+    b = np.sqrt(0.35 * (rho + 3e-3) ** (-2 / 3))
+    f = -np.outer(b, b) * (0.5 + np.eye(2)) * (1 / (1 + long) ** 2 + (short / (1 + short)) ** 2)
+    screen = np.linalg.inv(np.eye(2) + 4 * np.pi / q**2 * np.outer(chi, [1, 1]))
+    expected = (np.eye(2) - numbers.exchange_gain * screen * chi @ f) @ screen @ amplitudes
     expected += numbers.spin_gain * (expected - expected.mean())
-    np.testing.assert_allclose(found, np.multiply.outer(expected, wave), atol=0.01)
+    np.testing.assert_allclose(found, np.multiply.outer(expected, wave), atol=0.002)
+
+
+def test_the_higher_bands_are_symmetric_and_positive_and_keep_the_charge():
+    @jax.jit
+    def matrices(values, levels):
+        grid, units = HALF.coarse, np.eye(len(WELL))[:, None, None, None]
+        bands = Susceptibility(grid, values, levels, 1 + 0 * levels, WIDTH, False)
+        units = grid.fft(np.broadcast_to(units, (len(WELL), 1, *grid.shape)))
+        parts = ksdft.Response().local_parts(grid, bands)
+        return [grid.ifft(jax.vmap(part)(units)).mean((1, 2, 3)) for part in parts]
+
+    chi, f = map(np.float64, matrices(*wire(WELL, [0.2], bands=8)))
+    for matrix in (chi, -f):
+        np.testing.assert_allclose(matrix, matrix.T, atol=1e-5 * matrix.max())
+        assert np.linalg.eigvalsh(matrix).min() > -1e-4 * matrix.max()
+    np.testing.assert_allclose(chi.sum(0), 0, atol=1e-4 * chi.max())
 
 
 @given(st.integers(0, 1000), st.booleans())
@@ -104,7 +133,7 @@ def test_it_takes_a_problem_and_a_solve_gives_it_its_own():
         ksdft.Polarisable(problem.system)
     with pytest.raises(TypeError, match=r"problem\.system"):
         ksdft.LDOS(problem)
-    numbers = ksdft.Response(spin_gain=0.0)
+    numbers = ksdft.Response(spin_gain=0.1)
     mixer = mixers.Auto(preconditioner=ksdft.Polarisable(problem, numbers))
     found = jax.eval_shape(lambda: ksdft.solve(problem.unfolded(), mixer).aux.eigenvalues)
     assert found.shape[1] == 14

@@ -157,7 +157,7 @@ def test_only_the_solvers_own_numbers_and_weights_are_chosen():
     layers = eqx.nn.Conv1d(1, 1, 3, key=jax.random.key(0)), eqx.nn.Dropout(0.5)
     solver = Mine(parts=(*data, *layers))
     own = [".share", ".shift", ".plain"]
-    response = [f".parts[3].response.{name}" for name in vars(ksdft.Response())]
+    response = [f".parts[3].response.{name}" for name in [*vars(ksdft.Response())][:-1]]
     weights = [".parts[4].weight", ".parts[4].bias"]
     assert list(Parameters(solver, None).start) == own + response + weights
     assert list(Parameters(solver, lambda s: (s.shift, s.parts[3])).start) == own[1:2] + response

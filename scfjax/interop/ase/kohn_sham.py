@@ -11,7 +11,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from ... import ksdft, mixers
 from ...core.algebra import tree
-from ...core.checks import MemoryLimitError, require_range
+from ...core.checks import MemoryLimitError, require_function, require_range
 from ...core.devices import line_of, to_host
 from ...core.loop import use_disk_cache
 from ...ksdft import Solution
@@ -71,6 +71,7 @@ class KohnSham(DensityCalculator):
             a mixer, or a preconditioner for `Auto`.
         precondition: Give the mixer the preconditioner and the weight of `ksdft.equipped`, where
             it has none.
+        start: A function from a `ksdft.Problem` to its first density. Default: `ksdft.Bonding()`.
         magnetisation: Up minus down electrons, held fixed. By default it is free.
         charge: Electrons taken out of the cell, which gets a uniform background in their place.
         num_bands: By default as many as are needed.
@@ -102,6 +103,7 @@ class KohnSham(DensityCalculator):
         "grid": None,
         "mixer": None,
         "precondition": True,
+        "start": None,
         "magnetisation": None,
         "charge": None,
         "num_bands": None,
@@ -141,6 +143,8 @@ class KohnSham(DensityCalculator):
             as_mixer(mixer)
         if callable(settings["precondition"]):
             raise TypeError("`precondition` is True or False. Pass your function as `mixer`.")
+        if settings["start"] is not None:
+            require_function("start", settings["start"], ("problem",), "ksdft.Bonding()")
         line_of(devices := restore_devices(settings["devices"]))
         return settings | {"mixer": mixer, "devices": devices}
 
@@ -170,6 +174,8 @@ class KohnSham(DensityCalculator):
         new, density, orbitals, self._levels = self._next_problem(), None, None, None
         if old is not None and last is not None and last.converged and _can_extrapolate(old, new):
             new, density, orbitals = extrapolate_density(old, last, new)
+        elif self.settings["start"] is not None:
+            density = self.settings["start"](new)
         problem, solution = self._solve_from(new, density, orbitals)
         if self.settings["symmetry"] is None:
             problem, solution = self._lowest_with_split_shells(problem, solution)

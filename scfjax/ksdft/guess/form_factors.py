@@ -34,12 +34,16 @@ _OPEN_WIDTH = 0.03  # Hartree about the Fermi level, for the shells that carry a
 
 
 class Atom(NamedTuple):
-    """Tables in q, as for projectors. `spin` is the density of a moment of one."""
+    """Tables in q, as for projectors. `spin` is the density of a moment of one.
+
+    `parts` describe the atom to the learned start: see `_parts_of_density`.
+    """
 
     density: Float[Array, " q"]
     spin: Float[Array, " q"]
     levels: Float[Array, " shells"]
     orbitals: Float[Array, "shells q"]
+    parts: Float[Array, "6 q"]
 
 
 def atomic_form_factors(
@@ -81,4 +85,21 @@ def _tables(ion: Ion, cutoff: Scalar, sphere: Sphere, transforms: Any, xc: Any) 
     spin = sphere.to_q(matmul(jnp.asarray(CAPACITIES, near.dtype) * near, atom.orbitals**2))
     weighted = (sphere.volumes * atom.orbitals)[..., None]
     tables = matmul(transforms[np.array(SHELLS)], weighted)[..., 0]
-    return Atom(density * ion.valence / density[0], spin / spin[0], atom.levels, tables)
+    parts = jax.vmap(sphere.to_q)(_parts_of_density(atom))
+    return Atom(density * ion.valence / density[0], spin / spin[0], atom.levels, tables, parts)
+
+
+def _parts_of_density(atom: RadialAtom) -> Float[Array, "6 r"]:
+    """Four weighted densities of the electrons, that of the deep holes, and the root of ρ."""
+    levels, filled, squares = atom.levels, atom.occupations, atom.orbitals**2
+    capacities, degrees = (jnp.asarray(x, levels.dtype) for x in (CAPACITIES, SHELLS))
+    holes, step = capacities - filled, jax.nn.sigmoid
+    weights = [
+        filled * step((levels + 0.2) / 0.07),  # loosely bound
+        filled * step((levels + 0.45) / 0.15),  # above the semicore
+        filled * degrees / 2,
+        filled * holes / capacities,  # in open shells
+        holes * step((atom.fermi_level + 0.1 - levels) / 0.04) * step(-(levels + 0.15) / 0.07),
+    ]
+    root = jnp.sqrt(matmul(filled, squares) + 1e-14)
+    return jnp.concatenate([matmul(jnp.stack(weights), squares), root[None]])

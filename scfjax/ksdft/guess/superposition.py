@@ -5,18 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ...core.algebra import cast, divide, matmul, tree
-from ...core.devices import on_every
 from ...core.loop import solver_jit
 from ...planewave import NormConserving, System
 from ...planewave.grid import Field, scale
 from ...planewave.ions.potential import ATOM_WIDTH
 from ...planewave.ions.structure_factor import exact_structure_factor
 from ...planewave.pseudopotentials.norm_conserving import interpolate_form_factors
-from ..basis.kpoint_loops import shard_orbitals
 from ..basis.orbitals import Coefficients
 from ..basis.plane_waves import Basis
 from ..hamiltonian.harmonics import solid_harmonics
@@ -28,29 +25,6 @@ from .free_atom import SHELLS
 _NOISE = 0.05  # beside an atomic orbital, so that no symmetry is missing from the start
 _NEAR = 0.2  # Hartree, about the width of a band
 FreeAtoms = dict[str, Atom]
-
-
-def complete_start(
-    model: Model, density: Field | None, orbitals: Coefficients | None
-) -> tuple[Field, Coefficients]:
-    """The free atoms stand in for what is not given, and noise for bands that are missing."""
-    dtype, devices = model.system.dtype, model.basis.devices
-    atoms = free_atoms(model) if density is None or orbitals is None else {}
-    density = initial_density(model, atoms) if density is None else jnp.asarray(density, dtype)
-    if orbitals is None:
-        orbitals = initial_orbitals(model, atoms)
-    else:
-        given = jnp.asarray(orbitals[:, :, : model.num_bands], jnp.result_type(dtype, 1j))
-        orbitals, count = tree.stop_gradient(given), given.shape[2]
-        if count < model.num_bands:
-            orbitals = jnp.concatenate([orbitals, initial_orbitals(model, {})[:, :, count:]], 2)
-    return (density, orbitals) if devices is None else _place(devices, density, orbitals)
-
-
-@solver_jit
-def _place(devices: Mesh, density: Field, orbitals: Coefficients) -> tuple[Field, Coefficients]:
-    """Alike wherever they come from, so that a warm start needs no program of its own."""
-    return on_every(devices, density), shard_orbitals(devices, orbitals)
 
 
 def free_atoms(model: Model) -> FreeAtoms:
@@ -69,6 +43,11 @@ def free_atoms(model: Model) -> FreeAtoms:
 @solver_jit
 def _cutoff(system: System, basis: Basis) -> Array:
     return jnp.max(basis.kinetic(system.grid) * basis.present).astype(system.dtype)
+
+
+def overlapping_atoms(problem: Model) -> Field:
+    """The sum of the free atoms' densities: a start with nothing learned in it."""
+    return initial_density(problem, free_atoms(problem))
 
 
 @solver_jit
@@ -97,6 +76,17 @@ def initial_density(model: Model, atoms: FreeAtoms) -> Field:
     magnetisation = grid.ifft(tree.total(spin)) / grid.volume_element
     magnetisation = jnp.clip(magnetisation, -abs(density), abs(density))
     return jnp.stack([density + magnetisation, density - magnetisation]) / 2
+
+
+def shell_densities(system: System, atoms: FreeAtoms) -> Float[Array, "6 nx ny nz"]:
+    """The sum over the atoms of each of their `parts`."""
+    grid, spectra = system.grid, []
+    fractional = matmul(system.positions, grid.reciprocal.T) / (2 * jnp.pi)
+    for name, sites in system.sites.items():
+        own, weights = fractional[sites.atoms], jnp.asarray(sites.present, grid.dtype)
+        forms = interpolate_form_factors(atoms[name].parts, grid.q_squared)
+        spectra.append(scale(forms, exact_structure_factor(grid, own, weights)))
+    return grid.ifft(tree.total(spectra)) / grid.volume_element
 
 
 @solver_jit

@@ -1,9 +1,13 @@
 """The long waves of a density, on a grid with half the points along each axis."""
 
+import jax.numpy as jnp
+
 from ...planewave import Grid
-from ...planewave.grid import Kernel, Spectrum, fast_size, scale
+from ...planewave.grid import AXES, Field, Kernel, Spectrum, fast_size, scale
 from ...planewave.grid.resampling import AbstractTwoGrids
 from ..basis.symmetry import NO_STAR, Stars
+
+_THIN = 0.01  # electrons/bohr³
 
 
 class HalfGrid(AbstractTwoGrids):
@@ -37,3 +41,15 @@ class HalfGrid(AbstractTwoGrids):
             stars = Stars(labels, self.resample(self.stars.patterns, self.coarse))
             waves = stars.average_spectra(self.coarse, waves, self.fine.size)
         return scale(self.inside, waves)
+
+    def without_ringing(self, waves: Spectrum, density: Field) -> Field:
+        """`on_fine_grid`, but with the shortest waves only where the coarse `density` is high.
+
+        The sphere's edge makes ripples everywhere, and a thin density's potential magnifies them.
+        """
+        x2 = self.coarse.q_squared / self.radius**2
+        blurred = scale(jnp.exp(-4 * x2), self.symmetrise(self.coarse.fft(density))).sum(0)
+        rho = abs(self.on_fine_grid(blurred)) * (self.fine.size / self.coarse.size)
+        ripples = _THIN / (rho + _THIN) * self.on_fine_grid(scale(x2**3 / (x2**3 + 0.2), waves))
+        charges = jnp.sum(ripples, AXES, keepdims=True)
+        return self.on_fine_grid(waves) - ripples + charges * rho / rho.sum()

@@ -28,6 +28,7 @@ from ..basis.plane_waves import Basis, Transform
 BySpin = Float[Array, "spins nx ny nz"]
 _LEAST_WIDTH = 0.005  # Hartree; a sharper Fermi surface changes too much from step to step
 _FULL = 5  # widths below the Fermi level, where the window starts
+_DEPTH = 0.5  # Hartree
 _SINGLE = jnp.float32
 
 
@@ -59,13 +60,17 @@ class Susceptibility(eqx.Module):
         temperature: In Hartree.
         fixed: Whether each spin has a Fermi level of its own.
         devices: Those of the `Basis`.
+
+    Attributes:
+        densities: Of the electrons; the same with one and with two factors 1/(1 + d/0.5), for each
+            band's depth d below the window's top; and of the window's empty states.
     """
 
     values: Orbitals
     firsts: Int[Array, "spins k"]  # of the window
     slopes: Float[Array, "spins k bands window"]
     states: BySpin  # at the Fermi level
-    density: BySpin
+    densities: Float[Array, "spins 4 nx ny nz"]
     fixed: bool = eqx.field(static=True)
     loop: KPointLoop = eqx.field(static=True)
 
@@ -102,12 +107,18 @@ class Susceptibility(eqx.Module):
             return None, jnp.matmul(shares.T, jnp.sum(psi**2, 1), precision="highest")
 
         near = within * fermi.broadened_delta(levels, zero, width)
-        shares = weights[..., None] * jnp.stack([near, fermi.occupations(levels, zero, width)], -1)
-        blank = jnp.zeros((len(levels), 2, grid.size), levels.dtype)
+        filled = fermi.occupations(levels, zero, width)
+        top = jnp.take_along_axis(levels, window[..., 0, -1:], -1)
+        shallow = 1 / (1 + jnp.maximum(top - levels, 0) / _DEPTH)
+        shares = near, filled, filled * shallow, filled * shallow**2, within * (1 - filled)
+        shares = weights[..., None] * jnp.stack(shares, -1)
+        blank = jnp.zeros((len(levels), 5, grid.size), levels.dtype)
         sums = self.loop.over_spins_and_k(at_point, values, shares.astype(_SINGLE), zeros=blank)[1]
-        self.states, self.density = (sums[:, i].reshape(-1, *grid.shape) for i in range(2))
+        sums = sums.reshape(len(levels), 5, *grid.shape)
+        self.states, self.densities = sums[:, 0], sums[:, 1:].astype(_SINGLE)
 
     def __call__(self, u: Field) -> BySpin:
+        """`u` is for each spin, or one for both."""
         size = self.slopes.shape[-1]
 
         def at_point(single: Array, _: None, psi: Orbitals, first: Array, slopes: Array) -> Any:
@@ -116,10 +127,10 @@ class Susceptibility(eqx.Module):
                 window * combine(psi, slopes * overlaps(psi, single * window)), (0, 1)
             )
 
-        blank = jnp.zeros((len(self.states), u.size), u.dtype)
+        blank = jnp.zeros((len(self.states), self.states[0].size), u.dtype)
         arrays = self.values, self.firsts, self.slopes
         # An argument, since reverse mode fails on what the devices' loops close over.
-        single = jnp.broadcast_to(u.ravel().astype(_SINGLE), blank.shape)
+        single = jnp.broadcast_to(u.reshape(-1, blank.shape[1]).astype(_SINGLE), blank.shape)
         moved = self.loop.over_spins_and_k(at_point, *arrays, by_spin=single, zeros=blank)[1]
         axes = (1, 2, 3) if self.fixed else None
         work, count = (jnp.sum(self.states * x, axes, keepdims=True) for x in (u, 1))

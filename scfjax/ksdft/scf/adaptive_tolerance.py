@@ -18,7 +18,7 @@ from ..cycle import cycle
 from ..model import Model, Setup
 
 # A band's error in Hartree is about the relative error that it gives the density.
-_AIM = 0.02  # the tolerance over the last relative residual
+_AIM = 0.006  # the tolerance over the last relative residual
 _AIM_WITHOUT_SPARES = 1e-4  # no gap then parts the occupied bands from those that are left out
 _TRUSTED = 0.3  # the largest error over the relative residual that it belongs to
 _FIRST_TOLERANCE = 0.01

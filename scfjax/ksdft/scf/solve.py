@@ -30,7 +30,7 @@ from ...planewave.grid import Field
 from ..bands.band_count import add_bands, needs_more_bands, with_bands_of
 from ..bands.output import Bands, initial_bands
 from ..basis.orbitals import Coefficients
-from ..guess.superposition import complete_start
+from ..guess.start import complete_start
 from ..model import Setup
 from ..preconditioners.defaults import mixer_for
 from ..problem import Problem, refuse_deformations
@@ -103,7 +103,7 @@ def solve(
         problem: The Kohn-Sham map.
         mixer: Default: `mixers.Auto()`. An `Auto` without a preconditioner gets the defaults of
             `ksdft.equipped`; `Auto(preconditioner=1.0)` has none. Other mixers run as they are.
-        y0: A starting density. Default: overlapping atoms.
+        y0: A starting density. Default: `problem.y0`.
         orbitals: Starting orbitals in the same plane waves, such as `sol.aux.orbitals`.
         energy_tol: Stop also when the estimated error of the energy is this small, in Hartree. The
             estimate is the Hartree energy of F(ρ) - ρ, as in Quantum ESPRESSO.
