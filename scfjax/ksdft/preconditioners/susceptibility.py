@@ -108,12 +108,15 @@ class Susceptibility(eqx.Module):
 
         near = within * fermi.broadened_delta(levels, zero, width)
         filled = fermi.occupations(levels, zero, width)
-        top = jnp.take_along_axis(levels, window[..., 0, -1:], -1)
-        shallow = 1 / (1 + jnp.maximum(top - levels, 0) / _DEPTH)
+        # A soft maximum, which is smooth where a degenerate level splits.
+        top = jnp.sum(
+            levels * jax.nn.softmax(levels / _LEAST_WIDTH, where=within), -1, keepdims=True
+        )
+        shallow = 1 / (1 + (top - levels) * (places < size) / _DEPTH)
         shares = near, filled, filled * shallow, filled * shallow**2, within * (1 - filled)
         shares = weights[..., None] * jnp.stack(shares, -1)
         blank = jnp.zeros((len(levels), 5, grid.size), levels.dtype)
-        sums = self.loop.over_spins_and_k(at_point, values, shares.astype(_SINGLE), zeros=blank)[1]
+        sums = self.loop.over_spins_and_k(at_point, values, shares, zeros=blank)[1]
         sums = sums.reshape(len(levels), 5, *grid.shape)
         self.states, self.densities = sums[:, 0], sums[:, 1:].astype(_SINGLE)
 
