@@ -3,7 +3,7 @@
 The networks are fitted to what plain solves of random materials leave behind: the converged
 density, and the map's response along the way. That is far cheaper than gradients through solves,
 which `scfjax.tune` then takes for a few numbers. This is a long run. It writes bonding.npz and
-response.npz as scfjax/ksdft/learned has them, though never to the same digits.
+response.npz in the form that scfjax/ksdft/learned has, with other weights.
 """
 
 import equinox as eqx

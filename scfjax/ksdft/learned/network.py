@@ -28,7 +28,7 @@ class Network(eqx.Module):
 
     @staticmethod
     def stored(name: str) -> "Network":
-        """One that `examples/learn_defaults.py` made."""
+        """`"bonding"` or `"response"`. `examples/learn_defaults.py` has their recipe."""
         log_widths, *layers = _read(name)
         return Network(layers, log_widths)
 

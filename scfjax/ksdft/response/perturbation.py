@@ -28,7 +28,7 @@ from ..potential import effective_potential
 from .sternheimer import solve_singular_sternheimer
 
 _DEGENERATE = 1e-5  # Hartree; nearer bands make one level
-_LIFT = 1e-6  # Hartree; a smaller splitting would be lost in `Polarisable`'s single precision
+_LIFT = 5e-6  # Hartree; a smaller splitting would be lost in `Polarisable`'s single precision
 _ALIKE = 1e-3  # a smaller relative difference between a level's bands is the grid's doing
 
 _NO_ORBITAL = (
