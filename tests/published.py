@@ -27,7 +27,6 @@ ROUNDING = {
     ("gpaw_auto/harder", "Al(100), 20 layers", "msr1"): (48, 80),
     ("gpaw_auto/totals", "Harder", "Auto, no preconditioner"): (143, 161),
     ("gpaw_auto/totals", "Harder", "msr1"): (106, 138),
-    ("ksdft_espresso/cases", "Fe-atom", "Iterations"): (16, 19),
     ("marks_luke_table/models", "Pd vacancy, σ̄ = 0.5", "Broyden's first"): (34, math.inf),
     ("marks_luke_table/models", "Ni(111), σ̄ = 0.05", "MSGB"): (80, 90),
     ("marks_luke_table/models", "Ni(111), σ̄ = 0.5", "MSGB"): (75, 93),
