@@ -69,8 +69,8 @@ def initial_density(model: Model, atoms: FreeAtoms) -> Field:
         if moments is not None:
             factor = exact_structure_factor(grid, own, weights * moments[sites.atoms])
             spin.append(scale(forms[1], factor))
-    filling = system.num_electrons / system.ionic_charge
-    density = grid.ifft(tree.total(total)) * (filling / grid.volume_element)
+    density = grid.ifft(tree.total(total))
+    density *= system.num_electrons / grid.integrate(density)  # exactly: Kerker's step keeps it
     if moments is None:
         return density
     magnetisation = grid.ifft(tree.total(spin)) / grid.volume_element
