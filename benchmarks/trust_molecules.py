@@ -1,6 +1,7 @@
 """Open-shell and stretched molecules beyond the reference files. Lengths are in Å.
 
-The default was developed with `DEVELOPMENT` in view. Of `UNSEEN`, only BN played a part in that.
+The default was developed with `DEVELOPMENT` in view. Of `UNSEEN`, only BN, Co2 and Ni played a
+part in that.
 """
 
 from pyscf import dft, gto, scf

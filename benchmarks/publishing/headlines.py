@@ -12,6 +12,7 @@ def right_answers():
     mixer = partial(cell, "mixers_profile", "solvers", heading="Right")
     scipy = max(mixer(f"SciPy {name}") for name in ("anderson", "broyden1", "broyden2"))
     lower, equal, higher = map(molecules, ("Lower", "Equal", "Higher"))
+    solids = partial(cell, "suites_baselines", "solids", heading="Right")
     orbital_free = partial(cell, "ofdft_answers", "solvers")
     return [
         (
@@ -22,7 +23,7 @@ def right_answers():
         ),
         (
             f"An energy at least as low as the other code's, for {lower + equal + higher} "
-            "open-shell and stretched molecules, all but one of them unseen",
+            "open-shell and stretched molecules, all but three of them unseen",
             lower + equal,
             f"PySCF's Newton solver with restarts: {equal + higher}",
         ),
@@ -30,6 +31,11 @@ def right_answers():
             f"Convergence of {gpaw('Cases')} unseen magnets and atoms in GPAW",
             gpaw("Auto converges"),
             f"GPAW's default mixer: {gpaw('msr1 converges')}",
+        ),
+        (
+            "The lowest known state of the suite's 26 Kohn-Sham solids, magnets and atoms",
+            solids("Auto()"),
+            f"Quantum ESPRESSO with local-TF mixing: {solids('pw.x, local-TF')}",
         ),
         (
             f"The minimum of {orbital_free('`ofdft.Auto`', 'Of')} orbital-free problems, with nine "
