@@ -33,8 +33,9 @@ def marked(path):
 @pytest.mark.parametrize("path", list(map(marked, filter(code_of, PAGES))))
 def test_runs(path, tmp_path):
     (tmp_path / "page.py").write_text(code_of(path), encoding="utf-8")
-    # As a user's shell has it: without the compiler flags that the other tests set.
-    environment = os.environ | {"MPLBACKEND": "agg", "PYTHONPATH": str(ROOT), "XLA_FLAGS": ""}
+    environment = os.environ | {"MPLBACKEND": "agg", "PYTHONPATH": str(ROOT)}
+    if path.parent.name != "docs":  # as in a user's shell, without the flags that compile quickly
+        environment["XLA_FLAGS"] = ""
     command = [sys.executable, "page.py"]
     output = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
     if path.name.startswith("tune_"):
