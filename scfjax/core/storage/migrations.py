@@ -151,6 +151,7 @@ _EXTENDED_IN_3 = (
     "cell positions pseudopotentials magnetisation charge",
     "system basis temperature initial_magnetisation symmetry",
     "rotations translations signs images",
+    "polarisability power bound_wavevector soft_wavevector spin_gain",
     "overlap energy guess span sites smearing",
 )
 
