@@ -120,7 +120,8 @@ def _search(problem: Problem, search: Search, given: Any, callback: Any) -> Solu
         if problem.searches_irreps and not search.budget and options.stored is None:
             quiet = tree.replace(options, derivative_throws=False)
             first = tree.stop_gradient(_descend(problem, Auto(), quiet, None))
-            search = ContinuedSearch(None, search.seed, search.guesses, first.stats["num_evals"])
+            builds = first.stats["num_evals"]
+            search = ContinuedSearch(None, search.seed, search.guesses, earlier_builds=builds)
             problem = tree.replace(problem, guess=first.value.reshape(problem.guess.shape))
         options = tree.replace(options, max_steps=search.most_steps(MAX_STEPS))
     solution = _descend(problem, search, options, callback)

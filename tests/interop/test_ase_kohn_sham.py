@@ -120,7 +120,7 @@ def test_symmetry_does_not_hold_an_oxygen_atom_spherical():
     assert atom.get_potential_energy() - free_energy == pytest.approx(0.1 * entropy / 2, abs=1e-4)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_nor_does_it_on_a_mesh():
     atom = Atoms("O", cell=[6, 6, 6], magmoms=[2], pbc=True)
     atom.calc = KohnSham(orbital_cutoff=400, kpts=(2, 2, 2))

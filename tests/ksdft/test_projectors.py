@@ -68,7 +68,7 @@ def test_the_response_of_a_magnet_to_strain_a_projector_and_the_density():
     assert both(0.0)[1] == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_bands_are_added_until_the_highest_are_empty():
     problem = small(bulk("Al"), 6.0, temperature=0.06)
     sol = ksdft.solve(problem)

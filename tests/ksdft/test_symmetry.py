@@ -86,7 +86,7 @@ def test_each_spin_of_an_altermagnet_has_the_levels_of_the_whole_mesh():
     assert abs(up - down).max() > 1e-3
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_second_derivative_along_a_direction_that_breaks_the_symmetry():
     problem = small(bulk("Si"), 7.0, symmetry=True)
     assert problem.basis.present.shape[1] > 250  # so the eigensolver iterates
