@@ -66,7 +66,11 @@ def origin_of(start: PyTree) -> Origin:
 
     def sums(place: int, leaf: Array) -> Origin:
         y = leaf.real + leaf.imag
-        ramp = jnp.linspace(place, place + 1, y.size, dtype=y.dtype).reshape(y.shape)
+        # By axis, so that a sharded y needs no whole array on any device.
+        ramp = place + sum(
+            jax.lax.broadcasted_iota(y.dtype, y.shape, i) / (n * (i + 1))
+            for i, n in enumerate(y.shape)
+        )
         return jnp.stack([abs(y).sum(), y.sum(), jnp.sum(ramp * y)])
 
     leaves = jax.tree.leaves(tree.stop_gradient(start))
