@@ -76,6 +76,15 @@ def stack(members: Iterable[T] | Mapping[Any, T]) -> T:
     return batch.stack(range(len(batch)))
 
 
+def pad(array: Any, sizes: Sequence[int], mode: Any = "constant") -> Any:
+    """To these sizes of the first axes: with zeros, or with the last entry if `mode` is "edge"."""
+    widths = [(0, size - own) for size, own in zip(sizes, array.shape, strict=False)]
+    if not any(more for _, more in widths):
+        return array
+    widths += [(0, 0)] * (array.ndim - len(widths))
+    return (jnp if is_traced(array) else np).pad(array, widths, mode)
+
+
 def require_member(matrix: Any) -> None:
     """`matrix` is one of a problem's own, which in a stack has a third axis."""
     if np.ndim(matrix) > 2:
@@ -120,19 +129,20 @@ class Batch:
             return member
         envelopes = iter(self._envelopes)
 
-        def pad(part: Any) -> Any:
+        def pad_part(part: Any) -> Any:
             return part.pad_to(next(envelopes)) if _is_paddable(part) else part
 
-        return tree.floats_as_arrays(jax.tree.map(pad, member, is_leaf=_is_paddable))
+        return tree.floats_as_arrays(jax.tree.map(pad_part, member, is_leaf=_is_paddable))
 
     def stack(self, indices: Sequence[int]) -> Any:
         first, count = self[indices[0]], len(indices)
         needed = 2 * count * num_bytes(first)  # apart, and then joined
         require_host_memory(f"A stack of {count}", needed, "Use `scfjax.study`, which takes chunks")
         members = [first, *(self[i] for i in indices[1:])]
+        layout = tree.layout(first)
         for i, member in zip(indices, members, strict=True):
-            if tree.layout(member) != tree.layout(members[0]):
-                raise _mismatch((indices[0], i), _describe(members[0]), _describe(member))
+            if tree.layout(member) != layout:
+                raise _mismatch((indices[0], i), _describe(first), _describe(member))
         join = jnp.stack if is_traced(members) else np.stack
         return jax.tree.map(lambda *xs: join(xs) if eqx.is_array(xs[0]) else xs[0], *members)
 

@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..core.algebra import tree
-from ..core.ensembles import Trait
+from ..core.ensembles import Trait, pad
 from ..core.scalars import as_leaf, is_traced
-from ..planewave import System, system
-from ..planewave.padding.arrays import pad
+from ..planewave import System
+from ..planewave.padding import systems
 from .bands.band_count import bands_with_margin
 from .basis.symmetry import Operations, Stars, half_grid_places
 from .basis.unfolding import Unfolding
@@ -27,7 +27,7 @@ from .model import M, Model, Symmetry
 class Envelope(NamedTuple):
     """What padded problems share."""
 
-    system: system.Envelope
+    system: systems.Envelope
     points: int
     waves: int
     bands: int

@@ -1,9 +1,8 @@
 """Atoms in a periodic cell, with their pseudopotentials and a grid."""
 
-import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,31 +19,18 @@ from ..core.scalars import Count, Real, Scalar, as_leaf, is_traced
 from .grid import Grid, Shape, cutoff_of_shape, require_few_enough_points, shape_for_cutoff
 from .ions import geometry
 from .ions.ewald import plan_ewald
-from .ions.pairs import PairPlan, common_plan
+from .ions.pairs import PairPlan
 from .ions.sites import Sites
-from .padding.arrays import pad
-from .padding.species import Slots, Symbols
+from .padding import systems
 from .pseudopotentials.cutoffs import default_cutoff, require_long_enough, warn_if_coarse
 from .pseudopotentials.elements import covalent_radius
 from .pseudopotentials.local import BUILT_IN, AbstractPseudopotential, Tabulated
 from .pseudopotentials.norm_conserving import NormConserving, with_projectors
-from .pseudopotentials.provenance import functionals_of
 from .pseudopotentials.readers import PseudopotentialError, check_element, read_norm_conserving
 
 _EXACT_UP_TO = 128  # atoms; the exact sum then costs about four times the mesh
 Pseudopotentials: TypeAlias = Mapping[str, AbstractPseudopotential | str | os.PathLike[str]]
 T = TypeVar("T")
-
-
-class Envelope(NamedTuple):
-    """What padded systems share. There are no `slots` if they all have the same atoms."""
-
-    atoms: int
-    slots: Slots | None
-    pair_plan: PairPlan
-    has_other_plans: bool
-    has_charge: bool
-    has_default_grid: bool
 
 
 class System(AbstractPaddable):
@@ -243,67 +229,21 @@ class System(AbstractPaddable):
         return tree.replace(self, pair_plan=plan, own_spans=self.own_spans if is_kept else None)
 
     def traits(self) -> dict[str, Trait]:
-        made_for = " and ".join(sorted(functionals_of(self.pseudopotentials))) or "LDA"
-        is_fixed, advice = self.magnetisation is not None, "Give each a `magnetisation`, such as 0."
-        return {
-            "grid": Trait(self.shape, "Pass them through `scfjax.planewave.common_grid`."),
-            "dtype": Trait(self.dtype, "Give their cells and positions one type."),
-            "magnetisation": Trait("a fixed one" if is_fixed else None, advice),
-            "initial_moments": Trait(None if is_fixed else self.initial_moments, advice),
-            "made_for": Trait(made_for, "It sets the default `xc`. Take potentials for one."),
-            "particle_mesh": Trait(self.particle_mesh, "Build each with `particle_mesh=True`."),
-            "devices": Trait(self.mesh, "Build each with the same `devices`."),
-            "slots": Trait(
-                None if self.slots is None else self._atoms_layout(), "Stack the unpadded systems."
-            ),
-        }
-
-    def _atoms_layout(self) -> Any:
-        labels = self.symbols, self.initial_moments, self.positions.shape
-        return labels, tree.layout((self.pseudopotentials, self.slots))
+        return systems.traits(self)
 
     @classmethod
-    def envelope(cls, members: Sequence[Self]) -> Envelope:
-        atoms, first = max(len(own.positions) for own in members), members[0]._atoms_layout()
-        are_alike = all(own._atoms_layout() == first for own in members)
-        plan = common_plan([own.pair_plan for own in members], atoms)
-        return Envelope(
-            atoms,
-            None if are_alike else Slots([(own.pseudopotentials, own.sites) for own in members]),
-            plan,
-            any(own.own_spans is not None or any(own.spans != plan.spans) for own in members),
-            any(own.charge is not None for own in members),
-            all(own.has_default_grid for own in members),
-        )
+    def envelope(cls, members: Sequence[Self]) -> systems.Envelope:
+        return systems.envelope(members)
 
-    def pad_to(self, envelope: Envelope) -> Self:
-        atoms, slots, plan, has_other_plans, has_charge, is_default = envelope
-        charge = as_leaf(0.0) if has_charge and self.charge is None else self.charge
-        system = tree.replace(self, charge=charge, pair_plan=plan, has_default_grid=is_default)
-        system = tree.replace(system, own_spans=self.spans if has_other_plans else None)
-        if slots is None:
-            return system
-        potentials, sites = slots.fill((self.pseudopotentials, self.sites))
-        return tree.replace(
-            system,
-            positions=pad(self.positions, [atoms]),
-            pseudopotentials=potentials,
-            slots=sites,
-            symbols=Symbols.PADDED,
-            initial_moments=self.initial_moments if self.magnetisation is None else None,
-        )
+    def pad_to(self, envelope: systems.Envelope) -> Self:
+        return systems.pad_system(self, envelope)
 
     def masks(self) -> dict[str, Bool[Array | np.ndarray, "..."]]:
         """Which of the `"atoms"` are real."""
-        count = self.num_atoms + np.zeros(self.cell.shape[:-2], int)
-        return {"atoms": np.arange(self.positions.shape[-2]) < count[..., None]}
+        return systems.masks(self)
 
     def work(self) -> float:
-        """Of orbital-free DFT: some 300 FFTs, the structure factor, and Ewald's pairs."""
-        atoms, points, plan = len(self.positions), math.prod(self.shape), self.pair_plan
-        factor = 3000 * atoms if self.particle_mesh else 4 * atoms * points
-        pairs = atoms * min(27 * plan.capacity, atoms) * math.prod(2 * n + 1 for n in plan.images)
-        return 1500 * points * math.log2(points) + factor + 100 * pairs
+        return systems.work(self)
 
 
 def common_grid(members: Iterable[T]) -> list[T]:
@@ -312,15 +252,15 @@ def common_grid(members: Iterable[T]) -> list[T]:
     They can then be stacked. A problem keeps its orbitals' plane waves, and so their cutoff.
     """
     given: list[Any] = list(members)
-    systems = [getattr(member, "system", member) for member in given]
-    for member, system in zip(given, systems, strict=True):
+    solids = [getattr(member, "system", member) for member in given]
+    for member, system in zip(given, solids, strict=True):
         if not hasattr(member, "with_grid"):
             raise TypeError(
                 f"`common_grid` takes systems or problems of `ksdft`, got {type(member).__name__}. "
                 "`scfjax.interop.ase.system` makes a system of ASE's atoms."
             )
         system.require_single()
-    shape = [max(sizes) for sizes in zip(*(system.shape for system in systems), strict=True)]
+    shape = [max(sizes) for sizes in zip(*(system.shape for system in solids), strict=True)]
     return [member.with_grid(shape) for member in given]
 
 

@@ -11,13 +11,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..core.algebra import tree
 from ..core.checks import num_bytes
-from ..core.ensembles import Trait
-from ..core.scalars import is_traced
+from ..core.ensembles import Trait, pad
 from .energies import CoarseIntegrals, FittedHartreeFock, MeanField, PackedHartreeFock, Quadrature
 from .orbitals import Sizes
 
@@ -114,10 +112,10 @@ def envelope(members: Sequence["Problem"]) -> Envelope:
     return outline._replace(shapes=shapes, bounds=bounds if np.any(sizes != sizes[0]) else None)
 
 
-def pad(problem: "Problem", envelope: Envelope) -> "Problem":
+def pad_problem(problem: "Problem", envelope: Envelope) -> "Problem":
     shapes = iter(envelope.shapes)
     padded = jax.tree.map(
-        lambda x: fill_with_zeros(x, next(shapes)) if eqx.is_array(x) else x,
+        lambda x: pad(x, next(shapes)) if eqx.is_array(x) else x,
         _in_one_structure(problem, envelope),
         is_leaf=_is_closed(problem),
     )
@@ -143,14 +141,6 @@ def work(problem: "Problem") -> float:
     """A build reads each stored number once or twice."""
     one_product = problem.guess.size * len(problem.overlap)
     return float(_BUILDS * (num_bytes(problem.energy) + _PRODUCTS * one_product))
-
-
-def fill_with_zeros(array: Any, shape: tuple[int, ...]) -> Any:
-    """NumPy keeps float64 while JAX's x64 setting is off."""
-    if array.shape == shape:
-        return array
-    xp: Any = jnp if is_traced(array) else np
-    return xp.pad(array, [(0, new - old) for old, new in zip(array.shape, shape, strict=True)])
 
 
 def _in_one_structure(problem: "Problem", envelope: Envelope) -> "Problem":

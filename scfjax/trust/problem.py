@@ -257,7 +257,7 @@ class Problem(AbstractPaddable):
         return padding.envelope(members)
 
     def pad_to(self, envelope: padding.Envelope) -> "Problem":
-        return padding.pad(self, envelope)
+        return padding.pad_problem(self, envelope)
 
     def work(self) -> float:
         return padding.work(self)

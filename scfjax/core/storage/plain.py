@@ -23,8 +23,8 @@ SCALARS = (type(None), bool, int, float, str)
 def _parts(node: Any) -> dict[Any, Any] | list[Any] | tuple[Any, ...] | None:
     """What a node holds, or None for a leaf. No static field but a method, and no bound one."""
     if isinstance(node, eqx.Module):
-        fields = [f for f in dataclasses.fields(node) if f.name not in bound_fields(node)]
-        values = {f: getattr(node, f.name) for f in fields}
+        bound = bound_fields(node)
+        values = {f: getattr(node, f.name) for f in dataclasses.fields(node) if f.name not in bound}
         return {
             field.name: value
             for field, value in values.items()

@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ...core.algebra import matmul, tree
 from ...core.devices import on_every
+from ...core.ensembles import pad
 from ...planewave import Grid
 from ...planewave.grid import Shape
-from ...planewave.padding.arrays import pad
 from .batches import point_workspace
 from .kpoint_loops import KPointLoop
 from .orbitals import Levels, join, split

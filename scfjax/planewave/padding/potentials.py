@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.algebra import tree
+from ...core.ensembles import pad
 from ...core.scalars import Count, Flag, Real
 from ..pseudopotentials.local import AbstractPseudopotential, Tabulated
 from ..pseudopotentials.norm_conserving import AbstractChannel, NormConserving, channels_of
-from .arrays import pad
 
 T = TypeVar("T")
 

@@ -9,11 +9,11 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from ...core.ensembles import pad
 from ..ions.sites import Sites
 from ..pseudopotentials.local import AbstractPseudopotential
 from ..pseudopotentials.norm_conserving import NormConserving
 from ..pseudopotentials.provenance import functionals_of
-from .arrays import pad
 from .potentials import CommonForm
 
 Potentials = Mapping[str, AbstractPseudopotential]

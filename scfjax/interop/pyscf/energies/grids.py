@@ -13,9 +13,10 @@ from pyscf import dft
 
 from ....core.algebra import tree
 from ....core.derivatives import Operation, call_host
+from ....core.ensembles import pad
 from ....trust.energies import Quadrature
 from ....trust.energies.quadrature import BasisValues
-from ....trust.padding import AbstractHostPart, fill_with_zeros
+from ....trust.padding import AbstractHostPart
 from ..mean_field import Movable
 from ..mean_field.guesses import guess_at
 from ..mean_field.kinds import atom_of_each_function
@@ -127,7 +128,7 @@ def _compute_basis(
     def on_host(points: np.ndarray, positions: np.ndarray) -> list[np.ndarray]:
         movable = molecules[int(positions[0, 0])]
         mol = movable.builder(positions[1 : movable.mf.mol.natm + 1]).mf.mol
-        return [fill_with_zeros(_on_blocks(mol, order, points), shape)]
+        return [pad(_on_blocks(mol, order, points), shape)]
 
     size, label = max(m.mf.mol.nao for m in molecules), " ".join(m.label for m in molecules)
     shape = len(points), len(_components(order)), size, points.shape[1]

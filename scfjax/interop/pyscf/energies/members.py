@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ....core.derivatives import Direction
+from ....core.ensembles import pad
 from ....core.scalars import is_traced
-from ....trust.padding import fill_with_zeros
 from .partials import Partials
 
 
@@ -40,7 +40,7 @@ class OneOf(Partials):
     def value_and_slope(self, density: np.ndarray, x: np.ndarray) -> tuple[Any, np.ndarray]:
         member, real = self._choose(x)
         value, slope = member.value_and_slope(density[real[0]], x[real[1]])
-        return value, fill_with_zeros(slope, density.shape)
+        return value, pad(slope, density.shape)
 
     def derivative(self, point: list[np.ndarray], by: int, along: list[Direction]) -> np.ndarray:
         (member, real), result = self._choose(point[1]), np.zeros_like(point[by])
