@@ -4,7 +4,7 @@ python benchmarks/trust_learned.py
 
 It was shaped and trained on compounds of H, Li, Be, C, N, O, F, P, S and Cl, in Hartree-Fock, PBE
 and B3LYP. Builds are Fock matrices: the responses of the stability analysis are left out. Energies
-within 2e-5 Hartree count as equal.
+within 2e-5 Hartree count as equal. CuF and AgH go without the model, as all transition metals do.
 """
 
 import itertools

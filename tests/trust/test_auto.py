@@ -63,11 +63,11 @@ def test_the_rhodium_complex_from_the_core_guess():
 
 @pytest.mark.slow
 def test_the_distorted_rhodium_complex_where_the_papers_methods_fail():
-    """It has many minima, and rounding chooses the path, so neither energy nor count is held."""
+    """It has many minima. The coarse response would lead to one that is 2.3 mHa higher."""
     mf = rhodium_complex(2)
     sol = scfjax_pyscf.solve(mf, tol=1e-5)
     assert sol.stable and np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ)) < 1e-4
-    assert mf.energy_tot() < -5698.8694  # where OD-DGTR stands after 1500 builds
+    assert mf.energy_tot() < -5698.8798  # OD-DGTR stands at -5698.8693 after 1500 builds
 
 
 @pytest.mark.thorough

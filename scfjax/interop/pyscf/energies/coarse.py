@@ -9,7 +9,7 @@ from pyscf.data import radii
 
 from ....core.derivatives import call_host
 from ....trust.energies import CoarseIntegrals
-from ..mean_field import Movable, is_open, is_periodic, is_smeared
+from ..mean_field import Movable, is_periodic, is_smeared
 from ..mean_field.kinds import atom_of_each_function, has_own_potential
 from .integrals import Exchange
 
@@ -29,7 +29,7 @@ def coarse_integrals(mf: Any, positions: Any, xc: Any, memory: float) -> CoarseI
     if is_model or is_periodic(mf) or is_smeared(mf) or has_own_potential(mf) or mol.omega:
         return None
     count, pairs = _auxiliary(mol).nao, size * (size + 1) // 2
-    if 8 * count * pairs > max(memory, _ALWAYS_HELD) or _has_many_minima(mf):
+    if 8 * count * pairs > max(memory, _ALWAYS_HELD) or _has_many_minima(mol):
         return None
     if positions is None:
         arrays: Any = _arrays(mol)
@@ -47,10 +47,12 @@ def coarse_integrals(mf: Any, positions: Any, xc: Any, memory: float) -> CoarseI
     return integrals if xc is None else integrals.for_functional(xc)
 
 
-def _has_many_minima(mf: Any) -> bool:
-    """An open d or f shell has, and the coarse response at times leads to a higher one."""
-    has_metal = any(gto.charge(element) in _D_AND_F_BLOCKS for element in mf.mol.elements)
-    return has_metal and is_open(mf)
+def _has_many_minima(mol: Any) -> bool:
+    """A d or f shell can be partly filled in many ways, whether or not its electrons are paired.
+
+    The coarse response at times leads to a higher one of those minima.
+    """
+    return any(gto.charge(element) in _D_AND_F_BLOCKS for element in mol.elements)
 
 
 def _auxiliary(mol: Any) -> Any:
