@@ -11,18 +11,10 @@ import scfjax
 from scfjax import trust, xc
 from scfjax.core.algebra import tree
 from scfjax.interop import pyscf as scfjax_pyscf
-from scfjax.trust.orbitals import Sites
 from tests.molecules import coarse, molecule, ordinary
 
 BROMIDE = "H 0 0 0; Br 0.3 0.5 1.29"
-
-
-@eqx.filter_jit
-def modelled(problem, change):
-    """δF for δD, both in the atomic orbitals."""
-    frame = problem.frame()
-    response = trust.CoarseResponse().bind(problem.coarse, frame, Sites.of(frame, problem.sites))
-    return frame.dual @ response(frame.dual.T @ change @ frame.dual) @ frame.dual.T / 2
+modelled = eqx.filter_jit(trust.CoarseResponse().predict)
 
 
 def polarisation(mf):
@@ -62,10 +54,13 @@ def test_it_follows_the_functional_and_is_left_out_where_it_would_not_hold():
     assert scfjax_pyscf.problem(own).coarse is None
 
 
-def test_open_shell_metals_go_without_it_and_still_stack_with_others():
-    mols = molecule("Ti 0 0 0", "sto-3g", spin=2), molecule(basis="sto-3g")
-    metal, water = (scfjax_pyscf.problem(scf.UHF(mol)) for mol in mols)
+@pytest.mark.parametrize(("kind", "spin"), [(scf.UHF, 2), (scf.RHF, 0)])
+def test_transition_metals_go_without_it_and_still_stack_with_others(kind, spin):
+    mols = molecule("Ti 0 0 0", "sto-3g", spin=spin), molecule(basis="sto-3g")
+    metal, water = (scfjax_pyscf.problem(kind(mol)) for mol in mols)
     assert metal.coarse is None
+    with pytest.raises(ValueError, match="no `coarse` integrals"):
+        trust.CoarseResponse().predict(metal, metal.guess)
     assert scfjax.stack([metal, water]).coarse.moments.any((1, 2)).tolist() == [False, True]
 
 

@@ -19,6 +19,7 @@ from ...core.scalars import Real, number
 from ..energies import CoarseIntegrals, Matrices
 from ..energies.hartree_fock import pack_density, pair_indices
 from ..orbitals import Frame, Sites, sandwich
+from ..problem import Problem
 
 Response: TypeAlias = Callable[[Matrices], Matrices]
 """From a change of D to that of ∇E, in the frame's basis."""
@@ -42,15 +43,15 @@ class CoarseResponse(eqx.Module):
     """
 
     _: dataclasses.KW_ONLY
-    coulomb: Real = number(0.936, low=0, closed=True)
-    fitted_exchange: Real = number(0.068, low=0, closed=True)
-    charge_contact: Real = number(0.5, low=0, closed=True)
-    spin_contact: Real = number(0.686, low=0, closed=True)
-    exact_contact: Real = number(0.478, low=0, closed=True)
-    near_exchange: Real = number(0.317, low=0, closed=True)
-    near_spread: Real = number(0.156, low=0)
-    far_exchange: Real = number(0.673, low=0, closed=True)
-    far_spread: Real = number(1.497, low=0)
+    coulomb: Real = number(0.946, low=0, closed=True)
+    fitted_exchange: Real = number(0.029, low=0, closed=True)
+    charge_contact: Real = number(0.499, low=0, closed=True)
+    spin_contact: Real = number(0.528, low=0, closed=True)
+    exact_contact: Real = number(0.73, low=0, closed=True)
+    near_exchange: Real = number(0.137, low=0, closed=True)
+    near_spread: Real = number(0.045, low=0)
+    far_exchange: Real = number(1.16, low=0, closed=True)
+    far_spread: Real = number(2.196, low=0)
 
     def bind(self, integrals: CoarseIntegrals, frame: Frame, sites: Sites) -> Response:
         """The response of one molecule."""
@@ -64,6 +65,14 @@ class CoarseResponse(eqx.Module):
             return frame.occupancy * (sandwich(frame.basis, fitted) - exchanged)
 
         return response
+
+    def predict(self, problem: Problem, change: Matrices) -> Matrices:
+        """δF for a symmetric δD, both in the problem's basis and with a spin axis."""
+        if problem.coarse is None:
+            raise ValueError("This problem has no `coarse` integrals, and so no model of δF.")
+        frame = problem.frame()
+        response = self.bind(problem.coarse, frame, Sites.of(frame, jnp.asarray(problem.sites)))
+        return sandwich(frame.dual.T, response(sandwich(frame.dual, change))) / frame.occupancy
 
     def _fitted_potential(
         self, integrals: CoarseIntegrals, moments: Float[Array, "spins auxiliary"]
