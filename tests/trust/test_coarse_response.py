@@ -122,5 +122,6 @@ def test_unrolled_derivatives_at_degenerate_levels_are_those_of_finite_differenc
         )
 
     x = np.array([0.9, 0.5, 1.5, 0.5])
-    differences = [(progress(x + h)[0] - progress(x - h)[0]) / 2e-4 for h in 1e-4 * np.eye(4)]
+    # Rounding moves the logarithm of so small a residual by 2e-7, too much for a shorter step.
+    differences = [(progress(x + h)[0] - progress(x - h)[0]) / 4e-3 for h in 2e-3 * np.eye(4)]
     np.testing.assert_allclose(progress(x)[1], differences, rtol=1e-3, atol=1e-4)
