@@ -103,13 +103,20 @@ def traits(problem: "Problem") -> dict[str, Trait]:
 def envelope(members: Sequence["Problem"]) -> Envelope:
     host_parts = list(zip(*map(_host_parts, members), strict=True))
     coarse = next((member.coarse for member in members if member.coarse is not None), None)
-    no_coarse = jax.tree.map(lambda x: np.zeros((0,) * x.ndim, x.dtype), coarse)
+    no_coarse = coarse and _zeros_for_basis(coarse, max(len(m.overlap) for m in members))
     outline = Envelope(host_parts, max(len(m.other_guesses) for m in members), no_coarse, [], None)
     arrays = zip(*(_arrays(_in_one_structure(member, outline)) for member in members), strict=True)
     shapes = [tuple(np.max([x.shape for x in each], axis=0).tolist()) for each in arrays]
     sizes = np.array([(*member.span.shape, *member.most_occupied) for member in members])
     bounds = tuple(sizes.min(0)[2:].tolist()), tuple(sizes.max(0)[2:].tolist())
     return outline._replace(shapes=shapes, bounds=bounds if np.any(sizes != sizes[0]) else None)
+
+
+def _zeros_for_basis(coarse: CoarseIntegrals, size: int) -> CoarseIntegrals:
+    """They set the padded shapes too, since the largest basis may belong to one without."""
+    empty = jax.tree.map(lambda x: np.zeros((0,) * x.ndim, x.dtype), coarse)
+    shapes = {"moments": (0, size * (size + 1) // 2), "centres": (size, 3), "spreads": (size,)}
+    return tree.replace(empty, **{k: pad(getattr(empty, k), x) for k, x in shapes.items()})
 
 
 def pad_problem(problem: "Problem", envelope: Envelope) -> "Problem":

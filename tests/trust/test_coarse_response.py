@@ -61,7 +61,10 @@ def test_transition_metals_go_without_it_and_still_stack_with_others(kind, spin)
     assert metal.coarse is None
     with pytest.raises(ValueError, match="no `coarse` integrals"):
         trust.CoarseResponse().predict(metal, metal.guess)
-    assert scfjax.stack([metal, water]).coarse.moments.any((1, 2)).tolist() == [False, True]
+    both = scfjax.stack([metal, water])  # the metal has the larger basis
+    changes = eqx.filter_vmap(modelled)(both, both.guess)
+    assert not changes[0].any()
+    np.testing.assert_allclose(changes[1, :, :7, :7], modelled(water, water.guess), atol=1e-10)
 
 
 def test_a_solver_that_was_stored_without_it_opens(tmp_path, monkeypatch):
