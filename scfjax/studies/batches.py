@@ -132,17 +132,22 @@ def _flat(array: np.ndarray) -> np.ndarray:
     return array.reshape(-1, *array.shape[2:])
 
 
+def solves_at_once(needed: float, limit: float) -> int:
+    return max(min(int(limit // needed), architecture.current().ensemble_size(needed)), 1)
+
+
+def even_chunk(count: int, most: int) -> int:
+    """The size of the fewest equal chunks that hold `count`."""
+    return math.ceil(count / math.ceil(count / most))
+
+
 def _plan(counts: tuple[int, int], needed: int, limit: float, devices: int) -> _Split:
     hardware, axis = architecture.current(), int(counts[1] >= counts[0])
-    room = max(min(int(limit // needed), hardware.ensemble_size(needed)), 1)
+    room = solves_at_once(needed, limit)
     shares = [math.ceil(n / devices) if i == axis else n for i, n in enumerate(counts)]
-
-    def even(count: int, most: int) -> int:
-        return math.ceil(count / math.ceil(count / most))
-
     # Settings come first, because they share their problem's arrays.
-    columns = even(shares[1], room)
-    rows = even(shares[0], room // columns)
+    columns = even_chunk(shares[1], room)
+    rows = even_chunk(shares[0], room // columns)
     sizes = (rows, columns * devices) if axis else (rows * devices, columns)
     return _Split(sizes, axis, hardware.is_cpu and needed > IN_TURNS_ABOVE)
 

@@ -122,8 +122,9 @@ def _energies_recur(
     if any("energy" not in piece["data"] or piece["at"].max() >= size for piece in pieces):
         return False
     stored = energies(pieces)
-    errors = abs(energies(solve_again(np.isfinite(stored))) - stored)
-    return bool(np.isfinite(errors).any() and np.nanmax(errors) < _SAME_ENERGY)
+    known = np.isfinite(stored)
+    errors = abs(energies(solve_again(known)) - stored)[known]
+    return bool(known.any() and np.all(errors < _SAME_ENERGY))
 
 
 @functools.cache

@@ -108,8 +108,9 @@ def test_problems_that_another_version_held_in_other_arrays_are_known_by_their_e
     options = {"path": tmp_path / "study.npz", "solve": halve, "grid": {"beta": [1.0, 2.0]}}
     first = run(problems=[{"a": 1.0}, {"a": 2.0}], **options)
     monkeypatch.setattr(ledger, "_code", lambda: "a later release")
-    with pytest.raises(CheckpointError, match="other problems"):
-        run(problems=[{"a": 1.0, "b": 0.0}, {"a": 2.1, "b": 0.0}], **options)
+    for other in (2.1, np.nan):  # The last has no solution.
+        with pytest.raises(CheckpointError, match="other problems"):
+            run(problems=[{"a": 1.0, "b": 0.0}, {"a": other, "b": 0.0}], **options)
     with pytest.warns(UserWarning, match="another version"):
         again = run(problems=[{"a": 1.0, "b": 0.0}, {"a": 2.0, "b": 0.0}], **options)
     np.testing.assert_equal(again.data, first.data)

@@ -11,7 +11,7 @@ from ...core import architecture
 from ...core.checks import limit_for_each, require_memory
 from ...core.ensembles import Batch, sort_into_buckets
 from ...core.loop import solver_jit
-from ..batches import IN_TURNS_ABOVE
+from ..batches import IN_TURNS_ABOVE, even_chunk, solves_at_once
 
 _FEW = 16  # members, for which `vmap` costs a CPU more to compile than it saves
 
@@ -68,5 +68,4 @@ def _chunk_size(count: int, needed: float, memory_limit: float | None) -> int:
     require_memory("One solve of this tuning", needed, limit, "Use smaller problems")
     if hardware.is_cpu and (count <= _FEW or needed > IN_TURNS_ABOVE):
         return 1
-    room = min(int(limit // needed), hardware.ensemble_size(needed))
-    return -(-count // -(-count // room))
+    return even_chunk(count, solves_at_once(needed, limit))
