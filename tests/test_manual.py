@@ -42,3 +42,12 @@ def test_runs(path, tmp_path):
         [found] = re.findall(r"Held out: (\d+) .* and (\d+) tuned", output)
         for count, heading in zip(found, ("Published settings", "Tuned"), strict=True):
             hold(int(count), "tuning/examples", path.name, heading)
+
+
+@pytest.mark.slow
+def test_long_blocks_run(tmp_path):
+    """Those marked `py` are too slow for CI. On other pages they are sketches."""
+    text = (ROOT / "docs/ensembles.md").read_text(encoding="utf-8")
+    code = "\n".join(re.findall(r"```py(?:thon)?\n(.*?)```", text, re.S))
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)

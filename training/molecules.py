@@ -1,5 +1,7 @@
 """Train the model of the response with which `trust.Auto` saves builds.
 
+python training/molecules.py
+
 It learns from small molecules of the G2 set in Hartree-Fock, PBE and B3LYP. Least squares fit it to
 products with their exact orbital Hessians, and `tune` then refines it through the solver, judged on
 other molecules. `benchmarks/trust_learned.py` tests the result on some that are in neither list.

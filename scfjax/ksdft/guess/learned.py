@@ -29,7 +29,7 @@ class Bonding(eqx.Module):
     local potential, the result is that of `overlapping_atoms`.
 
     Attributes:
-        network: The weights. `examples/learn_defaults.py` has the recipe of the default ones.
+        network: The weights. `training/solids.py` trains the default ones.
     """
 
     network: Network = eqx.field(default_factory=lambda: Network.stored("bonding"))

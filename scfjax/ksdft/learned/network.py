@@ -28,7 +28,7 @@ class Network(eqx.Module):
 
     @staticmethod
     def stored(name: str) -> "Network":
-        """`"bonding"` or `"response"`. `examples/learn_defaults.py` has their recipe."""
+        """`"bonding"` or `"response"`, which `training/solids.py` trains."""
         log_widths, *layers = _read(name)
         return Network(layers, log_widths)
 

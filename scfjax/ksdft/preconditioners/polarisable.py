@@ -35,7 +35,7 @@ _LOOSER = 4.0  # the tolerance of the exchange term's solve, over that of the fi
 
 
 class Response(eqx.Module):
-    """What `Polarisable` has learned, in atomic units. `examples/learn_defaults.py` trains it.
+    """What `Polarisable` has learned, in atomic units. `training/solids.py` fits the network.
 
     Attributes:
         polarisability: Of the higher bands at a density of 0.1, before the network's factors.

@@ -28,7 +28,7 @@ _LEAST_SPREAD = 1e-4  # bohr²; padding has none
 
 
 class CoarseResponse(eqx.Module):
-    """The numbers of that model, which `examples/learn_molecules.py` has trained.
+    """The numbers of that model, which `training/molecules.py` has trained.
 
     Attributes:
         coulomb: The weight of the fitted Coulomb repulsion.
