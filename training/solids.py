@@ -128,10 +128,8 @@ if __name__ == "__main__":
     groups = random_problems(MATERIALS, seed=0)
     starts, responses = zip(*(x for group in groups for x in samples_of(group)), strict=True)
 
-    sizes, widths = (
-        [(9, 24), *[(24, 8), (32, 48)] * 2, (24, 1)],
-        [0.07, 0.12, 0.2, 0.35, 0.6, 1, 1.6, 2.5],
-    )
+    sizes = [(9, 24), *[(24, 8), (32, 48)] * 2, (24, 1)]
+    widths = [0.07, 0.12, 0.2, 0.35, 0.6, 1, 1.6, 2.5]
     network = random_network(sizes, [1, *widths, *widths])
     train("bonding", start_cost, network, starts, steps=60_000, rate=0.004, decay=0.03)
 

@@ -10,7 +10,7 @@ import pytest
 from ase.build import bulk
 
 import scfjax
-from scfjax import ksdft
+from scfjax import ksdft, mixers
 from scfjax.interop.ase import system
 from scfjax.planewave import HARTREE, common_grid
 from tests.ofdft.test_stacking import assert_own
@@ -145,8 +145,11 @@ def test_spin_at_gamma_with_tabulated_analytic_and_local_potentials():
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"adjoint": scfjax.Unrolled(), "max_steps": 2}])
 def test_derivatives_of_the_density(options):
+    """`Polarisable` sees the further bands of a stack, and so takes other steps to the same end."""
+    mixer = mixers.Auto(preconditioner=ksdft.Kerker()) if options else None
+
     def loss(problem):
-        sol = ksdft.solve(problem, tol=1e-9, throw=False, **options)
+        sol = ksdft.solve(problem, mixer, tol=1e-9, throw=False, **options)
         return jnp.sum(sol.density**2 * jnp.cos(jnp.arange(sol.density.shape[0])))
 
     @eqx.filter_jit
