@@ -18,7 +18,7 @@ from ..checks import require_count, require_instance
 from ..derivatives import AbstractAdjoint, Implicit, LinearSolver
 from ..outcome import RESULTS, Solution, never_throw
 from ..scalars import Real
-from ..storage import unfinished_state
+from ..storage import earlier_state, unfinished_state
 from .compiling import is_transformed
 from .progress import Progress
 
@@ -33,6 +33,8 @@ class SolveOptions(TypedDict, total=False):
         tol: The bound on `residual_norm`. The default fits the family and the floating-point type.
         max_steps: The limit on evaluations, and the length of the history.
         resume: A `Solution` of the same problem and solver that ran out of steps, to go on from.
+        warm_start: A `Solution` of a nearby problem by the same solver. The solve starts from its
+            value, with what the solver has learned there.
         adjoint: How to differentiate the solve. Default: `Implicit()`.
         throw: Raise if the solve or its derivative fails, as is the default. Otherwise see the
             solution's `result`.
@@ -42,6 +44,7 @@ class SolveOptions(TypedDict, total=False):
     tol: Real | None
     max_steps: int
     resume: Solution | None
+    warm_start: Solution | None
     adjoint: AbstractAdjoint
     throw: bool
     progress: Progress
@@ -49,7 +52,13 @@ class SolveOptions(TypedDict, total=False):
 
 def default_options(max_steps: int) -> SolveOptions:
     return SolveOptions(
-        tol=None, max_steps=max_steps, resume=None, adjoint=Implicit(), throw=True, progress=False
+        tol=None,
+        max_steps=max_steps,
+        resume=None,
+        warm_start=None,
+        adjoint=Implicit(),
+        throw=True,
+        progress=False,
     )
 
 
@@ -86,6 +95,7 @@ class Options(eqx.Module):
 
     Attributes:
         stored: The state to go on from, as plain data, or None.
+        warm: The state of the `warm_start`, likewise. Only a solve's first state depends on it.
         derivative_throws: Whether a derivative that fails raises. It is False where none can be
             taken, so that a plain call compiles once for both values of `throw`.
     """
@@ -93,6 +103,7 @@ class Options(eqx.Module):
     tol: Real
     adjoint: AbstractAdjoint
     stored: Any
+    warm: Any
     progress: Progress
     max_steps: int = eqx.field(static=True)
     derivative_throws: bool = eqx.field(static=True)
@@ -112,6 +123,7 @@ class Options(eqx.Module):
             default_tolerance(given["tol"], like, *tolerances),
             given["adjoint"],
             unfinished_state(given["resume"]),
+            earlier_state(given["warm_start"]),
             given["progress"],
             int(given["max_steps"]),
             bool(given["throw"]) and not never_throw.value and is_transformed(),

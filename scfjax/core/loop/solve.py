@@ -70,7 +70,7 @@ class AbstractSolve(eqx.Module, Generic[S]):
         if not options.implicit or (is_staged() and bookmarks is None):
             return stages.whole(self, options)
         prepared, structure, run = stages.begin(self, options)
-        shared = _Shared(self, prepared, tree.replace(options, stored=None), structure)
+        shared = _Shared(self, prepared, tree.replace(options, stored=None, warm=None), structure)
 
         def stretch(run: Leaves, steps: Count) -> tuple[Leaves, Flag]:
             return stages.advance((shared, steps), run)

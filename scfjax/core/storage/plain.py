@@ -136,6 +136,26 @@ def unfinished_state(resume: Solution | None) -> Any:
     return state
 
 
+def earlier_state(warm_start: Solution | None) -> Any:
+    """The state at the end of an earlier solve, as plain data. None if that has dropped it."""
+    if warm_start is None:
+        return None
+    if not isinstance(warm_start, Solution):
+        raise TypeError(
+            f"`warm_start` must be a Solution, got {type(warm_start).__name__}. A start alone is "
+            "passed as `y0`."
+        )
+    return tree.stop_gradient(to_plain(warm_start.state))
+
+
+def restore_warm(earlier: Any, like: T) -> T:
+    """An `earlier_state`, or a part of one, in the form of its counterpart in a new state."""
+    try:
+        return restore(in_working_precision(earlier), like)
+    except CheckpointError as error:
+        raise ValueError(f"`warm_start` does not fit this solve. {error}") from None
+
+
 def restore_state(stored: Any, fresh: T, is_own: Callable[[T], Flag] | None) -> T:
     """The `unfinished_state` in the form of a new state, whose tolerances stay.
 
