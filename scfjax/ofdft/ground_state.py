@@ -1,6 +1,7 @@
 """The ground state of a system."""
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 import jax
@@ -9,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from ..core import outcome
-from ..core.algebra import Closure, epsilon
+from ..core.algebra import Closure, cast, epsilon, tree
 from ..core.checks import limit_for_each, require_instance, require_memory, require_range
 from ..core.derivatives import refuse_short_path
 from ..core.loop import AbstractSolve, Loop, Options, Run, SolveOptions, with_solve_options
@@ -25,6 +26,7 @@ from .kinetic import AbstractKinetic
 from .minimisers.auto import Auto
 from .minimisers.base import AbstractMinimiser
 from .minimisers.state import is_state_of
+from .minimisers.warm_start import WarmStart
 from .terms import density_shape
 
 if TYPE_CHECKING:
@@ -39,6 +41,8 @@ class Solution(outcome.Solution):
         terms: The same term by term, such as `"kinetic"` and `"hartree"`.
         density: Electrons per bohr³ on the grid, with a leading axis of two if there is spin.
         chemical_potential: dE/dN, for each spin if there is spin.
+        cell: The system's.
+        positions: The system's. They tell a warm start how far the atoms have moved.
     """
 
     if TYPE_CHECKING:
@@ -47,6 +51,8 @@ class Solution(outcome.Solution):
         terms: dict[str, Scalar]
         density: Field
         chemical_potential: Float[Array, "*spins"]
+        cell: Float[Array, "3 3"]
+        positions: Float[Array, "atoms 3"]
 
 
 @with_solve_options(max_steps=500)
@@ -67,7 +73,8 @@ def minimise(
         functional: A `Functional`, or just its kinetic functional. Default: WGC99.
         solver: One of this package's minimisers, or one of optimistix's. Default: `Auto()`.
         y0: A starting φ = √ρ, such as an earlier solution's `value`. None, or all zeros,
-            stands for the solver's own start.
+            stands for the solver's own start. A `warm_start` comes before either, unless it has
+            failed or the atoms have moved far since.
         energy_tol: Stop when three successive iterations each change the energy by less than
             this, in Hartree. With both tolerances, the first that is met ends the solve.
         memory_limit: Refuse a solve estimated to need more bytes than this on a device. Default:
@@ -87,6 +94,8 @@ def minimise(
     _require_memory(system, functional, minimiser, memory_limit)
     warn_if_made_for_another(system.pseudopotentials, functional.xc_name)
     checked = Options.of(options, system.dtype, (1e-6, 1e-4) if energy_tol is None else (0, 0))
+    if (earlier := options.get("warm_start")) is not None:
+        checked = tree.replace(checked, warm=WarmStart.of(earlier, checked.warm, system))
     least_change = as_leaf(0.0 if energy_tol is None else energy_tol)
     solution = _Minimisation(system, functional, minimiser, y0, least_change).run(checked)
     return finish(
@@ -126,8 +135,9 @@ class _Minimisation(AbstractSolve[Solution]):
     def loop(self, prepared: Problem, options: Options) -> Loop:
         given = self.solver, self.y0, options.tol, self.energy_tol
         solver, y0, tol, energy_tol = options.adjoint.guard(given)
+        init = solver.init if options.warm is None else partial(options.warm.first_state, solver)
         return Loop(
-            start=lambda: solver.init(prepared, y0, tol=tol, energy_tol=energy_tol),
+            start=lambda: init(prepared, y0, tol=tol, energy_tol=energy_tol),
             step=Partial(lambda solver, *args: solver.step(*args), solver, prepared),
             conclude=lambda run: _solution(self.system, self.functional, run, options),
             is_own=lambda state: is_state_of(prepared, state),
@@ -156,4 +166,5 @@ def _solution(system: System, functional: Functional, run: Run, options: Options
         outputs = refuse_short_path(outputs, solution, run.state.stopping.tol, system)
     phi, density, terms, multiplier = outputs
     found = {"energy": energy, "terms": terms, "density": density}
+    found |= cast({"cell": system.cell, "positions": system.positions}, system.dtype)
     return Solution.of(solution, value=phi, chemical_potential=multiplier[..., 0, 0, 0], **found)

@@ -7,6 +7,7 @@
 # density.py         A density, and the fields that derive from it
 # xc.py              Exchange and correlation
 # lindhard.py        The response of the uniform gas
+# extrapolation.py   Weights for the solutions at past geometries
 # padding/           Different systems in arrays of one layout
 
 from . import lindhard

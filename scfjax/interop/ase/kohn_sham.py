@@ -1,5 +1,6 @@
 """The plane-wave Kohn-Sham map as an ASE calculator."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NoReturn
 
@@ -19,13 +20,14 @@ from ...ksdft.bands.band_count import with_bands_of
 from ...ksdft.basis.kpoints import KMesh, as_mesh
 from ...ksdft.basis.plane_waves import least_shape
 from ...ksdft.guess.cutoffs import default_cutoff
-from ...ksdft.guess.extrapolation import extrapolate_density
+from ...ksdft.guess.extrapolation import Past
 from ...ksdft.guess.open_shells import split_open_shells
 from ...ksdft.postprocess.energies import accurate_levels, energy_at_zero_smearing
 from ...ksdft.postprocess.moments import atomic_moments
 from ...mixers.fixed_point import as_mixer
 from ...mixers.space import as_operator
 from ...planewave import BOHR, HARTREE, System, lda
+from ...planewave.extrapolation import is_near
 from ...planewave.ions.geometry import check_cell
 from ...planewave.pseudopotentials.provenance import AUTO, common_functional
 from ...planewave.system import load_potentials
@@ -34,10 +36,11 @@ from .boundaries import require_isolated, require_weak_dipole
 from .calculator import DensityCalculator
 from .parameters import restore_devices, restore_setting
 from .sampling import Potentials, Sampling
-from .structures import initial_moments, is_near, require_stated_charge
+from .structures import initial_moments, require_stated_charge
 
 _ENERGY_TOL = 5e-11  # Hartree, which is 1e-10 Rydberg
 _LOWER = 1e-6  # Hartree, by which a state with less symmetry must win
+_NUDGE = 0.01  # bohr, a move that shows which symmetry the velocities keep
 _MIXERS = {name: getattr(mixers, name) for name in mixers.__all__} | {
     name: getattr(ksdft, name)
     for name in ("Kerker", "Dielectric", "LDOS", "Polarisable", "Response", "LongWaves")
@@ -52,10 +55,10 @@ _REFUSED = {
 class KohnSham(DensityCalculator):
     """A Kohn-Sham calculator in plane waves. It computes in float64, whatever JAX's settings are.
 
-    There is spin if any atom has an initial magnetic moment. After a small move it starts from the
-    last density and orbitals. It keeps its k-mesh until a lattice vector has changed by a tenth,
-    and its grid likewise while that holds the density. Forces and stress are the slopes of
-    `free_energy`, and `energy` is extrapolated to zero smearing.
+    There is spin if any atom has an initial magnetic moment. After a small move it extrapolates the
+    density and the orbitals from past geometries. It keeps its k-mesh until a lattice vector has
+    changed by a tenth, and its grid likewise while that holds the density. Forces and stress are
+    the slopes of `free_energy`, and `energy` is extrapolated to zero smearing.
 
     Args:
         pseudopotentials: For each element, a file or a name such as `"gth-pbe-q10"`; or one name or
@@ -77,6 +80,7 @@ class KohnSham(DensityCalculator):
         num_bands: By default as many as are needed.
         symmetry: Whether to impose that of the atoms and their initial moments. By default it is,
             but a partly filled level or narrow band may break it, where that lowers the energy.
+            Nor is it imposed by default if the atoms' velocities are about to break all of it.
         tol: The 2-norm of F(ρ) - ρ over the grid points to reach, in atomic units.
         energy_tol: Or the estimated error of the energy, in eV. With neither, it is 1.4e-9.
         max_steps: The limit on iterations in one solve.
@@ -117,13 +121,14 @@ class KohnSham(DensityCalculator):
     }
 
     problem: ksdft.Problem | None = None
+    _past = Past()
     _cutoff = 0.0  # of the orbitals, in Hartree
     _sampling: Sampling | None = None
     _levels: np.ndarray | None = None  # of every band in full, once they are asked for
 
     def reset(self) -> None:
         super().reset()
-        self._sampling = None
+        self._sampling, self._past = None, Past()
 
     def set(self, **changes: Any) -> dict[str, Any]:
         for what, names in _REFUSED.items():
@@ -173,9 +178,11 @@ class KohnSham(DensityCalculator):
         old, last = self.problem, self.solution
         new, density, orbitals, self._levels = self._next_problem(), None, None, None
         if old is not None and last is not None and last.converged and _can_extrapolate(old, new):
-            new, density, orbitals = extrapolate_density(old, last, new)
-        elif self.settings["start"] is not None:
-            density = self.settings["start"](new)
+            self._past = self._past.extended(old, last)
+            new, density, orbitals = self._past.extrapolate(new)
+        else:
+            self._past = Past()
+            density = None if self.settings["start"] is None else self.settings["start"](new)
         problem, solution = self._solve_from(new, density, orbitals)
         if self.settings["symmetry"] is None:
             problem, solution = self._lowest_with_split_shells(problem, solution)
@@ -231,8 +238,8 @@ class KohnSham(DensityCalculator):
             system, cutoff = self._next_system(atoms)
             if self._sampling is None or not self._sampling.still_suits(atoms):
                 self._sampling = self._sampling_of(atoms, system.pseudopotentials)
-            return ksdft.Problem(
-                system,
+            build = functools.partial(
+                ksdft.Problem,
                 cutoff=cutoff,
                 kpoints=self._sampling.mesh,
                 temperature=settings["smearing"] / HARTREE,
@@ -241,6 +248,15 @@ class KohnSham(DensityCalculator):
                 symmetry=settings["symmetry"] is None or settings["symmetry"],
                 **{name: settings[name] for name in ("num_bands", "memory_limit", "devices")},
             )
+            problem = build(system)
+            if settings["symmetry"] is None and problem.symmetry and atoms.get_momenta().any():
+                # Dynamics from a perfect crystal would compile a solve for its first step alone.
+                velocities = atoms.get_velocities()
+                soon = build(
+                    system.moved(system.positions + _NUDGE * velocities / abs(velocities).max())
+                )
+                return problem if soon.symmetry else build(system, symmetry=False)
+            return problem
         except MemoryLimitError as error:
             if settings["orbital_cutoff"] is None:
                 error.args = (f"{error} A lower cutoff needs softer `pseudopotentials`.",)

@@ -13,13 +13,16 @@ from ... import ofdft
 from ...core.checks import require_range
 from ...core.loop import use_disk_cache
 from ...ofdft.functional import require_stated_spin, user_code_key
+from ...ofdft.minimisers.lbfgs import AbstractLBFGS
+from ...ofdft.minimisers.warm_start import as_warm_start
 from ...ofdft.terms import density_shape
 from ...planewave import BOHR, HARTREE, System
+from ...planewave.extrapolation import Path, is_near, volume
 from ...planewave.pseudopotentials.provenance import AUTO
 from .boundaries import CLEARANCE, require_isolated, require_weak_dipole
 from .calculator import DensityCalculator
 from .parameters import restore_setting
-from .structures import initial_moments, is_near, require_stated_charge, system
+from .structures import initial_moments, require_stated_charge, system
 
 _KERNEL_CLEARANCE = 5.0  # Å; a kernel for the bulk's density reaches through a vacuum
 
@@ -27,8 +30,9 @@ _KERNEL_CLEARANCE = 5.0  # Å; a kernel for the bulk's density reaches through a
 class OFDFT(DensityCalculator):
     """An orbital-free calculator. It computes in float64, whatever JAX's settings are.
 
-    After a small move it starts from the last density. It keeps its grid until a lattice vector
-    has changed by a tenth, so that the energy is smooth and nothing is compiled again.
+    After a small move it extrapolates the density from past geometries, and keeps the minimiser's
+    history. It keeps its grid until a lattice vector has changed by a tenth, so that the energy is
+    smooth and nothing is compiled again.
 
     Args:
         kinetic: The kinetic functional. Default: `ofdft.WGC99()`.
@@ -75,7 +79,13 @@ class OFDFT(DensityCalculator):
 
     solution: ofdft.Solution | None  # pyright: ignore[reportIncompatibleVariableOverride]
     _system: System | None = None
+    _path = Path()  # with φ√Ω, whose norm no strain changes
+    _memory: Any = None  # the minimiser's, at the end of the last solve
     _user_code: Hashable = None  # what the user's own terms computed in the last solve
+
+    def reset(self) -> None:
+        super().reset()
+        self._path, self._memory = Path(), None
 
     def _adopt(self, settings: dict[str, Any]) -> dict[str, Any]:
         settings |= {name: restore_setting(name, settings[name]) for name in ("kinetic", "solver")}
@@ -118,18 +128,32 @@ class OFDFT(DensityCalculator):
         # Before anything can fail, so that the system is the one that the grid was chosen for.
         self._system, last, self.solution = new, self.solution, None
         require_isolated(atoms, settings["charge"], _KERNEL_CLEARANCE if has_kernel else CLEARANCE)
-        self._user_code = user_code_key(new, self._functional)
-        # Zeros ask for the default start, with the same compiled solve as a density does.
-        start: Any = np.broadcast_to(0.0, density_shape(new))
-        if last is not None and last.converged and is_near(old, new):
-            start = last.value
-        energy_tol = settings["energy_tol"]
-        names = ("solver", "tol", "max_steps", "progress", "memory_limit")
-        options = {name: settings[name] for name in names}
-        options["energy_tol"] = None if energy_tol is None else energy_tol / HARTREE
-        solution = self._keep(lambda: ofdft.minimise(new, self._functional, y0=start, **options))
+        if old is not None and last is not None and last.converged and is_near(old, new):
+            self._path = self._path.extended(old, last, last.value * volume(old) ** 0.5)
+            start = self._path.field_at(new)
+        else:
+            # Zeros ask for the default start, with the same compiled solve as a density does.
+            self._path, self._memory = Path(), None
+            start = np.broadcast_to(0.0, density_shape(new))
+        if (code := user_code_key(new, self._functional)) != self._user_code:
+            self._path, self._user_code = Path(), code
+        solution = self._keep(lambda: self._minimise(new, start))
         require_weak_dipole(atoms, new, np.asarray(solution.density))
         return float(solution.energy)
+
+    def _minimise(self, new: System, start: Any) -> ofdft.Solution:
+        settings = self.settings
+        solver = ofdft.Auto() if settings["solver"] is None else settings["solver"]
+        options = {
+            name: settings[name] for name in ("tol", "max_steps", "progress", "memory_limit")
+        }
+        if settings["energy_tol"] is not None:
+            options["energy_tol"] = settings["energy_tol"] / HARTREE
+        if has_pairs := isinstance(solver, AbstractLBFGS):
+            options["warm_start"] = as_warm_start(start, solver, self._memory)
+        solution = ofdft.minimise(new, self._functional, solver, start, **options)
+        self._memory = solution.state.memory if has_pairs else None
+        return solution
 
     def _next_system(self, atoms: Atoms) -> System:
         old, settings = self._system, self.settings

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from ase import Atoms
 
 from ...core.checks import require_range
@@ -58,11 +57,3 @@ def require_stated_charge(atoms: Atoms, charge: float | None) -> None:
             f"The atoms' initial charges add up to {total:g}. Pass charge={total:g} if the cell is "
             "charged, or charge=0 if they are only a guess."
         )
-
-
-def is_near(old: System | None, new: System) -> bool:
-    """Whether the old density is a good start: no atom has moved through the cell by a bohr."""
-    if old is None or (old.shape, old.symbols) != (new.shape, new.symbols):
-        return False
-    moves = new.positions @ np.linalg.inv(new.cell) - old.positions @ np.linalg.inv(old.cell)
-    return bool(np.linalg.norm((moves - np.round(moves)) @ new.cell, axis=1).max() < 1)

@@ -22,6 +22,8 @@ from ..sphere import Point
 from .state import State, first_point, next_status
 from .stopping import Stopping, result_at
 
+_MOST_SLOPE_LEFT = 0.5  # at the end of a step that should have reached the minimum
+
 
 class Neighbourhood(eqx.Module):
     """A point that has just been accepted, and what is known of the energy around it.
@@ -67,6 +69,14 @@ class AbstractMinimiser(AbstractSolver):
 
     def record_trial(self, memory: Any, old: Point, new: Point, accepted: Flag) -> Any:
         """Take note of a trial. Large arrays are best updated here, where it happens in place."""
+        return memory
+
+    def inherit(self, memory: Any, earlier: Any) -> Any:
+        """The first memory of a warm start. `earlier` is the last one before, as plain data."""
+        return memory
+
+    def forget(self, memory: Any, when: Flag) -> Any:
+        """The memory after a failed search, or once what it has inherited proves wrong."""
         return memory
 
     @abc.abstractmethod
@@ -121,7 +131,11 @@ class AbstractMinimiser(AbstractSolver):
         point = tree.branch(accepted, new, old)
         stopping = state.stopping.after(point, trial.change, trial.noise, moved, failed)
         result = result_at(point, trial.noise, stopping.is_met(point), stopping.has_stalled)
-        memory = solver.record_trial(state.memory, old, new, moved)
+        # All that the memory holds during the first search comes from another problem.
+        searches = state.status.counts["num_iterations"]
+        missed = ~accepted | (abs(trial.slopes[1]) > _MOST_SLOPE_LEFT * abs(trial.slopes[0]))
+        memory = solver.forget(state.memory, (fresh & (searches > 0)) | (missed & (searches == 1)))
+        memory = solver.record_trial(memory, old, new, moved)
         prepared, upkeep = solver.preconditioner.update(problem, point, state.preconditioner)
 
         turns = accepted & (result == RESULTS.running)

@@ -11,6 +11,7 @@ from ...core.algebra.tree import dot
 from ...core.checks import require_count
 from ...core.control import while_loop
 from ...core.scalars import Count, Flag
+from ...core.storage import restore_warm
 from ...planewave.grid import Field
 from ..functional import Problem
 from ..preconditioners import AbstractPreconditioner
@@ -44,14 +45,20 @@ class AbstractLBFGS(AbstractMinimiser):
         ring = written.advance(accepted & (curvature > 0))
         return ring.keep_newest(jnp.minimum(ring.count, self.history))
 
-    def direction_memory(self, memory: Ring) -> Count:
-        return memory.count
+    def inherit(self, memory: Ring, earlier: Any) -> Ring:
+        return restore_warm(earlier, memory)
 
-    def with_direction_memory(self, memory: Ring, update: Count) -> Ring:
-        return memory.keep_newest(update)
+    def forget(self, memory: Ring, when: Flag) -> Ring:
+        return memory.keep_newest(jnp.where(when, 0, memory.count))
+
+    def direction_memory(self, memory: Ring) -> None:
+        return None
+
+    def with_direction_memory(self, memory: Ring, update: None) -> Ring:
+        return memory
 
     def direction(self, problem: Problem, local: Neighbourhood, memory: Ring) -> Direction:
-        filled = jnp.where(local.fresh, 0, memory.count)
+        filled = memory.count
 
         def pair(age: Count | int) -> tuple[Field, Field, Array]:
             entry = memory.at(memory.slot(age))
@@ -77,7 +84,7 @@ class AbstractLBFGS(AbstractMinimiser):
             scale = divide(curvature * dot(rest, rest), dot(y, y) * dot(rest, vector), 1.0)
             vector *= jnp.where(filled > 0, scale, 1)
         _, vector = while_loop(lambda c: c[0] > 0, forward, (filled, vector), self.history)
-        return Direction(cast(vector, local.point.phi.dtype), filled, ffts)
+        return Direction(cast(vector, local.point.phi.dtype), None, ffts)
 
     def workspace(self) -> float:
         return 2 * self.history + 12

@@ -36,17 +36,22 @@ def is_state_of(problem: Problem, state: State) -> Flag:
     return same_energy & jnp.all(abs(electrons - problem.electrons) <= close * electrons.sum())
 
 
+def as_start(problem: Problem, y0: Field | None) -> Field:
+    """Zeros stand for the minimiser's own start."""
+    if y0 is None:
+        return jnp.zeros(problem.shape, problem.grid.dtype)
+    if jnp.shape(y0) != problem.shape:
+        raise ValueError(f"The starting φ has shape {jnp.shape(y0)}; it must be {problem.shape}.")
+    return jnp.asarray(y0, problem.grid.dtype)
+
+
 def first_point(
     problem: Problem, y0: Field | None, default: tuple[Field, Real]
 ) -> tuple[Point, Status]:
     """The start, not yet evaluated. `default` is the φ for want of `y0`, with its FFTs."""
     (phi, ffts), dtype = default, problem.grid.dtype
     if y0 is not None:
-        if jnp.shape(y0) != problem.shape:
-            raise ValueError(
-                f"The starting φ has shape {jnp.shape(y0)}; it must be {problem.shape}."
-            )
-        given = jnp.asarray(y0, dtype)
+        given = as_start(problem, y0)
         blank = jnp.all(given == 0)
         phi, ffts = jnp.where(blank, phi, given), blank * ffts
     phi, zero = sphere.normalise(problem, phi), jnp.zeros((), dtype)

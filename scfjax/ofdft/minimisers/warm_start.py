@@ -1,0 +1,84 @@
+"""A start from the solution of a nearby problem."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...core.algebra import cast, matmul, tree
+from ...core.outcome import RESULTS, Solution
+from ...core.scalars import Flag, Real
+from ...planewave import System
+from ...planewave.grid import Field
+from ..functional import Problem
+from ..terms import density_shape
+from .base import AbstractMinimiser
+from .state import State, as_start
+
+# Beyond these the minimiser's own start is as good in a bulk, and far better with vacuum.
+_LONGEST_MOVE = 0.2  # bohr
+_LARGEST_STRAIN = 0.05
+
+
+class WarmStart(eqx.Module):
+    """What a solve takes from an earlier one.
+
+    Attributes:
+        phi: Its answer.
+        converged: Whether that is one.
+        memory: Its minimiser's, as plain data, or None.
+        geometry: Its cell and positions, or None if it does not tell.
+    """
+
+    phi: Field
+    converged: Flag
+    memory: Any
+    geometry: Any
+
+    @classmethod
+    def of(cls, solution: Solution, state: Any, system: System) -> "WarmStart":
+        """`state` is the solution's as plain data, or None if it has dropped that."""
+        shape, needed = getattr(solution.value, "shape", None), density_shape(system)
+        if shape != needed or (state is not None and "memory" not in state):
+            raise ValueError(
+                f"`warm_start` does not fit this solve. It must come from `ofdft.minimise`, with a "
+                f"φ of shape {needed}; its value has shape {shape}."
+            )
+        geometry = (solution.cell, solution.positions) if "cell" in solution.properties else None
+        memory = None if state is None else state["memory"]
+        return tree.stop_gradient(cls(solution.value, solution.converged, memory, geometry))
+
+    def first_state(
+        self, solver: AbstractMinimiser, problem: Problem, y0: Field | None, **tolerances: Real
+    ) -> State:
+        """If the earlier solve failed, or was far from this one, nothing of it is used."""
+        fits = self.converged & self._is_near(problem.system) & jnp.isfinite(self.phi).all()
+        state = solver.init(problem, jnp.where(fits, self.phi, as_start(problem, y0)), **tolerances)
+        if self.memory is None or not isinstance(solver, AbstractMinimiser):
+            return state
+        memory = tree.where(fits, solver.inherit(state.memory, self.memory), state.memory)
+        return problem.grid.spread(tree.replace(state, memory=memory))
+
+    def _is_near(self, system: System) -> Flag | bool:
+        if self.geometry is None:
+            return True
+        cell, positions = cast(self.geometry, system.dtype)
+        if positions.shape != system.positions.shape:
+            return False
+        system = tree.stop_gradient(system)
+        old, new = jnp.linalg.inv(cell), jnp.linalg.inv(system.cell)
+        moves = matmul(system.positions, new) - matmul(positions, old)
+        lengths = jnp.linalg.norm(matmul(moves - jnp.round(moves), cell), axis=1)
+        strain = matmul(old, system.cell) - jnp.eye(3)
+        return (lengths.max() < _LONGEST_MOVE) & (abs(strain).max() < _LARGEST_STRAIN)
+
+
+def as_warm_start(phi: Any, solver: AbstractMinimiser, memory: Any) -> Solution:
+    """φ with a solver's `memory`. With None it gives nothing, by the same compiled program."""
+    result = RESULTS.running if memory is None else RESULTS.converged
+    if memory is None:
+        shapes = jax.eval_shape(solver.init_memory, phi)
+        memory = jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), shapes)
+    return Solution(phi, result, {}, {}, {"memory": memory}, {})
