@@ -1,6 +1,6 @@
 """One step of molecular dynamics, 256 Al atoms with Wang-Teter: scfjax beside DFTpy.
 
-Both follow the same trajectory, and find the energy and the forces from their last density.
+Both find the energy and the forces along one trajectory. DFTpy starts from its last density.
 """
 
 import dftpy_peer

@@ -6,7 +6,7 @@ the moves. For short, even steps along a line it then gives polynomial extrapola
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -37,9 +37,12 @@ class Path(NamedTuple):
 
     def extended(self, system: System, solution: Solution, field: np.ndarray) -> "Path":
         """With one more geometry, and without the oldest if it is full."""
-        latest = system, field, float(solution.residual_norm)
-        lists: Any = ((new, *old)[:_LENGTH] for new, old in zip(latest, self, strict=False))
-        return Path(*lists, max(self.first_residual, float(solution.history["residual_norm"][0])))
+        return Path(
+            (system, *self.systems)[:_LENGTH],
+            (field, *self.fields)[:_LENGTH],
+            (float(solution.residual_norm), *self.residuals)[:_LENGTH],
+            max(self.first_residual, float(solution.history["residual_norm"][0])),
+        )
 
     def weights(self, new: System, most: int = _LENGTH) -> Float[np.ndarray, " past"]:
         """For the `most` latest geometries, or for fewer if errors would grow too much.
