@@ -15,6 +15,7 @@ from ..core.checks import naming_misfits, require_like, require_range
 from ..core.devices import require_automatic_sharding
 from ..core.outcome import Method
 from ..core.scalars import Real, number
+from ..core.storage import restore_warm, to_plain
 from .space import Space, Suggested, add, as_operator
 
 
@@ -65,6 +66,10 @@ class AbstractMixer(eqx.Module):
     ) -> tuple[PyTree, Any, dict[str, Array]]:
         """The next input, the new memory, and the metrics."""
 
+    def carry_over(self, old: Any, fresh: Any) -> Any:
+        """The memory to begin a nearby problem with, from the last problem's and an empty one."""
+        return fresh
+
     def space(self, y: PyTree) -> Space:
         """The inner product that `weight` defines: `self.space(y).dot(a, b)`."""
         return Space(self.weight)
@@ -82,6 +87,12 @@ class AbstractMixer(eqx.Module):
         memory, metrics = mixer.start(y)
         _require_weight_in_use(mixer, y, memory)
         return MixerState(memory, metrics, layout_of(y), Method.of(self))
+
+    def warm_start(self, y: PyTree, state: MixerState) -> MixerState:
+        """In place of `init`, once the map has changed: it keeps what `state` has learned."""
+        fresh = self.init(y := as_inexact(y))
+        old = restore_warm(tree.stop_gradient(to_plain(state)), fresh).memory
+        return tree.replace(fresh, memory=_carry_over(cast(self, real_dtype(y)), old, fresh.memory))
 
     def step(
         self, y: PyTree, residual: PyTree, state: MixerState, aux: Any = None
@@ -106,6 +117,11 @@ def _require_weight_in_use(mixer: AbstractMixer, y: PyTree, memory: Any) -> None
             f"`{type(mixer).__name__}.propose` does not use the `weight` that it was given. Take "
             "inner products with `self.space(y).dot(a, b)`."
         )
+
+
+@eqx.filter_jit
+def _carry_over(mixer: AbstractMixer, old: Any, fresh: Any) -> Any:
+    return mixer.carry_over(old, fresh)
 
 
 @eqx.filter_jit

@@ -21,7 +21,7 @@ from ..core.loop import (
     with_solve_options,
 )
 from ..core.outcome import finish
-from ..core.scalars import is_traced
+from ..core.scalars import Flag, is_traced
 from ..core.user_code import read_afresh
 from .auto import Auto
 from .base import AbstractMixer, AbstractPreconditioner, as_inexact, cast_like
@@ -49,7 +49,8 @@ def fixed_point(
     Args:
         fn: The map, on any pytree of real or complex arrays.
         mixer: The mixer. With None, `mixers.Auto()`.
-        y0: The start. Its types set the precision of the solve.
+        y0: The start. Its types set the precision of the solve. With a `warm_start` it serves only
+            if that has not converged, or if `fn` is not finite there.
         args: Passed on to `fn`.
         has_aux: Whether `fn` returns a pair, with anything else it has computed in second place.
         jit: With False, loop in Python and call `fn` with NumPy arrays, so that it can be any
@@ -113,6 +114,9 @@ def _solve(
     mixer = mixer.for_map() if residual.of_map else mixer
     require_automatic_sharding("y0", y0)
     options = Options.of(given, y0, (1e-8, 1e-4))
+    fallback = None
+    if (earlier := given["warm_start"]) is not None:
+        y0, fallback = _value_if_converged(earlier.value, earlier.converged, y0), y0
     if not jit:
         if is_traced((mixer, y0, args, options.tol)) or is_staged():
             raise ValueError("A solve with `jit=False` cannot run under jit, vmap or grad.")
@@ -122,16 +126,22 @@ def _solve(
             output = residual.function(jax.tree.map(np.array, y), args)
             return residual.from_output(y, jax.tree.map(_copy, output))
 
-        solution = solve_on_host(evaluate, mixer, y0, options, of_map=residual.of_map)
+        solution = solve_on_host(evaluate, mixer, y0, fallback, options, of_map=residual.of_map)
         return finish(solution, given["throw"])
     try:
         args = _numbers_as_arrays(args)
         residual = tree.replace(residual, function=read_afresh(residual.function, y0, args))
-        solution = _FixedPoint(residual, _with_operators_afresh(mixer, y0), y0, args).run(options)
+        mixer = _with_operators_afresh(mixer, y0)
+        solution = _FixedPoint(residual, mixer, y0, fallback, args).run(options)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         error.add_note("If JAX cannot trace the function, pass `jit=False` to call it with NumPy.")
         raise
     return finish(solution, given["throw"])
+
+
+@jax.jit
+def _value_if_converged(value: PyTree, converged: Flag, y0: PyTree) -> PyTree:
+    return tree.where(converged, cast_like("The value of `warm_start`", value, y0), y0)
 
 
 def _with_operators_afresh(mixer: AbstractMixer, y: PyTree) -> AbstractMixer:
@@ -153,6 +163,7 @@ class _FixedPoint(AbstractSolve[Solution]):
     residual: _Residual
     mixer: AbstractMixer
     y0: PyTree
+    fallback: PyTree
     args: Any
     compiles_quickly: ClassVar[bool] = False  # The user's map may need all of the optimiser.
 
@@ -161,7 +172,15 @@ class _FixedPoint(AbstractSolve[Solution]):
         # This makes leaves of `args` and of whatever the function closes over, for the derivative.
         converted = Closure(lambda y: _evaluate(residual, y, args), y0)
         aux0 = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), converted.outline[1])
-        iteration = Iteration(_Forgetful(converted), mixer, y0, aux0, options.tol, residual.of_map)
+        iteration = Iteration(
+            _Forgetful(converted),
+            mixer,
+            y0,
+            aux0,
+            options.tol,
+            residual.of_map,
+            fallback=self.fallback,
+        )
 
         def complete(solution: Solution) -> Solution:
             return with_derivatives(solution, iteration, options) if options.implicit else solution

@@ -1,5 +1,6 @@
 """A mixer and a map, joined into a solver for the shared loop."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -152,6 +153,16 @@ def next_state(
     )
 
 
+def is_undefined_start(state: State) -> Flag:
+    return (state.status.counts["num_evals"] == 1) & (state.status.result == RESULTS.nonfinite)
+
+
+def restart_at(y: PyTree, mixer: AbstractMixer, state: State, aux0: Any, of_map: bool) -> State:
+    """A new start, which goes on counting."""
+    fresh = initial_state(mixer, y, aux0, state.tol, of_map, state.origin)
+    return tree.replace(fresh, status=tree.replace(fresh.status, counts=state.status.counts))
+
+
 # So that all stages of a solve share one trace.
 _apply_preconditioner = eqx.filter_jit(apply_preconditioner)
 
@@ -168,6 +179,7 @@ class Iteration(eqx.Module):
     tol: Real
     judge: Judge | None
     origin: Origin
+    fallback: PyTree  # the start to take if the map has no value at `y0`, or None
     of_map: bool = eqx.field(static=True)
 
     def __init__(
@@ -180,10 +192,11 @@ class Iteration(eqx.Module):
         of_map: bool,
         judge: Judge | None = None,
         origin: Origin | None = None,
+        fallback: PyTree = None,
     ) -> None:
         """`evaluate` and `judge` must be pytrees that close over nothing."""
         self.evaluate, self.mixer, self.y0, self.aux0 = evaluate, mixer, y0, aux0
-        self.tol, self.judge, self.of_map = tol, judge, of_map
+        self.tol, self.judge, self.of_map, self.fallback = tol, judge, of_map, fallback
         self.origin = origin_of(y0) if origin is None else origin
         typed = cast(mixer, real_dtype(y0))
         self.precondition = Closure(lambda v, aux: _apply_preconditioner(typed, v, aux), y0, aux0)
@@ -208,6 +221,14 @@ class Iteration(eqx.Module):
         if mixer.weight is not None:
             mixer = tree.replace(mixer, weight=lambda vector: self.weight(vector))
         state = next_state(mixer, state, residual, aux, self.judge)
+        if self.fallback is not None:
+            restart = functools.partial(restart_at, self.fallback, self.mixer)
+            state = jax.lax.cond(
+                is_undefined_start(state),
+                lambda failed: restart(failed, self.aux0, self.of_map),
+                lambda going: going,
+                state,
+            )
         return state.y, state
 
 

@@ -25,6 +25,7 @@ from .base import AbstractMixer
 from .least_squares import solve_regular
 from .secants import Secants
 from .space import Space, add, broadcast_prefix
+from .warm_start import review_carried
 
 Blocks = Float[Array, " blocks"]
 
@@ -94,6 +95,9 @@ class AbstractMarksLuke(AbstractMixer):
         memory = _Memory(secants, Anchor.empty(y), nothing, products, nothing, zero)
         return memory, dict.fromkeys(("step_size", "predicted_step", "unpredicted_step"), zero)
 
+    def carry_over(self, old: _Memory, fresh: _Memory) -> _Memory:
+        return replace(fresh, secants=old.secants.carry_over(self.space(old.anchor.y), old.anchor))
+
     def propose(
         self, y: PyTree, residual: PyTree, memory: _Memory, precondition: Callable[[PyTree], PyTree]
     ) -> tuple[PyTree, _Memory, dict[str, Array]]:
@@ -101,8 +105,10 @@ class AbstractMarksLuke(AbstractMixer):
         dual = space.dual(residual)
         squares = space.inner(residual, dual)
         new = Anchor(y, residual, squares.sum())
-        pair = old.pair(new)
-        secants = memory.secants.push(space, pair, old.exists)
+        secants, new, afresh = review_carried(memory.secants, old, new)
+        squares = jnp.where(afresh & (new.square == old.square), memory.squares, squares)
+        y, residual, old, pair = new.y, new.residual, old.forget(afresh), old.pair(new)
+        secants = secants.push(space, pair, old.exists)
         # The residual moved by the newest Δf, whose products are known: no second pass is needed.
         column = secants.grams[self.tests + "f"][:, :, memory.secants.ring.head]
         if self.tests == "f":
@@ -110,6 +116,11 @@ class AbstractMarksLuke(AbstractMixer):
         else:
             newest = space.inner(pair["x"], dual)
         products = jnp.where(secants.ring.ages == 0, newest[:, None], memory.products + column)
+        products = jax.lax.cond(
+            secants.is_carried.any() & ~old.exists,
+            lambda: space.products(secants.ring.rows[self.tests], dual),
+            lambda: products,
+        )
         shares = memory.shares + sqrt(divide(squares, new.square))
         weights = divide(jnp.max(shares), shares, 1.0)  # Ω²
 

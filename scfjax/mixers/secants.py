@@ -5,16 +5,17 @@ overwrites one slot in place, and adds one row and column to each small matrix. 
 O(n history), and the methods differ only in what they do with the small matrices.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from ..core.algebra import Ring, matmul, real_dtype
-from ..core.scalars import Flag, Real
+from ..core.algebra import Ring, matmul, real_dtype, tree
+from ..core.scalars import Count, Flag, Real, Scalar
+from .anchor import Anchor
 from .space import Space, add, combine, unflatten
 
 Gamma: TypeAlias = Float[Array, " size"]  # a coefficient for each slot
@@ -28,17 +29,24 @@ class Secants(eqx.Module):
         ring: Its rows `"x"` hold Δx and `"f"` hold Δf, with each leaf flat. A method may add test
             vectors of its own.
         grams: `grams["xf"][b, i, j]` is <Δx_i, Δf_j> within block b, and likewise for the others.
+        own: How many of the newest pairs are of the present map. Older ones were carried over.
+        first: The present map's first point.
+        cold_square: The largest squared residual of a start without secants: the measure of a jump.
     """
 
     ring: Ring
     grams: dict[str, Float[Array, "blocks size size"]]
+    own: Count
+    first: Anchor
+    cold_square: Scalar
 
     @classmethod
     def empty(cls, y: PyTree, size: int, grams: Collection[str], blocks: int = 1) -> "Secants":
         names, dtype = {"x", "f", *"".join(grams)}, real_dtype(y)
         matrices = (len(grams) * blocks + _SMALL_MATRICES) * size**2 * dtype.itemsize
         ring = Ring.empty(dict.fromkeys(names, jax.tree.map(jnp.ravel, y)), size, matrices)
-        return cls(ring, {name: jnp.zeros((blocks, size, size), dtype) for name in grams})
+        zeros = {name: jnp.zeros((blocks, size, size), dtype) for name in grams}
+        return cls(ring, zeros, jnp.int32(0), Anchor.empty(y), jnp.zeros((), dtype))
 
     def push(self, space: Space, new: dict[str, PyTree], take: Flag) -> "Secants":
         """Store a pair and its inner products if `take`."""
@@ -60,10 +68,28 @@ class Secants(eqx.Module):
         for name, (column, row) in borders.items():
             gram = self.grams[name].at[:, slot].set(row, mode="drop")
             grams[name] = gram.at[:, :, slot].set(column, mode="drop")
-        return Secants(ring, grams)
+        own = jnp.minimum(self.own + take, ring.size)
+        return Secants(ring, grams, own, self.first, self.cold_square)
 
     def forget(self, when: Flag) -> "Secants":
-        return Secants(self.ring.forget(when), self.grams)
+        return tree.replace(self, ring=self.ring.forget(when))
+
+    def carry_over(
+        self, space: Space, last: Anchor, tests: Callable = lambda pair: {}
+    ) -> "Secants":
+        """For the next map, with one more pair: the whole way from the first point to the `last`.
+
+        The next solve has much the same way to go, and the ring may have dropped its first steps.
+        """
+        pair = self.first.pair(last)
+        secants = self.push(
+            space, pair | tests(pair), self.first.exists & last.exists & (self.own > 1)
+        )
+        return tree.replace(secants, own=jnp.zeros_like(self.own))
+
+    @property
+    def is_carried(self) -> Bool[Array, " size"]:
+        return self.ring.in_use & (self.ring.ages >= self.own)
 
     def gram(self, name: str, weights: Float[Array, " blocks"] | None = None) -> Array:
         """One matrix of inner products, summed over blocks, and zero for unused slots."""
@@ -76,8 +102,13 @@ class Secants(eqx.Module):
         return jnp.where(self.ring.in_use, space.products(self.ring.rows[name], dual).sum(0), 0)
 
     def centring_matrix(self, dtype: Any) -> Float[Array, "size size"]:
-        """Column j sums the pairs since point j, which gives the current point minus that one."""
-        return ((self.ring.ages[:, None] <= self.ring.ages) & self.ring.in_use).astype(dtype)
+        """Column j sums the pairs since point j, which gives the current point minus that one.
+
+        A pair that was carried over stands alone.
+        """
+        ages = self.ring.ages
+        summed = jnp.where(self.is_carried, ages[:, None] == ages, ages[:, None] <= ages)
+        return (summed & self.ring.in_use).astype(dtype)
 
     def centred_gram(self, name: str, weights: Float[Array, " blocks"] | None = None) -> Array:
         """`gram` for the differences between the current point and each earlier one."""

@@ -13,9 +13,20 @@ from ..core import outcome
 from ..core.algebra import epsilon, tree
 from ..core.derivatives import refuse_short_path
 from ..core.loop import Loop, Options, Run, iterate_on_host
-from ..core.outcome import RESULTS
+from ..core.outcome import RESULTS, result_code
+from ..core.storage import restore_warm
 from .base import AbstractMixer
-from .iteration import Evaluate, Iteration, State, initial_state, next_state, origin_of, started_at
+from .iteration import (
+    Evaluate,
+    Iteration,
+    State,
+    initial_state,
+    is_undefined_start,
+    next_state,
+    origin_of,
+    restart_at,
+    started_at,
+)
 
 _QUIET = 30  # the least number of evaluations without progress that counts as a stall
 
@@ -45,7 +56,7 @@ def mixing_loop(
         return complete(solution)
 
     return Loop(
-        start=seen.start,
+        start=lambda: _with_history(seen.mixer, seen.start(), options),
         step=Partial(Iteration.step if options.implicit else Iteration.differentiable_step, seen),
         conclude=conclude,
         is_own=Partial(started_at, seen.origin),
@@ -53,8 +64,23 @@ def mixing_loop(
     )
 
 
+def _with_history(mixer: AbstractMixer, start: State, options: Options) -> State:
+    """That of the `warm_start`, if there is one and it has converged."""
+    if options.warm is None:
+        return start
+    earlier = mixer.warm_start(start.y, restore_warm(options.warm.get("mixer"), start.mixer))
+    has_converged = options.warm["status"]["result"]["_value"] == result_code(RESULTS.converged)
+    return tree.replace(start, mixer=tree.branch(has_converged, earlier, start.mixer))
+
+
 def solve_on_host(
-    evaluate: Evaluate, mixer: AbstractMixer, y0: PyTree, options: Options, *, of_map: bool
+    evaluate: Evaluate,
+    mixer: AbstractMixer,
+    y0: PyTree,
+    fallback: PyTree,
+    options: Options,
+    *,
+    of_map: bool,
 ) -> Solution:
     """The same solve as a Python loop. The auxiliary output may be any object."""
     best = {"aux": None}
@@ -62,11 +88,14 @@ def solve_on_host(
     def step(state: State) -> State:
         residual, aux = evaluate(state.y, None)
         after = _compiled_step(mixer, state, residual, jax.tree.map(_numeric, aux))
+        if fallback is not None and is_undefined_start(after):
+            return restart_at(fallback, mixer, after, None, of_map)
         if after.best.residual_norm != state.best.residual_norm:
             best["aux"] = aux
         return after
 
     start = initial_state(mixer, y0, None, options.tol, of_map, origin_of(y0))
+    start = _with_history(mixer, start, options)
     run = iterate_on_host(step, start, options, Partial(started_at, start.origin))
     return _solution(run, run.state.best.y, best["aux"])
 

@@ -23,6 +23,7 @@ from .base import AbstractMixer, require_beta
 from .inverse_jacobian import Coefficients, InverseJacobian, TestVectors
 from .least_squares import solve_regular
 from .secants import Secants
+from .warm_start import review_carried
 
 
 class _Memory(eqx.Module):
@@ -58,14 +59,19 @@ class AbstractWeighted(AbstractMixer):
         coefficients = jnp.zeros((self.history, self.history), real_dtype(y))
         return _Memory(secants, Anchor.empty(y), coefficients), {}
 
+    def carry_over(self, old: _Memory, fresh: _Memory) -> _Memory:
+        secants = old.secants.carry_over(self.space(old.anchor.y), old.anchor)
+        return _Memory(secants, fresh.anchor, old.coefficients)
+
     def propose(
         self, y: PyTree, residual: PyTree, memory: _Memory, precondition: Callable[[PyTree], PyTree]
     ) -> tuple[PyTree, _Memory, dict[str, Array]]:
         space, tests, old = self.space(y), TestVectors(self.tests), memory.anchor
         residual = precondition(residual)
         new = Anchor(y, residual, space.square(residual).sum())
-        secants = memory.secants.push(space, old.pair(new), old.exists)
-        older = secants.ring.ages > 0
+        secants, new, afresh = review_carried(memory.secants, old, new)
+        secants = secants.push(space, old.pair(new), old.exists & ~afresh)
+        y, residual, older = new.y, new.residual, secants.ring.in_use & (secants.ring.ages > 0)
         coefficients = jnp.where(older[:, None] & older, memory.coefficients, 0)
 
         slots, changes = jnp.arange(self.history), tests.of_changes(secants)

@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array
 
-from ..scalars import Flag
+from ..scalars import Flag, bound_fields
 from .results import RESULTS
 
 
@@ -50,7 +50,8 @@ def _settings(module: eqx.Module, place: str) -> Iterator[tuple[str, str]]:
     for field in dataclasses.fields(module):
         value, name = getattr(module, field.name), f"{place}.{field.name}"
         if not field.metadata.get("static"):
-            if isinstance(value, eqx.Module) and not type(value).__name__.startswith("_"):
+            is_part = isinstance(value, eqx.Module) and field.name not in bound_fields(module)
+            if is_part and not type(value).__name__.startswith("_"):
                 yield from _settings(value, name)
         elif isinstance(value, str | int | None) and not field.metadata.get("may_change"):
             yield name, str(value)

@@ -167,7 +167,12 @@ def _is_one_of(old: Fields, kinds: tuple[str, ...]) -> bool:
 
 
 def _to_format_3(old: Fields) -> Fields:
-    """A mixing knows its start, problems have more fields, and some fields have other names."""
+    """A mixing knows its start and its own secants. Other fields are new, or renamed."""
+    if "anchor" in old and _names(old.get("secants")) == {"ring", "grams"}:  # a mixer's memory
+        secants, zero = old["secants"], np.zeros_like(old["anchor"]["square"])
+        first = old["anchor"] | {"square": zero - 1}  # unknown
+        added = {"own": secants["ring"]["count"], "first": first, "cold_square": zero}
+        old = old | {"secants": secants | added}
     if _is_one_of(old, _WEIGHTED_IN_2):
         shares = old["weights"] / old["weights"].min(-1, keepdims=True)  # Γ stands for itself alone
         old = old | {"multiplicities": np.rint(shares).astype(int), INCOMPLETE: True}

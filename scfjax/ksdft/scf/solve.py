@@ -38,6 +38,7 @@ from .adaptive_tolerance import adaptive_cycle, first_change, is_inexact
 from .derivatives import finish_unrolled, unrolled_cycle, with_implicit_derivative
 from .observables import energy_terms, for_each_member, kinetic_energy_density, kohn_sham_potential
 from .stopping import Stopping
+from .warm_start import Start, start_from
 
 
 class Solution(outcome.Solution):
@@ -103,7 +104,8 @@ def solve(
         problem: The Kohn-Sham map.
         mixer: Default: `mixers.Auto()`. An `Auto` without a preconditioner gets the defaults of
             `ksdft.equipped`; `Auto(preconditioner=1.0)` has none. Other mixers run as they are.
-        y0: A starting density. Default: `problem.y0`.
+        y0: A starting density. Default: `problem.y0`. With a `warm_start`, this and `orbitals`
+            serve only after a failure, a move of over 1 bohr, or a strain of over a tenth.
         orbitals: Starting orbitals in the same plane waves, such as `sol.aux.orbitals`.
         energy_tol: Stop also when the estimated error of the energy is this small, in Hartree. The
             estimate is the Hartree energy of F(ρ) - ρ, as in Quantum ESPRESSO.
@@ -119,6 +121,9 @@ def solve(
     if orbitals is not None:
         problem.require_own(orbitals, "`orbitals`")
         problem = with_bands_of(problem, orbitals)
+    earlier = options.get("warm_start")
+    if earlier is not None and isinstance(bands := earlier.properties.get("aux"), Bands):
+        problem = with_bands_of(problem, bands.orbitals)
     if checked.stored is not None:
         problem = with_bands_of(problem, checked.stored["aux"]["orbitals"])
     # Of what the user chose, since the default density follows from the problem.
@@ -126,18 +131,21 @@ def solve(
     origin = origin_of(y0 if y0 is not None else np.zeros(()) if moments is None else moments)
     may_add_bands = not (problem.has_fixed_bands or is_transformed())
 
-    def iterate(problem: Problem, y0: Any, orbitals: Any, options: Options) -> Solution:
-        start = complete_start(options.adjoint.guard(problem), y0, orbitals)
+    def iterate(problem: Problem, start: Start, options: Options) -> Solution:
         stops = as_leaf(energy_tol), np.array(may_add_bands)
         return _SelfConsistency(problem, mixer, *start, *stops, origin).run(options)
 
-    found = iterate(problem, y0, orbitals, checked)
+    start = complete_start(checked.adjoint.guard(problem), y0, orbitals)
+    found = iterate(
+        problem, start if earlier is None else start_from(earlier, problem, start), checked
+    )
     while may_add_bands and found.result == RESULTS.too_few_bands:
         left = checked.max_steps - int(found.stats["num_steps"])
         if left <= 0 or (larger := add_bands(problem)) is None:
             break
-        problem, rest = larger, tree.replace(checked, max_steps=left, stored=None)
-        found = _join_histories(found, iterate(problem, found.value, found.aux.orbitals, rest))
+        problem, rest = larger, tree.replace(checked, max_steps=left, stored=None, warm=None)
+        start = complete_start(problem, found.value, found.aux.orbitals)
+        found = _join_histories(found, iterate(problem, start, rest))
     return finish(Solution.of(found, problem=problem), options.get("throw", True))
 
 

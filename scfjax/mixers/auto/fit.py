@@ -26,6 +26,7 @@ from ..space import add, unflatten
 from .products import saves_passes
 
 _CURVATURE = 0.7  # the relative error of a secant that spans the whole path
+_DRIFT = 10.0  # that of a secant from an earlier map, after a move as long as the whole path
 _FLIP = 0.3  # the mean cosine between steps and responses above which the sign is the other one
 _PULL = 0.9  # the least cosine between an attracting step and its reversed response
 _LEAST_COSINE, _LEAST_FIRST_COSINE = 0.1, 0.5
@@ -76,6 +77,7 @@ class Fit(eqx.Module):
     extent: Scalar  # the longest distance that the history has ever spanned
     centring: Float[Array, "size size"]
     in_use: Bool[Array, " size"]
+    is_carried: Bool[Array, " size"]
     newest: Count
 
     @classmethod
@@ -85,7 +87,9 @@ class Fit(eqx.Module):
         centring, ring = secants.centring_matrix(xx.dtype), secants.ring
         xr, fr = matmul(xr, centring), matmul(fr, centring)
         extent = jnp.maximum(extent, sqrt(jnp.max(jnp.diag(xx))))
-        return cls(xx, xf, ff, xr, fr, rr, extent, centring, ring.in_use, ring.slot(0))
+        return cls(
+            xx, xf, ff, xr, fr, rr, extent, centring, ring.in_use, secants.is_carried, ring.slot(0)
+        )
 
     @property
     def distances(self) -> Float[Array, " size"]:
@@ -93,7 +97,8 @@ class Fit(eqx.Module):
 
     @property
     def span(self) -> Scalar:
-        return jnp.max(self.distances)
+        """With pairs that were carried over, it is the way that their solves have come."""
+        return jnp.where(self.is_carried.any(), self.extent, jnp.max(self.distances))
 
     @property
     def residual_grows(self) -> Flag:
@@ -113,6 +118,8 @@ class Fit(eqx.Module):
     def _solve(self, gram: Float[Array, "size size"], rhs: Array) -> Gamma:
         scales = inverse_lengths(gram)
         ridge = (_CURVATURE * divide(self.distances, self.extent)) ** 2
+        moved = jnp.max(jnp.where(self.is_carried, 0, self.distances))
+        ridge += self.is_carried * (_DRIFT * divide(moved, self.extent)) ** 2
         ridge += max(1e-10, 100 * epsilon(gram))
         matrix = scales[:, None] * gram * scales + jnp.diag(ridge)
         return scales * solve_regular(matrix, scales * rhs)
@@ -143,7 +150,7 @@ class Fit(eqx.Module):
         """
         # Every centred pair holds the newest one once, so a combination holds it Σγ times. This
         # one has the least |ΔF γ| for a given Σγ.
-        novel = self._solve(self.ff, self.in_use)
+        novel = self._solve(self.ff, self.in_use & ~self.is_carried)
         ff, xf, xx = (_form(gram, novel) for gram in (self.ff, self.xf, self.xx))
         ratio = sqrt(divide(xx, ff))
         cosine = jnp.maximum(jnp.abs(divide(xf, sqrt(xx) * sqrt(ff))), _LEAST_COSINE)

@@ -5,6 +5,7 @@
 3. To reach an attracting point, the fit is shifted until its step follows the residual (`flow.py`).
 4. After a step past the root, the next step is at most half as long.
 5. A step across a zero that the flow cannot cross is undone once it matters (`orthant.py`).
+6. Secants from an earlier map are kept while they fit (`../warm_start.py`).
 
 Every rule compares like with like, so units matter only to the first step, and to the test for a
 runaway, which takes the residual to be F(y) - y.
@@ -25,6 +26,7 @@ from ..anchor import Anchor
 from ..base import AbstractMixer
 from ..secants import Secants
 from ..space import Space, add
+from ..warm_start import review_carried
 from .backtracking import Retries, judge_trial
 from .fit import Fit
 from .flow import FlowMonitor, least_shift
@@ -103,11 +105,16 @@ class Auto(AbstractMixer):
         memory = _Memory(secants, Anchor.empty(y), zero, zero, zero, *parts, recurrence)
         return memory, {"step_size": zero}
 
+    def carry_over(self, old: _Memory, fresh: _Memory) -> _Memory:
+        secants = old.secants.carry_over(self.space(old.anchor.y), old.anchor)
+        return tree.replace(fresh, secants=secants, beta=abs(old.beta), extent=old.extent)
+
     def propose(
         self, y: PyTree, residual: PyTree, memory: _Memory, precondition: Callable[[PyTree], PyTree]
     ) -> tuple[PyTree, _Memory, dict[str, Array]]:
         space, residual = self.space(y), precondition(residual)
         new = Anchor(y, residual, space.square(residual).sum())
+        memory, new = _review_carried(memory, new)
         trial = judge_trial(
             space, memory.anchor, new, memory.retries, memory.secants.ring.count == 0
         )
@@ -123,7 +130,9 @@ class Auto(AbstractMixer):
         beta = jax.lax.cond(
             old.exists,
             lambda: fit.next_beta(memory.beta),
-            lambda: _first_beta(space, anchor, self.first_beta),
+            lambda: jnp.where(
+                secants.ring.count > 0, memory.beta, _first_beta(space, anchor, self.first_beta)
+            ),
         )
         beta = jnp.where(fit.residual_grows & ~attracting, -beta, beta)
         shift = least_shift(fit, memory.shift, attracting) if self.attracting else 0 * memory.shift
@@ -147,6 +156,13 @@ class Auto(AbstractMixer):
             wanted = ~memory.monitor.abandoned & ~trial.rejected
             y, memory = _return_to_orthant(y, memory, old, wanted)
         return y, memory, {"step_size": beta}
+
+
+def _review_carried(memory: _Memory, new: Anchor) -> tuple[_Memory, Anchor]:
+    """After a small move the extent still measures the map's curvature, and so it stays."""
+    secants, new, afresh = review_carried(memory.secants, memory.anchor, new)
+    extent = jnp.where(afresh & ~memory.anchor.exists, 0, memory.extent)
+    return tree.replace(memory.forget(afresh), secants=secants, extent=extent), new
 
 
 def _first_beta(space: Space, anchor: Anchor, most: Real | None) -> Scalar:

@@ -83,7 +83,7 @@ def push_with_products(
         return space.dual(unflatten(ring.at(head)["x"], new.residual)), space.dual(new.residual)
 
     found = jax.lax.cond(
-        take & ~as_proposed,
+        take & ~as_proposed | ~old.exists & (ring.count > 0),  # The latter were carried over.
         lambda: _measure_products(ring, duals()),
         lambda: tree.where(take, inferred, inferred._replace(xr=recurrence.xr, fr=recurrence.fr)),
     )

@@ -17,6 +17,7 @@ from ..inverse_jacobian import Coefficients
 from ..least_squares import RankRevealingQR
 from ..secants import Secants
 from ..space import Space
+from ..warm_start import review_carried
 from .closed_forms import BackSubstitution, LeastSquares, Projection
 from .groups import GroupByGroup
 from .updates import UPDATES, AbstractUpdate, TypeTwo
@@ -103,6 +104,10 @@ class AbstractMultisecant(AbstractMixer):
         memory = _Memory(secants, Anchor.empty(y), coefficients, zero, zero, jnp.array(False))
         return memory, {"history_size": zero}
 
+    def carry_over(self, old: _Memory, fresh: _Memory) -> _Memory:
+        space, tests = self.space(old.anchor.y), self._update.own_tests
+        return tree.replace(fresh, secants=old.secants.carry_over(space, old.anchor, tests))
+
     def propose(
         self, y: PyTree, residual: PyTree, memory: _Memory, precondition: Callable[[PyTree], PyTree]
     ) -> tuple[PyTree, _Memory, dict[str, Array]]:
@@ -123,7 +128,9 @@ class AbstractMultisecant(AbstractMixer):
 
     def _learn(self, space: Space, new: Anchor, memory: _Memory) -> _Memory:
         """Store an evaluation's pair, or restart if its residual has grown too much."""
-        old, ring = memory.anchor, memory.secants.ring
+        secants, new, afresh = review_carried(memory.secants, memory.anchor, new)
+        old, ring = memory.anchor.forget(afresh), secants.ring
+        shrank = ring.count < memory.secants.ring.count
         # With no history, a restart would only repeat the step that has just been taken.
         calm = (self.restart**2 * new.square <= old.square) | (ring.count == 0)
         restart = old.exists & ~calm
@@ -132,14 +139,14 @@ class AbstractMultisecant(AbstractMixer):
         if memory.coefficients is not None:
             ring = ring.keep_newest(ring.count - full * self._group)
         pair = old.pair(new)
-        secants = Secants(ring.forget(restart), memory.secants.grams)
+        secants = tree.replace(secants, ring=ring.forget(restart))
         return _Memory(
             secants.push(space, pair | self._update.own_tests(pair), take),
-            new.unless(restart | memory.probing, old),
+            new.unless(restart | memory.probing & ~afresh, old),
             memory.coefficients,
-            jnp.where(full | restart, 0, memory.absorbed),
+            jnp.where(full | restart | shrank, 0, memory.absorbed),
             memory.steps + 1,
-            restart | ~memory.probing if self.probes else jnp.array(False),
+            restart | afresh | ~memory.probing if self.probes else jnp.array(False),
         )
 
 
