@@ -23,9 +23,8 @@ def test_it_saves_iterations_along_a_path_and_starts_afresh_after_a_jump():
     sol, counts = ksdft.solve(silicon(0.0)), []
     for shift in (0.02, 0.04, 0.06, 0.08, 1.3):
         fresh, sol = ksdft.solve(silicon(shift)), ksdft.solve(silicon(shift), warm_start=sol)
-        assert sol.energy == pytest.approx(fresh.energy, abs=1e-9)
+        assert float(sol.energy) == pytest.approx(float(fresh.energy), abs=1e-9)
         counts.append([int(x.stats["num_evals"]) for x in (sol, fresh)])
-    print(counts)
     warm, cold = np.sum(counts[:4], 0)
     assert warm <= 0.75 * cold and counts[4][0] <= counts[4][1] + 2
 
@@ -44,4 +43,4 @@ def test_a_solution_is_the_carry_of_a_scan():
         return sol, sol.energy
 
     energies = jax.lax.scan(move, ksdft.solve(start), np.array([0.02, 0.04]))[1]
-    assert energies[-1] == pytest.approx(ksdft.solve(silicon(0.04)).energy, abs=1e-9)
+    assert abs(energies[-1] - ksdft.solve(silicon(0.04)).energy) < 1e-9

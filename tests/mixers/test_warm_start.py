@@ -128,12 +128,13 @@ def test_a_solution_is_the_carry_of_a_scan_under_vmap_and_grad():
             sol = scfjax.fixed_point(stiff, None, Y0, 1 + rate * step, warm_start=sol)
             return sol, sol.stats["num_evals"]
 
-        sol, counts = jax.lax.scan(move, scfjax.fixed_point(stiff, None, Y0, 1.0), jnp.arange(1, 4))
-        return sol.value[-1], counts
+        first = scfjax.fixed_point(stiff, None, Y0, 1.0)
+        sol, counts = jax.lax.scan(move, first, jnp.arange(1, 4))
+        return sol.value[-1], counts / first.stats["num_evals"]
 
-    slopes, counts = jax.jit(jax.vmap(jax.grad(end_of_path, has_aux=True)))(jnp.array([1e-4, 1e-3]))
+    slopes, shares = jax.jit(jax.vmap(jax.grad(end_of_path, has_aux=True)))(jnp.array([1e-4, 1e-3]))
     np.testing.assert_allclose(slopes, 3 * FORCE[-1] / RATES[-1], rtol=1e-5)
-    assert counts.max() <= 8
+    assert shares.max() < 0.5
 
 
 def test_it_comes_from_a_file_and_a_misfit_is_named(tmp_path):
