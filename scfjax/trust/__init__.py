@@ -7,6 +7,7 @@
 | `padding` | Different molecules in one batch |
 | `minimiser` | The step that all solvers share: one Fock or response build, then a decision |
 | `published`, `auto`, `search` | The papers' solvers; the default; a search over many minima |
+| `warm_start` | What one solve hands to that of a nearby problem |
 | `response`, `solution` | What a solve returns, and its derivatives |
 | `thermal` | Fermi-Dirac occupations |
 | `solve` | `minimise`, which joins them |

@@ -4,6 +4,7 @@ import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -16,6 +17,8 @@ from .energies import AbstractEnergy, Matrices
 from .orbitals import Frame, Irreps, Orbitals, Point, sandwich
 from .problem import Problem
 from .symmetry import check_symmetry
+
+_LARGEST_TURN = 0.1  # radians; of an orbital in the first step from a warm start that is kept
 
 
 class Request(eqx.Module):
@@ -32,6 +35,21 @@ class Request(eqx.Module):
         density = frame.density(orbitals)
         return cls(orbitals, density, jnp.array(True), jnp.zeros_like(density), jnp.array(False))
 
+    @classmethod
+    def first(cls, frame: Frame, guess: Point) -> "Request":
+        """For the guess as it is, unless it is idempotent but for rounding."""
+        nearest = cls.at(frame, guess.orbitals)
+        idempotent = _are_same(nearest.density, guess.density)
+        rough = tree.replace(nearest, density=guess.density, idempotent=idempotent)
+        return tree.where(idempotent, nearest, rough)
+
+    def arguments(self, frame: Frame) -> tuple[Matrices, Matrices]:
+        return frame.ao_density(self.density), frame.ao_density(self.change)
+
+
+def _are_same(first: Matrices, second: Matrices) -> Flag:
+    return tree.norm(first - second) < 10 * epsilon(first) ** 0.5
+
 
 class Move(eqx.Module):
     """A solver's decision: where it stands now, what it wants built, and whether it is done."""
@@ -44,7 +62,10 @@ class Move(eqx.Module):
 
 
 class State(AbstractState):
-    """`point` is the current iterate, and `best` the lowest so far, in the basis of `frame`."""
+    """`point` is the current iterate, and `best` the lowest so far, in the basis of `frame`.
+
+    Before their first build both are the problem's guess, unless `point` is a warm start.
+    """
 
     frame: Frame
     point: Point
@@ -100,6 +121,10 @@ class AbstractMinimiser(AbstractSolver):
         idempotent, the trial must be taken whatever its energy.
         """
 
+    def forget(self, memory: Any) -> Any:
+        """A first memory, without what a warm start has put into it."""
+        return memory
+
     @property
     def asks_for_responses(self) -> bool:
         """Whether a request may be for a response build."""
@@ -137,11 +162,6 @@ def _initial_state(
     frame, dtype = stored.with_irreps(irreps), stored.basis.dtype
     density = sandwich(frame.dual, guess.astype(dtype))
     orbitals = frame.lowest_of(-density)  # the natural orbitals
-    nearest = Request.at(frame, orbitals)
-    idempotent = tree.norm(nearest.density - density) < 10 * epsilon(tol) ** 0.5
-    request = tree.where(
-        idempotent, nearest, tree.replace(nearest, density=density, idempotent=idempotent)
-    )
     zero, infinity, none = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), jnp.int32(0)
     start = Point(orbitals, density, jnp.zeros_like(density), infinity, infinity, jnp.array(False))
     status = Status(
@@ -150,12 +170,9 @@ def _initial_state(
         {f"num_{name}": none for name in ("evals", "responses", "iterations")},
     )
     memory = cast(solver, dtype).init_memory(frame, start, sites)
-    arguments = _arguments(frame, request)
+    request = Request.first(frame, start)
+    arguments = request.arguments(frame)
     return State(status, stored, start, start, request, arguments, memory, tol, Method.of(solver))
-
-
-def _arguments(frame: Frame, request: Request) -> tuple[Matrices, Matrices]:
-    return frame.ao_density(request.density), frame.ao_density(request.change)
 
 
 @solver_jit
@@ -177,8 +194,10 @@ def _advance(
     energy = energy.astype(dtype)
     trial = Point(asked.orbitals, asked.density, fock, energy, residual_norm, asked.idempotent)
     move = cast(solver, dtype).decide(tree.replace(state, frame=frame), trial)
+    starts_over = _has_jumped(state, move)
+    move = jax.lax.cond(starts_over, lambda: _start_over(solver, frame, state, move), lambda: move)
     point = move.point
-    broken = ~jnp.isfinite(point.energy + point.residual_norm)
+    broken = ~jnp.isfinite(point.energy + point.residual_norm) & ~starts_over
     result = first_result((broken, RESULTS.nonfinite), otherwise=move.result)
     lower = ~state.best.idempotent | (point.idempotent & (point.energy <= state.best.energy))
     best = tree.branch(~broken & (lower | (result == RESULTS.converged)), point, state.best)
@@ -193,10 +212,28 @@ def _advance(
     }
     counts = {name: count + added[name] for name, count in state.status.counts.items()}
     status, request = Status(result, metrics, counts), move.request
-    arguments = _arguments(frame, request)
+    arguments = request.arguments(frame)
     return State(
         status, state.frame, point, best, request, arguments, move.memory, state.tol, state.method
     )
+
+
+def _has_jumped(state: State, move: Move) -> Flag:
+    """Whether this was the build of a warm start, and shows it to be far from the solution."""
+    is_warm = jnp.isinf(state.point.energy) & jnp.any(state.point.density != state.best.density)
+    step = jax.lax.stop_gradient(move.request.density - state.point.density)
+
+    def is_far() -> Flag:
+        is_near = jnp.max(jnp.abs(jnp.linalg.eigvalsh(step))) < _LARGEST_TURN
+        return ~(is_near & jnp.isfinite(move.point.energy))
+
+    return jax.lax.cond(is_warm, is_far, lambda: jnp.array(False))
+
+
+def _start_over(solver: AbstractMinimiser, frame: Frame, state: State, move: Move) -> Move:
+    """Back to the problem's guess, as if there had been no warm start."""
+    request, metrics = Request.first(frame, state.best), jax.tree.map(jnp.zeros_like, move.metrics)
+    return Move(state.best, request, solver.forget(state.memory), RESULTS.running, metrics)
 
 
 def is_state_of(problem: Problem, state: State) -> Flag:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
+from ..core import outcome
 from ..core.algebra import tree
 from ..core.checks import require_instance
 from ..core.derivatives import refuse_derivative
@@ -25,17 +26,18 @@ from ..core.loop import (
     with_solve_options,
 )
 from ..core.outcome import finish
-from ..core.scalars import is_traced
+from ..core.scalars import Real, is_traced
 from ..core.user_code import read_afresh
 from .auto import Auto
 from .auto.irrep_search import search_irreps
-from .minimiser import AbstractMinimiser, is_state_of
+from .minimiser import AbstractMinimiser, State, is_state_of
 from .problem import Problem
 from .response.unrolled import refuse_higher_derivatives
 from .search import ContinuedSearch, Search
 from .solution import Solution, add_builds, make_solution
 from .symmetry import check_symmetry
 from .thermal.free_energy import minimise_free_energy
+from .warm_start import WarmStart, warm_state
 
 
 class _Default(int):
@@ -73,7 +75,8 @@ def minimise(
             both electrons of a closed shell, and defaults to 1e-6, or 1e-3 in float32. With
             smearing it is that of `scfjax.fixed_point`.
             `max_steps`, 1000 by default, counts Fock and response builds. `Search` has its
-            `budget` in place of that default.
+            `budget` in place of that default. After a large jump, `warm_start` gives way to `y0`
+            or the guess.
     """
     require_instance("problem", problem, Problem, "trust.Problem(overlap, electrons, energy)")
     require_member(problem.overlap)
@@ -97,6 +100,8 @@ def run_minimiser(
     problem = check_symmetry(problem.check_core().map_functions(read_afresh))
     if not isinstance(solver, Search):  # so that it shares compiled code with problems without them
         problem = tree.replace(problem, other_guesses=())
+    if isinstance(earlier := given["warm_start"], outcome.Solution) and earlier.state is None:
+        problem = problem.with_start(tree.stop_gradient(earlier.value))
     if problem.smearing is not None:
         solution = minimise_free_energy(problem, solver, given, callback)
         return refuse_higher_derivatives(solution, given["adjoint"])
@@ -106,14 +111,20 @@ def run_minimiser(
     if isinstance(solver, Search):
         solution = _search(problem, solver, given, callback)
     else:
-        options = Options.of(given, problem.dtype, _TOLERANCES)
-        solution = _descend(problem, solver, options, callback)
+        solution = _descend(problem, solver, _options(given, problem), callback)
     return finish(refuse_higher_derivatives(solution, given["adjoint"]), given["throw"])
+
+
+def _options(given: Any, problem: Problem) -> Options:
+    """A scanner's `warm_start` is no `Solution`, but an extrapolation of several."""
+    if isinstance(warm := given["warm_start"], WarmStart):
+        return tree.replace(_options(given | {"warm_start": None}, problem), warm=warm)
+    return Options.of(given, problem.dtype, _TOLERANCES)
 
 
 def _search(problem: Problem, search: Search, given: Any, callback: Any) -> Solution:
     """A search begins as `Auto` does. If that is several descents, it goes on from their end."""
-    options, first = Options.of(given, problem.dtype, _TOLERANCES), None
+    options, first = _options(given, problem), None
     if not options.implicit:
         raise ValueError("trust.Search has no numbers to tune, and is not unrolled. Use Implicit.")
     if given["max_steps"] is MAX_STEPS:
@@ -123,6 +134,7 @@ def _search(problem: Problem, search: Search, given: Any, callback: Any) -> Solu
             builds = first.stats["num_evals"]
             search = ContinuedSearch(None, search.seed, search.guesses, earlier_builds=builds)
             problem = tree.replace(problem, guess=first.value.reshape(problem.guess.shape))
+            options = tree.replace(options, warm=None)
         options = tree.replace(options, max_steps=search.most_steps(MAX_STEPS))
     solution = _descend(problem, search, options, callback)
     if first is not None:
@@ -143,7 +155,7 @@ def _descend(problem: Problem, solver: Any, options: Options, callback: Any) -> 
         return _Minimisation(problem, solver).run(options)
     run = _run(options, problem, solver, callback)
     if problem.searches_irreps:
-        again = functools.partial(_run, tree.replace(options, stored=None))
+        again = functools.partial(_run, tree.replace(options, stored=None, warm=None))
         run = search_irreps(run, problem, solver, again)
     return make_solution(solver, run, problem.irreps, None, None)
 
@@ -154,9 +166,15 @@ def _run(options: Options, problem: Problem, solver: Any, callback: Any = None) 
     if callback is None and not problem.energy.loops_in_python(problem, solver, options):
         solution = _Minimisation(problem, solver).run(options)
         return Run(solution.state, solution.stats["num_steps"], solution.history)
-    start, callback = solver.init(problem, tol=options.tol), callback or (lambda state: state)
+    start = _first_state(problem, solver, options.tol, options.warm)
+    callback = callback or (lambda state: state)
     is_own = functools.partial(is_state_of, problem)
     return iterate_on_host(lambda old: callback(solver.step(problem, old)), start, options, is_own)
+
+
+def _first_state(problem: Problem, solver: AbstractMinimiser, tol: Real, warm: Any) -> State:
+    fresh = solver.init(problem, tol=tol)
+    return fresh if warm is None else warm_state(fresh, problem.irreps, warm)
 
 
 class _Minimisation(AbstractSolve[Solution]):
@@ -172,12 +190,12 @@ class _Minimisation(AbstractSolve[Solution]):
 
         def conclude(run: Run) -> Solution:
             if problem.searches_irreps:
-                again = functools.partial(_run, tree.replace(options, stored=None, tol=tol))
-                run = search_irreps(run, seen, solver, again)
+                afresh = tree.replace(options, stored=None, warm=None, tol=tol)
+                run = search_irreps(run, seen, solver, functools.partial(_run, afresh))
             return make_solution(solver, run, problem.irreps, problem, options)
 
         return Loop(
-            start=lambda: solver.init(seen, tol=tol),
+            start=lambda: _first_state(seen, solver, tol, options.warm),
             step=Partial(type(solver).step, solver, seen),
             conclude=conclude,
             is_own=lambda state: is_state_of(seen, state),

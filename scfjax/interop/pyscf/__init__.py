@@ -6,6 +6,7 @@
 | `energies`, `nuclei` | The parts of its energy, and how they change with the nuclei |
 | `assembly`, `building` | Choose those parts, and build the `problem` |
 | `solving`, `kernel` | `solve` it, also as the object's own `kernel()` |
+| `path` | A scanner's past geometries, and their extrapolation |
 | `smearing`, `spin` | What differs with Fermi-Dirac occupations; from restricted to unrestricted |
 """
 

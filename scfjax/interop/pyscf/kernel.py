@@ -11,6 +11,7 @@ from ...trust.solve import MAX_STEPS
 from .assembly import INTEGRAL_MEMORY
 from .mean_field import own_methods, refuse
 from .mean_field.refusals import require_supported
+from .path import Path, has_path
 from .solving import solve_within
 
 
@@ -20,7 +21,7 @@ def trust_region(mf: Any, solver: trust.AbstractMinimiser | None = None) -> Any:
     Scanners, geometry optimisers and whatever else calls `kernel()` then use it too. As in PySCF, a
     failure only sets `converged` to False. The copy has two more attributes: `solver`, and the
     latest `solution`. `undo_trust_region()` gives the plain object back. `max_cycle` counts only
-    if it is below PySCF's default.
+    if it is below PySCF's default. A scanner extrapolates its start from the past geometries.
     """
     require_supported(mf)
     if "scf" in own_methods(mf):
@@ -33,6 +34,7 @@ def trust_region(mf: Any, solver: trust.AbstractMinimiser | None = None) -> Any:
 class _TrustRegion:
     __name_mixin__ = "TrustRegion"
     _keys: ClassVar[set[str]] = {"solver", "solution"}
+    _path: Path | None = None
 
     def __init__(self, mf: Any, solver: trust.AbstractMinimiser | None) -> None:
         vars(self).update(vars(mf), scf_summary=dict(mf.scf_summary))
@@ -41,6 +43,7 @@ class _TrustRegion:
     def undo_trust_region(self) -> Any:
         plain = lib.view(self, lib.drop_class(type(self), _TrustRegion))
         del plain.solver, plain.solution
+        vars(plain).pop("_path", None)
         return plain
 
     def reset(self, mol: Any = None) -> Any:
@@ -59,7 +62,10 @@ class _TrustRegion:
         # Whoever raises `max_cycle` wants an answer, and a hard case takes hundreds of cycles.
         limit = self.max_cycle if self.max_cycle < scf.hf.SCF.max_cycle else np.inf
         limit = np.inf if isinstance(self.solver, trust.Search) else limit  # it has its budget
-        options = default_options(MAX_STEPS) | {"throw": False}
+        path = self._path if self._path and self._path.leads_to(self, dm0) else None
+        warm_start = path and path.extrapolate(self.mol.atom_coords())
+        options = default_options(MAX_STEPS) | {"throw": False, "warm_start": warm_start}
         with lib.temporary_env(self, chkfile=self.chkfile if dump_chk else None):
             self.solution = solve_within(limit, self, self.solver, dm0, INTEGRAL_MEMORY, options)
+        self._path = Path.ending_at(self, path) if self.converged and has_path(self) else None
         return self.e_tot

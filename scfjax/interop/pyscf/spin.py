@@ -52,7 +52,8 @@ def add_spin_stability(
     if copy is not None and left > 0:
         with lib.temporary_env(copy, verbose=0):
             problem = build_problem(copy, copy.make_rdm1(), integral_memory)
-        options = options | {"max_steps": left, "resume": None, "progress": False}
+        options = options | {"max_steps": left, "progress": False}
+        options |= {"resume": None, "warm_start": None}
         analysis = run_minimiser(problem, trust.Auto(), options, stop_if_unstable)
         solution = add_builds(solution, analysis)
     return solution.of(solution, stable_to_unrestricted=stable)

@@ -67,7 +67,10 @@ def record_build(
     change = jnp.where(jnp.isfinite(old.energy), change, 0)  # before the first build there is no F
     response = frame.occupancy * (trial.fock - jnp.where(responded, 0, old.fock))
     distance = jnp.where(responded, 0, tree.norm(change))
-    pairs = state.memory.pairs.push(change, response, distance, accepted)
+    pairs = state.memory.pairs.drop_unless_fitting(
+        change, response, state.status.counts["num_evals"] == 1
+    )
+    pairs = pairs.push(change, response, distance * (not frame.quadratic), accepted)
     rotations = Rotations(frame, point.orbitals)
     shown = accepted, reduction, distance, response, pairs
     return Build(old, point, rotations, *shown, constants, coarse)
@@ -76,8 +79,7 @@ def record_build(
 def descend(state: State, build: Build, plan: Plan) -> Plan:
     """The next trial. The result is `converged` at a stationary point."""
     frame, point, constants = state.frame, build.point, build.constants
-    nonlinearity = 0 if frame.quadratic else constants.nonlinearity
-    secants = SecantBasis.from_pairs(build.pairs, nonlinearity, build.coarse)
+    secants = SecantBasis.from_pairs(build.pairs, constants.nonlinearity, build.coarse)
     descent = _update_descent(state, build, secants)
     origin, has_model, multistart = jax.lax.cond(
         point.idempotent,
@@ -88,7 +90,8 @@ def descend(state: State, build: Build, plan: Plan) -> Plan:
     descent, orbitals, arrived = descent.step(rotations, origin, secants, state.tol, constants)
     orbitals = jnp.where(has_model, orbitals, origin.orbitals)
     result = first_result((arrived, RESULTS.converged), (descent.has_collapsed, RESULTS.stalled))
-    phases = plan.phases.enter(DESCENDING, descent=descent)
+    stability = plan.phases.stability.follow(Rotations(frame, build.old.orbitals), build.rotations)
+    phases = plan.phases.enter(DESCENDING, descent=descent, stability=stability)
     plan = Plan(point, phases, multistart, Request.at(frame, orbitals), result)
     may_refill = frame.irreps is not None and frame.irreps.several_are_free
     return _refill_if_due(state, build, plan) if may_refill else plan
@@ -123,7 +126,7 @@ def _leave_guess(state: State, build: Build) -> tuple[Point, Flag, MultiStart]:
     nearest = frame.density(guess.orbitals)
     is_state = jnp.max(jnp.abs(jnp.linalg.eigvalsh(guess.density - nearest))) < _NEARLY_IDEMPOTENT
     disputed = ~is_state & fill_other_orbitals(frame.density(plain), frame.density(held))
-    is_first = state.status.counts["num_evals"] == 0
+    is_first = jnp.isinf(state.point.energy)
     multistart = tree.branch(is_first & ~is_state, multistart.enable(held, disputed), multistart)
     orbitals = jnp.where(disputed, plain, held)
     if build.coarse is None:
@@ -172,9 +175,9 @@ def run_multistart(state: State, build: Build, plan: Plan) -> Plan:
 
     def begin_analysis() -> Plan:
         rotations = Rotations(state.frame, plan.point.orbitals)
-        return _ask_for_response(
-            plan, rotations, StabilityAnalysis.start(rotations, plan.point.fock)
-        )
+        loewdin = plan.multistart.sites.functions
+        stability = plan.phases.stability.begin(rotations, plan.point.fock, loewdin)
+        return _ask_for_response(plan, rotations, stability)
 
     return jax.lax.cond(plan.result == RESULTS.converged, begin_analysis, lambda: plan)
 

@@ -3,6 +3,7 @@
 Every build gives a pair (ΔD, Δ∇E), and so the response R along ΔD. In Hartree-Fock that holds
 exactly and at every point, so nothing is ever out of date (the augmented Roothaan-Hall idea of Høst
 and others, 2008). For any other energy a pair is doubted in proportion to its distance.
+Pairs from an earlier problem count as farther away, in Hartree-Fock too.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,11 @@ from jaxtyping import Array, Float
 from ...core.algebra import Ring, epsilon, matmul, tree
 from ...core.scalars import Flag, Real, Scalar
 from ..energies import Matrices
+from ..orbitals import sandwich
 from .coarse_response import Response
+
+_MISFIT = 0.3  # the relative error at which the pairs of an earlier problem are dropped
+_OUT_OF_REACH = 1e6  # a distance at which a pair has no weight
 
 
 class SecantPairs(eqx.Module):
@@ -39,14 +44,34 @@ class SecantPairs(eqx.Module):
         self, change: Matrices, response: Matrices, span: Scalar, moved: Flag
     ) -> "SecantPairs":
         """Add a pair that was measured over the distance `span`; drop it if it is unusable."""
-        size, rows = tree.norm(change), self.ring.rows
+        size = tree.norm(change)
         usable = (size > epsilon(size) ** 0.6) & jnp.isfinite(size + response.sum())
-        farther = rows["distances"] + jnp.where(moved & usable, span, 0)
-        ring = tree.replace(self.ring, rows=rows | {"distances": farther})
+        ring = self.farther(jnp.where(moved & usable, span, 0)).ring
         size = jnp.where(usable, size, 1)
         entry = {"changes": change / size, "responses": response / size, "distances": span / 2}
         entry = {name: jnp.where(usable, part, 0) for name, part in entry.items()}
         return SecantPairs(ring.write(entry).advance(usable))
+
+    def farther(self, distance: Scalar) -> "SecantPairs":
+        rows = self.ring.rows | {"distances": self.ring.rows["distances"] + distance}
+        return SecantPairs(tree.replace(self.ring, rows=rows))
+
+    def drop_unless_fitting(
+        self, change: Matrices, response: Matrices, when: Flag
+    ) -> "SecantPairs":
+        """R is symmetric, so each pair's Δ∇E · `change` should be its ΔD · `response`."""
+        expected, found = (
+            matmul(self.ring.rows[name].reshape(self.ring.size, -1), new.ravel())
+            for name, new in (("responses", change), ("changes", response))
+        )
+        misfit = tree.norm(expected - found) > _MISFIT * tree.norm(found)
+        return self.farther(_OUT_OF_REACH * (when & misfit).astype(change.dtype))
+
+    def in_basis(self, functions: Array) -> "SecantPairs":
+        """In another orthonormal basis, whose functions are the columns."""
+        rows = self.ring.rows
+        turned = {name: sandwich(functions, rows[name]) for name in ("changes", "responses")}
+        return SecantPairs(tree.replace(self.ring, rows=rows | turned))
 
     def forget(self, when: Flag) -> "SecantPairs":
         rows = tree.where(when, jax.tree.map(jnp.zeros_like, self.ring.rows), self.ring.rows)

@@ -6,6 +6,9 @@ negative curvature, they cannot reduce the part of b along any eigenvalue below 
 residual is small, either there is no such eigenvalue, or b lacked it by a rare chance (the
 certificate of Royer, O'Neill and Wright, 2020). Davidson's method then pins the lowest Ritz pair
 down, and does so at once if that is negative.
+
+After a warm start the first two vectors are the last problem's x and its lowest mode. That x is b
+times a positive definite matrix, so it cannot reduce the part of b along such an eigenvalue either.
 """
 
 import equinox as eqx
@@ -27,6 +30,7 @@ _PATIENCE = 400  # response builds, after which the analysis has failed to decid
 _CHANCE = 3e-4
 _ACCURACY = 0.03  # the Ritz residual over the eigenvalue
 _RESOLUTION = 1e-3  # Hartree/rad²; with a larger residual, a neighbour can pass for the lowest
+_NEW = 1e-3  # the least part of a trial mode outside the subspace that is worth a build
 
 
 def threshold(like: Array) -> float:
@@ -65,10 +69,11 @@ class Subspace(eqx.Module):
         kept = (jnp.arange(size) < count)[:, None]
         return Subspace(self.vectors * kept, self.images * kept, count)
 
-    def galerkin_residual(self, residual: Angles, shift: float) -> Angles:
-        """What a Galerkin solve of (H + shift) x = `residual` leaves of it."""
-        x = divide(matmul(self.vectors, residual), self.values + shift)
-        return residual - matmul(x, self.images + shift * self.vectors)
+    def galerkin_solve(self, b: Angles) -> tuple[Angles, Angles]:
+        """The x of (H + δ) x = b within the subspace, and what that leaves of b."""
+        shift = 2 * threshold(b)
+        x = divide(matmul(self.vectors, b), self.values + shift)
+        return matmul(x, self.vectors), b - matmul(x, self.images + shift * self.vectors)
 
     def orthonormalise(self, candidate: Angles) -> Angles:
         for _ in range(2):
@@ -78,6 +83,8 @@ class Subspace(eqx.Module):
 
 
 class StabilityAnalysis(eqx.Module):
+    """Until it begins, `pending` and `eigenvector` hold the trial vectors of any warm start."""
+
     subspace: Subspace
     pending: Angles  # the vector whose image has been asked for
     unsolved: Angles  # the residual of (H + δ) x = b; zero once it is small enough
@@ -94,14 +101,28 @@ class StabilityAnalysis(eqx.Module):
 
     @classmethod
     def start(cls, rotations: Rotations, fock: Matrices) -> "StabilityAnalysis":
-        """b has no symmetry, or the instabilities that break one would be missed."""
-        gaps = _preconditioner(rotations, fock)
-        # Scaled by the gaps, b is noise whose variance falls slowly from 1 at the smallest gap.
-        b = _noise(rotations, fock) * jnp.sqrt(gaps * jnp.sqrt(jnp.min(gaps) / gaps))
+        gaps, b = _preconditioner(rotations, fock), right_hand_side(rotations, fock)
         fresh = cls.empty(gaps.size, gaps[0])
         eigenvalue = jnp.where(jnp.all(b == 0), jnp.inf, fresh.eigenvalue)  # if nothing can turn
         pending = fresh.subspace.orthonormalise(b / gaps)
         return tree.replace(fresh, pending=pending, unsolved=b, eigenvalue=eigenvalue)
+
+    def with_trials(self, x: Angles | int, mode: Angles | int) -> "StabilityAnalysis":
+        zeros = jnp.zeros_like(self.pending)
+        return tree.replace(self, pending=zeros + x, eigenvector=zeros + mode)
+
+    def follow(self, old: Rotations, new: Rotations) -> "StabilityAnalysis":
+        """With any trial vectors as angles of the new orbitals."""
+        trials = jnp.stack([self.pending, self.eigenvector])
+        turned = jax.lax.stop_gradient(new.angles_of(old.density_change(trials)))
+        return self.with_trials(*jnp.where(self.builds == 0, turned, trials))
+
+    def begin(self, rotations: Rotations, fock: Matrices, loewdin: Array) -> "StabilityAnalysis":
+        """`start`, but from the trial vectors if there are any."""
+        fresh = self.start(rotations, fock)
+        trials = fresh.with_trials(fresh.subspace.orthonormalise(self.pending), self.eigenvector)
+        warm = tree.replace(trials, unsolved=right_hand_side(rotations, fock, loewdin))
+        return tree.where((self.builds == 0) & jnp.any(self.pending != 0), warm, fresh)
 
     @property
     def negative(self) -> Flag:
@@ -135,7 +156,7 @@ class StabilityAnalysis(eqx.Module):
             self.subspace.extend(self.pending, image),
             _preconditioner(rotations, fock),
         )
-        unsolved = subspace.galerkin_residual(self.unsolved, 2 * threshold(image))
+        unsolved = subspace.galerkin_solve(self.unsolved)[1]
         unsolved *= jnp.sum(unsolved**2 / gaps) > _CHANCE**2
         value, vector = subspace.values[0], subspace.vectors[0]
         ritz = value, vector, subspace.images[0] - value * vector
@@ -144,6 +165,8 @@ class StabilityAnalysis(eqx.Module):
         )
         davidson = new.residual / (gaps - jnp.minimum(new.eigenvalue, 0))
         candidate = jnp.where(new.negative | jnp.all(unsolved == 0), davidson, unsolved / gaps)
+        trial = self.eigenvector - self.pending * matmul(self.pending, self.eigenvector)
+        candidate = jnp.where((self.builds == 0) & (tree.norm(trial) > _NEW), trial, candidate)
         return tree.replace(new, pending=new.subspace.orthonormalise(candidate))
 
 
@@ -169,9 +192,23 @@ def _preconditioner(rotations: Rotations, fock: Matrices) -> Angles:
     return gaps - jnp.min(gaps) / 2
 
 
-def _noise(rotations: Rotations, like: Matrices) -> Angles:
-    """Unit normal angles, from a fixed matrix that neither signs nor padding change."""
-    (spins, rows, columns), rank = np.indices(like.shape, sparse=True), rotations.frame.rank
-    stream = jnp.asarray(np.random.default_rng(0).normal(size=like.size), like.dtype)
-    matrices = stream[(spins * rank + rows) * rank + columns]
-    return rotations.pull_back(matrices + matrices.mT) / (2 * jnp.sqrt(rotations.metric))
+def right_hand_side(rotations: Rotations, fock: Matrices, loewdin: Array | None = None) -> Angles:
+    """b. It has no symmetry, or the instabilities that break one would be missed.
+
+    Drawn on Löwdin's functions it changes smoothly with the problem, as the frame's basis need not.
+    """
+    frame, gaps = rotations.frame, _preconditioner(rotations, fock)
+    if loewdin is None:
+        matrices = _noise(fock, frame.size, frame.rank)
+    else:
+        matrices = sandwich(loewdin, _noise(fock, len(loewdin), frame.functions))
+    normal = rotations.pull_back(matrices + matrices.mT) / (2 * jnp.sqrt(rotations.metric))
+    # Scaled by the gaps, b is noise whose variance falls slowly from 1 at the smallest gap.
+    return normal * jnp.sqrt(gaps * jnp.sqrt(jnp.min(gaps) / gaps))
+
+
+def _noise(like: Matrices, size: int, unpadded: int | Count) -> Matrices:
+    """A fixed matrix of unit normal numbers for each spin, which padding does not change."""
+    spins, rows, columns = np.indices((len(like), size, size), sparse=True)
+    stream = jnp.asarray(np.random.default_rng(0).normal(size=len(like) * size**2), like.dtype)
+    return stream[(spins * unpadded + rows) * unpadded + columns]

@@ -61,6 +61,10 @@ class Rotations:
         block = matmul(left, matmul(matrices, right)) * (2 * self._steps[:, low:, :high])
         return self.zero_forbidden(self.frame.by_set(block)[..., sets, rows - low, columns])
 
+    def angles_of(self, change: Matrices) -> Angles:
+        """Those whose `density_change` is nearest to `change`."""
+        return self.pull_back(change) / self.metric
+
     def gradient(self, fock: Matrices) -> Angles:
         return self.frame.occupancy * self.pull_back(fock)
 

@@ -208,7 +208,7 @@ def _record(memory: _Memory, frame: Frame, move: Move, trial: Point, spent: Coun
     memory = tree.replace(
         memory,
         descent=move.memory,
-        guess=tree.where(spent == 1, trial, memory.guess),
+        guess=tree.where(jnp.isinf(memory.guess.energy), trial, memory.guess),
         branch_point=tree.where(branches, branch_point, memory.branch_point),
         first_cost=jnp.where(first & arrived, spent, memory.first_cost),
     )

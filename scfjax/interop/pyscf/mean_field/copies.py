@@ -15,7 +15,7 @@ _NO_SETTINGS = {
     *("mo_coeff", "mo_occ", "mo_energy", "e_tot", "converged", "cycles", "scf_summary", "solution"),
     *("coords", "weights", "non0tab", "screen_index", "atm_idx", "quadrature_weights"),
     *("auxmol", "surface", "e", "v", "v_grids_n", "_dm", "_intermediates"),
-    *("chkfile", "stdout", "verbose", "_t0", "_w0"),
+    *("chkfile", "stdout", "verbose", "_t0", "_w0", "_path"),
     *("_eri", "_opt", "_chkfile", "_cderi", "_cderi_to_save", "_vjopt", "_rsh_df"),
 }
 _KEPT = 8  # geometries; under vmap the members of a batch take turns
