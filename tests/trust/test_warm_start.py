@@ -147,3 +147,13 @@ def test_every_kind_of_solve_takes_it(make, solver, memory):
         assert warm.energy == pytest.approx(float(fresh.energy), abs=1e-8)
     assert warm.history["energy"][0] == pytest.approx(float(fresh.energy), abs=1e-3)
     assert builds(warm) < builds(fresh) or isinstance(solver, trust.Search)
+
+
+@pytest.mark.slow
+def test_with_smearing():
+    def solve(shift, **options):
+        return scfjax_pyscf.solve(scf.addons.smearing(scf.RHF(water(shift)), 0.1), **options)
+
+    fresh, warm = solve(0.01), solve(0.01, warm_start=solve(0.0))
+    assert warm.free_energy == pytest.approx(float(fresh.free_energy), abs=1e-9)
+    assert builds(warm) < builds(fresh)
