@@ -30,16 +30,17 @@ def calculator(mixer, **options):
 
 def test_a_solid_with_two_mixers_and_a_restart_file(tmp_path):
     atoms, found = bulk("Si"), []
-    for mixer in ({}, plug_in(), plug_in(mixers.MSBB(), precondition=False)):
+    msbb = plug_in(mixers.MSBB(), precondition=False)
+    for mixer in ({}, plug_in(), plug_in(mixers.MSR1()), msbb):
         atoms.calc = calculator(mixer, kpts=(2, 2, 2))
         found.append((atoms.get_potential_energy(), atoms.calc.get_number_of_iterations()))
     energies, iterations = np.transpose(found)
     np.testing.assert_allclose(energies, energies[0], atol=1e-4)
-    assert iterations[1] <= iterations[0]
+    assert iterations[1] <= iterations[0] and abs(iterations[2] - iterations[0]) <= 2
     assert atoms.calc.dft.scf_loop.mixer.state.memory.shares.shape == (2,)
     assert atoms.calc.dft.scf_loop.mixer.mixer.min_step_size == 0.025
     atoms.calc.write(tmp_path / "si.gpw")
-    assert gpaw.GPAW(tmp_path / "si.gpw").get_potential_energy() == pytest.approx(energies[2])
+    assert gpaw.GPAW(tmp_path / "si.gpw").get_potential_energy() == pytest.approx(energies[3])
 
 
 def test_a_new_calculator_and_a_restart_keep_the_mixer(tmp_path):

@@ -20,6 +20,7 @@ MIXERS = [
     mixers.EirolaNevanlinna(),
     mixers.MSBB(),
     mixers.MSGB(),
+    mixers.MSR1(),
     mixers.Johnson(),
     mixers.VanderbiltLouie(),
 ]

@@ -75,6 +75,7 @@ SOLVES = {
     "mixers-column": _with(mixing, mixers.Multisecant(history=3, update="column-II")),
     "mixers-eirola-nevanlinna": _with(mixing, mixers.EirolaNevanlinna(history=3)),
     "mixers-msbb-blocks": blocks,
+    "mixers-msr1": _with(mixing, mixers.MSR1(history=3)),
     "mixers-msgb": _with(mixing, mixers.MSGB(history=3)),
     "mixers-johnson": _with(mixing, mixers.Johnson(history=3)),
     "mixers-vanderbilt-louie": _with(mixing, mixers.VanderbiltLouie(history=3)),
