@@ -118,7 +118,10 @@ class MSR1(AbstractMixer):
         greed, damping = tree.where(
             old.exists,
             self._predict_step_sizes(model, memory),
-            (jnp.where(secants.ring.count > 0, memory.greed, self.first_step_size), 1),
+            (
+                jnp.where(secants.ring.count > 0, memory.greed, self.first_step_size),
+                jnp.ones_like(memory.damping),
+            ),
         )
         gamma = model.gamma(new.residual)
         length = damping * sqrt(matmul(gamma, matmul(secants.gram("xx"), gamma)))

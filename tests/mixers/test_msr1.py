@@ -52,4 +52,4 @@ def test_it_steps_back_from_nan_in_single_precision_and_has_a_gradient():
         return sol.history["residual_norm"][-1]
 
     slope = (cost(0.7 + 1e-6) - cost(0.7 - 1e-6)) / 2e-6
-    assert jax.grad(cost)(0.7) == pytest.approx(slope, rel=1e-5)
+    np.testing.assert_allclose(jax.grad(cost)(0.7), slope, rtol=1e-5)

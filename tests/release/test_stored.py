@@ -27,7 +27,9 @@ def assert_whole(path, loaded):
 
 @pytest.mark.parametrize("name", states.SOLVES)
 def test_a_stored_solution_resumes(folder, name):
-    path, answer = folder / f"{name}.npz", scfjax.load(folder / "answers.npz")[name]
+    path, answer = folder / f"{name}.npz", scfjax.load(folder / "answers.npz").get(name)
+    if answer is None:
+        pytest.skip("This solver is newer than that release.")
     stored = scfjax.load(path)
     assert_whole(path, stored)
     assert np.all(stored.result == scfjax.RESULTS.max_steps_reached)
