@@ -15,9 +15,7 @@ from ..core.outcome import Solution
 from .system import System
 
 _LENGTH = 6
-_RIDGE = (
-    0.03  # a solution's error in units of a cloud, over its residual's share of a fresh start's
-)
+_RIDGE = 0.03  # A larger one makes the density lag behind the atoms, and the energy drift.
 _REACH = 1.5  # bohr; over such a move an atom's cloud loses much of its overlap with itself
 _BOND = 5.0  # bohr; a strain moves an atom's neighbours by this much times itself
 _MOST_GAIN = 64.0  # Σ|w|, by which an error may grow. A polynomial through six points has 63.
