@@ -1,6 +1,7 @@
 """Evaluations a step in dynamics near 1000 K, with the errors that they leave, beside the release.
 
-The errors are against the same dynamics at a far lower tolerance.
+The errors are against the same dynamics at a far lower tolerance. An argument, such as `OFDFT`,
+chooses the cases with that in their name.
 """
 
 import json
@@ -19,10 +20,11 @@ from scfjax import ofdft
 from scfjax.interop.ase import OFDFT, KohnSham
 
 MESH = (2, 2, 2)
-ORBITAL_FREE = OFDFT, {"kinetic": ofdft.WT(), "grid": (24, 24, 24)}, 1e-6
+ORBITAL_FREE = OFDFT, {"kinetic": ofdft.WT(), "grid": (24, 24, 24)}
 KOHN_SHAM = KohnSham, {"orbital_cutoff": 150, "kpts": MESH, "xc": "LDA", "symmetry": False}, 1e-4
 CASES = {
-    "`OFDFT`, Al₃₂": (bulk("Al", a=4.03, cubic=True).repeat(2), *ORBITAL_FREE),
+    "`OFDFT`, Al₃₂": (bulk("Al", a=4.03, cubic=True).repeat(2), *ORBITAL_FREE, 1e-6),
+    "`OFDFT`, Al₃₂, no `tol`": (bulk("Al", a=4.03, cubic=True).repeat(2), *ORBITAL_FREE, None),
     "`KohnSham`, Si₈": (bulk("Si", cubic=True), *KOHN_SHAM),
     "`KohnSham`, Al₄": (bulk("Al", a=4.03, cubic=True), *KOHN_SHAM),
 }
@@ -44,21 +46,22 @@ def dynamics(crystal, calculator, settings, tol):
 
 def row(name, now, before):
     *case, tol = CASES[name]
-    _, energies, forces = dynamics(*case, tol / 100)
+    _, energies, forces = dynamics(*case, (tol or 1e-6) / 100)
     runs = now, before
     counts = (f"{np.mean(run[0][SETTLED:]):.1f}" for run in runs)
     errors = (f"{1e3 * abs(np.subtract(run[2], forces)).max():.2f}" for run in runs)
     drifts = (f"{1e6 * abs(np.subtract(run[1], energies)).max():.2f}" for run in runs)
-    return [name, f"{tol:g}", *counts, *errors, *drifts]
+    return [name, f"{tol:g}" if tol else "", *counts, *errors, *drifts]
 
 
-found = {name: dynamics(*case) for name, case in CASES.items()}
+chosen = next((word for word in sys.argv[1:] if word != "--released"), "")
+found = {name: dynamics(*case) for name, case in CASES.items() if chosen in name}
 if "--released" in sys.argv:
     print(json.dumps(found))
 else:
     environment = os.environ | {"PYTHONPATH": released_package()}
-    command = [sys.executable, os.path.abspath(__file__), "--released"]
+    command = [sys.executable, os.path.abspath(__file__), "--released", chosen]
     released = json.loads(subprocess.check_output(command, env=environment, cwd=CACHE.name))
     names = "Evaluations", "Forces' error (meV/Å)", "Drift (μeV/atom)"
     header = ["Case", "`tol`", *(name + when for name in names for when in ("", " in 0.2.0"))]
-    publish("steps", header, (row(name, found[name], released[name]) for name in CASES))
+    publish("steps", header, (row(name, found[name], released[name]) for name in found))

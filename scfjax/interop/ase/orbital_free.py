@@ -25,6 +25,7 @@ from .parameters import restore_setting
 from .structures import initial_moments, require_stated_charge, system
 
 _KERNEL_CLEARANCE = 5.0  # Å; a kernel for the bulk's density reaches through a vacuum
+_TOL_ON_A_PATH = 5e-7  # A solve of two or three steps ends nearer its tolerance than a long one.
 
 
 class OFDFT(DensityCalculator):
@@ -46,7 +47,7 @@ class OFDFT(DensityCalculator):
         temperature: The electrons' kT in eV. Both `energy` and `free_energy` are then the free
             energy, whose derivatives the forces and the stress are.
         solver: A minimiser of `ofdft`'s, or of optimistix's. Default: `ofdft.Auto()`.
-        tol: The potential norm to reach, in atomic units. Default: 1e-6.
+        tol: The potential norm to reach, in atomic units. Default: 1e-6, or half along a path.
         energy_tol: Or stop when three successive iterations change less than this, in eV.
         max_steps: The limit on evaluations in one solve.
         progress: Print each step.
@@ -149,6 +150,8 @@ class OFDFT(DensityCalculator):
         }
         if settings["energy_tol"] is not None:
             options["energy_tol"] = settings["energy_tol"] / HARTREE
+        elif settings["tol"] is None and len(self._path.systems) > 1:
+            options["tol"] = _TOL_ON_A_PATH
         if has_pairs := isinstance(solver, AbstractLBFGS):
             options["warm_start"] = as_warm_start(start, solver, self._memory)
         solution = ofdft.minimise(new, self._functional, solver, start, **options)
