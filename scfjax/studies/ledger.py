@@ -112,10 +112,11 @@ def _energies_recur(
     pieces: list[Piece], size: int, solve_again: Callable[[np.ndarray], Iterable[Piece]]
 ) -> bool:
     def energies(pieces: Iterable[Piece]) -> np.ndarray:
+        """Infinite for a failure, and NaN where there was no solve."""
         found = np.full(size, np.nan)
         for piece in pieces:
             found[piece["at"]] = np.where(
-                piece["data"]["converged"], piece["data"]["energy"], np.nan
+                piece["data"]["converged"], piece["data"]["energy"], np.inf
             )
         return found
 
@@ -123,8 +124,8 @@ def _energies_recur(
         return False
     stored = energies(pieces)
     known = np.isfinite(stored)
-    errors = abs(energies(solve_again(known)) - stored)[known]
-    return bool(known.any() and np.all(errors < _SAME_ENERGY))
+    errors = abs(energies(solve_again(known))[known] - stored[known])
+    return bool(np.isfinite(errors).any() and np.nanmax(errors) < _SAME_ENERGY)
 
 
 @functools.cache
