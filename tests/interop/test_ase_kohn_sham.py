@@ -97,7 +97,7 @@ def test_a_failed_solve_gives_no_result():
         atoms.calc.get_fermi_level()
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_hydrogen_atom_with_no_settings(capsys):
     atom = Atoms("H", cell=[5.5, 5.5, 5.5], magmoms=[0.5], pbc=True)
     atom.calc = KohnSham(progress=True)

@@ -56,7 +56,7 @@ def test_the_average_is_an_orthogonal_projection_onto_symmetric_fields(name, see
     np.testing.assert_allclose(image[:: operations.signs[i]], value_at(x), atol=1e-8)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_an_antiferromagnet_has_the_results_of_the_whole_mesh():
     options = {"kpoints": (3, 3, 2), "initial_magnetisation": [0.8, -0.8]}
     reduced, whole = (small(hydrogen(), 7.0, symmetry=on, **options) for on in (True, False))

@@ -103,7 +103,7 @@ def test_each_point_of_the_nitrogen_curve_is_on_the_broken_symmetry_branch():
         assert scfjax_pyscf.solve(scf.UHF(mol)).energy == pytest.approx(peer.e_tot, abs=1e-6)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_multistart_finds_the_configuration_that_the_plain_first_step_misses():
     mol = molecule("Fe 0 0 0; S 0 0 2.02", spin=4)
     peer = scf.UHF(mol).newton().run()

@@ -72,7 +72,7 @@ def test_a_restricted_minimum_is_tested_against_unrestricted_orbitals(length, st
     assert followed.stability(return_status=True)[2] and mf.mo_coeff.ndim == 2
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_singlet_dimer_of_high_spin_atoms():
     mf = scf.UHF(molecule("Mn 0 0 0; Mn 0 0 4.5", "3-21g"))
     sol = scfjax_pyscf.solve(mf, trust.Search())
