@@ -63,7 +63,7 @@ def test_symmetry_is_kept_and_labelled(make):
         np.testing.assert_array_equal(orbitals.orbsym, checked)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "length"), [(trust.Auto(), 1.62), (trust.Auto(), 1.6199), (trust.Search(), 1.62)]
 )

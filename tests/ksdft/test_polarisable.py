@@ -116,13 +116,13 @@ def test_a_slab_keeps_its_charge_and_a_fixed_moment_and_its_vacuum_stays_empty(s
 @pytest.mark.thorough
 def test_symmetry_leaves_the_step_as_it_is():
     problem = small(bulk("Si"), cutoff=4.0, kpoints=(3, 3, 3), symmetry=True)
-    steps = []
+    steps, atoms = [], ksdft.overlapping_atoms(problem)  # with long waves to screen
     for each in (problem, problem.unfolded()):
-        output, bands = each.evaluate(problem.y0)
-        steps.append(eqx.filter_jit(ksdft.Polarisable(each))(output - problem.y0, bands))
+        output, bands = each.evaluate(atoms)
+        steps.append(eqx.filter_jit(ksdft.Polarisable(each))(output - atoms, bands))
     # The half grid's aliasing has not quite the crystal's symmetry.
     assert tree.norm(steps[0] - steps[1]) < 0.02 * tree.norm(steps[0])
-    assert tree.norm(steps[0] - output + problem.y0) > 0.1 * tree.norm(steps[0])
+    assert tree.norm(steps[0] - output + atoms) > 0.1 * tree.norm(steps[0])
     with pytest.raises(ValueError, match="needs the map's problem"):
         jax.eval_shape(lambda: ksdft.Polarisable(problem)(output, bands))
 

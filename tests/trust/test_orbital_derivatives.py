@@ -87,7 +87,7 @@ def test_mp2_and_cis_of_formaldehyde(how):
     assert found == pytest.approx((0.05231, 0.26445), abs=1e-5)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("atom", DEGENERATE.values(), ids=DEGENERATE)
 def test_mp2_along_a_move_that_splits_degenerate_levels(atom):
     mol = gto.M(atom=atom, verbose=0)

@@ -37,7 +37,7 @@ def test_from_a_domain_wall_to_the_antiferromagnet():
         assert minimum.spin_square == pytest.approx(peer.spin_square()[0], abs=1e-3)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_it_is_seeded_and_can_be_traced_stored_and_resumed(tmp_path):
     problem = scfjax_pyscf.problem(chain(6))
 
