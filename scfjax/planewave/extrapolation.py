@@ -8,9 +8,11 @@ the moves. For short, even steps along a line it then gives polynomial extrapola
 import functools
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from ..core.algebra import matmul
 from ..core.outcome import Solution
 from .system import System
 
@@ -70,6 +72,15 @@ def is_near(old: System, new: System) -> bool:
     if (old.shape, old.symbols) != (new.shape, new.symbols):
         return False
     return bool(np.linalg.norm(_moves(old, new) @ new.cell, axis=1).max() < 1)
+
+
+def moves_and_strain(
+    cell: Array, positions: Array, new: System
+) -> tuple[Float[Array, "atoms 3"], Float[Array, "3 3"]]:
+    """From that geometry to the new one, for a traced solve. The moves are as in `_moves`."""
+    inverse = jnp.linalg.inv(cell)
+    moves = matmul(new.positions, jnp.linalg.inv(new.cell)) - matmul(positions, inverse)
+    return moves - jnp.round(moves), matmul(inverse, new.cell) - jnp.eye(3)
 
 
 def volume(system: System) -> float:

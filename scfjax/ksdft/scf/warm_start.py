@@ -10,6 +10,7 @@ from ...core.loop import solver_jit
 from ...core.outcome import Solution
 from ...core.scalars import Flag
 from ...planewave import System
+from ...planewave.extrapolation import moves_and_strain
 from ...planewave.grid import Field
 from ..basis.orbitals import Coefficients
 from ..problem import Problem
@@ -54,7 +55,6 @@ def _carry_over(
 
 def _is_near(old: System, new: System) -> Flag:
     """An atom that was wrapped back into the cell has not moved."""
-    before, after = (matmul(x.positions, x.grid.reciprocal.T) / (2 * jnp.pi) for x in (old, new))
-    moves = matmul(after - before - jnp.round(after - before), new.cell)
-    strain = matmul(old.grid.reciprocal.T, new.cell) / (2 * jnp.pi) - jnp.eye(3)
-    return (jnp.linalg.norm(moves, axis=1).max() < _NEAR) & (abs(strain).max() < _STRAIN)
+    moves, strain = moves_and_strain(old.cell, old.positions, new)
+    lengths = jnp.linalg.norm(matmul(moves, new.cell), axis=1)
+    return (lengths.max() < _NEAR) & (abs(strain).max() < _STRAIN)

@@ -11,6 +11,7 @@ from ...core.algebra import cast, matmul, tree
 from ...core.outcome import RESULTS, Solution
 from ...core.scalars import Flag, Real
 from ...planewave import System
+from ...planewave.extrapolation import moves_and_strain
 from ...planewave.grid import Field
 from ..functional import Problem
 from ..terms import density_shape
@@ -67,11 +68,8 @@ class WarmStart(eqx.Module):
         cell, positions = cast(self.geometry, system.dtype)
         if positions.shape != system.positions.shape:
             return False
-        system = tree.stop_gradient(system)
-        old, new = jnp.linalg.inv(cell), jnp.linalg.inv(system.cell)
-        moves = matmul(system.positions, new) - matmul(positions, old)
-        lengths = jnp.linalg.norm(matmul(moves - jnp.round(moves), cell), axis=1)
-        strain = matmul(old, system.cell) - jnp.eye(3)
+        moves, strain = moves_and_strain(cell, positions, tree.stop_gradient(system))
+        lengths = jnp.linalg.norm(matmul(moves, cell), axis=1)
         return (lengths.max() < _LONGEST_MOVE) & (abs(strain).max() < _LARGEST_STRAIN)
 
 
