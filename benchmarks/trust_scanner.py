@@ -52,6 +52,10 @@ def rows():
     yield row("CH₃, UHF, vibration", scf.UHF(methyl), vibration(methyl))
     formaldehyde = ordinary("H2CO").mol
     yield row("H₂CO, RHF, many periods", scf.RHF(formaldehyde), shaking(formaldehyde))
+    yield row("CH₃, UHF, many periods", scf.UHF(methyl), shaking(methyl))
+    for label, name in (("NH₂", "NH2"), ("OH", "OH")):
+        radical = ordinary(name).mol
+        yield row(f"{label}, UHF, vibration", scf.UHF(radical), vibration(radical))
 
 
 publish("paths", ["Path", "Fock builds", "Responses", "Both", "PySCF"], rows())

@@ -13,14 +13,14 @@ from jaxtyping import Array, Float
 
 from ..core.algebra import divide, matmul, sqrt, tree
 from ..core.loop import solver_jit
-from ..core.scalars import Scalar
+from ..core.scalars import Count, Scalar
 from ..core.storage import restore_warm
 from .auto.memory import Memory
 from .auto.secants import SecantPairs
 from .auto.stability import right_hand_side
 from .energies import Matrices
 from .minimiser import Request, State
-from .orbitals import Frame, Irreps, Point, Rotations, Sites, sandwich
+from .orbitals import Angles, Frame, Irreps, Point, Rotations, Sites, sandwich
 
 _LARGEST_MOVE = 0.2  # in the overlap of two functions; for a bond that is about 0.25 Å
 _DISTANCE = 10.0  # that a secant pair recedes by, for a unit of that
@@ -33,19 +33,38 @@ class Estimate(NamedTuple):
     error: Scalar
 
 
+class Trials(NamedTuple):
+    """What a stability analysis leaves for the next, as changes of D.
+
+    Attributes:
+        x: The solution of its linear system.
+        modes: Its lowest modes, along a leading axis. The error is that of the first.
+        cluster: How many of those are nearly degenerate. The rest are not worth a build.
+    """
+
+    x: Estimate
+    modes: Estimate
+    cluster: Count
+
+    def as_angles(self, rotations: Rotations, loewdin: Array) -> Angles:
+        changes = jnp.concatenate([self.x.matrices[None], self.modes.matrices])
+        angles = rotations.angles_of(sandwich(loewdin, changes))
+        return angles * (jnp.arange(len(angles)) <= self.cluster)[:, None]
+
+
 class WarmStart(eqx.Module):
     """The end of a solve, in a form that is free of its frame. Only `Auto` leaves more than D.
 
     Attributes:
         overlap: Of the normalised basis functions.
         density: D.
-        trials: For the stability analysis: the last one's x, and its lowest mode, as changes of D.
+        trials: For the stability analysis.
         pairs: The secant pairs.
     """
 
     overlap: Float[Array, "basis basis"]
     density: Estimate
-    trials: tuple[Estimate, ...]
+    trials: Trials | None
     pairs: SecantPairs | None
 
 
@@ -56,7 +75,7 @@ def warm_start_from(frame: Frame, point: Point, memory: Any) -> WarmStart:
     density = Estimate(sandwich(loewdin.T, point.density), point.residual_norm)
     rotations = Rotations(tree.replace(frame, irreps=None), point.orbitals)
     if not isinstance(memory, Memory) or rotations.count == 0:
-        return WarmStart(_normalised_overlap(frame), density, (), None)
+        return WarmStart(_normalised_overlap(frame), density, None, None)
 
     def trial(angles: Array, error: Scalar) -> Estimate:
         # An analysis that did not end as stable may have solved an indefinite system.
@@ -66,9 +85,11 @@ def warm_start_from(frame: Frame, point: Point, memory: Any) -> WarmStart:
 
     analysis, b = memory.phases.stability, right_hand_side(rotations, point.fock, loewdin)
     x, unsolved = analysis.subspace.galerkin_solve(b)
-    trials = (
+    modes, cluster = analysis.subspace.lowest_modes()
+    trials = Trials(
         trial(x, divide(tree.norm(unsolved), tree.norm(b))),
-        trial(analysis.eigenvector, tree.norm(analysis.residual)),
+        trial(modes, tree.norm(analysis.residual)),
+        cluster,
     )
     return WarmStart(_normalised_overlap(frame), density, trials, memory.pairs.in_basis(loewdin.T))
 
@@ -84,10 +105,9 @@ def warm_state(fresh: State, irreps: Irreps | None, earlier: WarmStart | dict[st
     density = sandwich(loewdin, warm.density.matrices)
     request = Request.at(frame, frame.lowest_of(-density))  # the natural orbitals
     point = tree.replace(fresh.point, orbitals=request.orbitals, density=request.density)
-    if isinstance(memory, Memory) and warm.pairs is not None:
-        rotations = Rotations(frame, point.orbitals)
-        trials = (rotations.angles_of(sandwich(loewdin, each.matrices)) for each in warm.trials)
-        phases = tree.replace(memory.phases, stability=memory.phases.stability.with_trials(*trials))
+    if isinstance(memory, Memory) and warm.pairs is not None and warm.trials is not None:
+        trials = warm.trials.as_angles(Rotations(frame, point.orbitals), loewdin)
+        phases = tree.replace(memory.phases, stability=memory.phases.stability.with_trials(trials))
         memory = Memory(
             warm.pairs.in_basis(loewdin).farther(_DISTANCE * move), phases, memory.multistart
         )

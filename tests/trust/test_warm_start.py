@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from pyscf import dft, scf
+from pyscf.soscf import newton_ah
 
 import scfjax
 from scfjax import trust
 from scfjax.interop import pyscf as scfjax_pyscf
 from scfjax.interop.pyscf import trust_region
 from scfjax.trust.auto.secants import SecantBasis, SecantPairs
-from tests.molecules import coarse, molecule
+from tests.molecules import coarse, molecule, ordinary
 from tests.trust.test_stability import planted
 
 MODE = np.array([[0, 0.1, 0.2], [0, 0.7, -0.3], [0, -0.2, -0.5]])
@@ -24,6 +25,12 @@ def water(shift=0.0, **options):
 
 def builds(sol):
     return int(sol.stats["num_evals"])
+
+
+def hessian_eigenvalues(mf):
+    """Of a UHF state, by PySCF."""
+    product, gaps = newton_ah.gen_g_hop_uhf(mf, mf.mo_coeff, mf.mo_occ)[1:]
+    return 2 * np.linalg.eigvalsh([product(x) for x in np.eye(len(gaps))])
 
 
 def chain(repulsion, tilt=0.3):
@@ -68,6 +75,37 @@ def test_a_scanner_with_its_check_takes_no_more_builds_than_pyscf():
     amide = molecule("N 0 0 0.1; H 0 0.8 -0.55; H 0 -0.8 -0.55", charge=-1)  # of the same shapes
     for mol in (amide, water(), water(), water(2.0), water(0.01)):
         assert ours(mol)[0] == pytest.approx(scf.RHF(mol).kernel(), abs=1e-8)
+
+
+@pytest.mark.slow
+def test_a_scanner_follows_the_lowest_of_three_nearly_degenerate_modes():
+    methyl, mode = ordinary("CH3").mol, np.random.default_rng(1).normal(size=(4, 3))
+    ours, peer, saved = trust_region(scf.UHF(methyl)).as_scanner(), scf.UHF(methyl).as_scanner(), []
+    for shift in 0.15 * np.sin(0.3 * np.arange(1, 23)) / np.linalg.norm(mode):
+        mol = methyl.set_geom_(methyl.atom_coords() + shift * mode, unit="bohr", inplace=False)
+        assert ours(mol) == pytest.approx(peer(mol), abs=1e-7) and ours.solution.stable
+        lowest = hessian_eigenvalues(peer)[0]
+        assert ours.solution.lowest_eigenvalue == pytest.approx(lowest, rel=1e-3)
+        saved.append(peer.cycles + 2 - builds(ours.solution))
+    assert sum(saved[1:]) >= 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("atom", "first", "last", "degeneracy"),
+    [("H", 1.0, 1.4, 1), ("N", 0.95, 1.25, 1), ("F", 1.0, 1.4, 2)],
+)
+def test_a_scanner_leaves_a_paired_state_where_that_turns_unstable(atom, first, last, degeneracy):
+    """F₂ starts with a pair of Π modes lowest, and the one that turns unstable is Σ."""
+    mols = [molecule(f"{atom} 0 0 0; {atom} 0 0 {x}") for x in np.linspace(first, last, 21)]
+    scanner, spectra = trust_region(scf.UHF(mols[0])).as_scanner(), []
+    for mol in mols:
+        paired = scf.RHF(mol).run().to_uhf()
+        spectra.append(hessian_eigenvalues(paired))
+        has_left = scanner(mol) < paired.e_tot - 1e-8
+        assert scanner.solution.stable and has_left == (spectra[-1][0] < 0)
+    assert spectra[0][0] > 0 and np.sum(spectra[0] < spectra[0][0] + 1e-6) == degeneracy
+    assert np.sum(next(values for values in spectra if values[0] < 0) < 0) == 1
 
 
 @pytest.mark.thorough

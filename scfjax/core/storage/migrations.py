@@ -184,6 +184,9 @@ def _to_format_3(old: Fields) -> Fields:
         return old | {"origin": np.stack([np.full_like(old["tol"], np.nan)] * 3, -1)}
     if old.keys() >= {"guess_shift", "first_radius"}:  # `trust.Auto`
         return old | {INCOMPLETE: True}
+    if old.keys() >= {"subspace", "pending", "unsolved"}:  # its stability analysis
+        trials = np.stack([np.zeros_like(old["pending"])] * 4, -2)
+        return old | {"trials": trials, "has_neighbours": np.zeros_like(old["builds"], bool)}
     if old.keys() == {"grid"} and "reciprocal" in _names(old["grid"]):  # `LongWaves`
         return old | {INCOMPLETE: True}
     for fields, names in _RENAMED_IN_3.items():

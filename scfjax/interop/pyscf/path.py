@@ -12,10 +12,11 @@ from pyscf import lib
 from ...core.algebra import tree
 from ...core.loop import use_disk_cache
 from ...core.outcome import Method
-from ...trust.warm_start import Estimate, WarmStart, warm_start_from
+from ...trust.warm_start import Estimate, Trials, WarmStart, warm_start_from
 from .mean_field import is_smeared
 
 Positions = Float[np.ndarray, "atoms 3"]
+Offsets = Float[np.ndarray, "past coordinates"]
 
 _KEPT = 8  # geometries
 _LENGTH = 1.0  # bohr; a move that changes the electrons altogether
@@ -63,9 +64,11 @@ class Path:
         near = np.flatnonzero(np.linalg.norm(offsets, axis=1) < 3)
         if len(near) < 2 or near[0] != 0:
             return self.ends[0]
-        estimates = zip(*((self.ends[k].density, *self.ends[k].trials) for k in near), strict=True)
-        density, *trials = (_combine(each, offsets[near]) for each in estimates)
-        return tree.replace(self.ends[0], density=density, trials=tuple(trials))
+        ends, offsets = [self.ends[k] for k in near], offsets[near]
+        density = _combine([end.density for end in ends], offsets)
+        past = [end.trials for end in ends if end.trials is not None]
+        trials = _extrapolate_trials(past, offsets) if past else None
+        return tree.replace(ends[0], density=density, trials=trials)
 
 
 def has_path(mf: Any) -> bool:
@@ -77,7 +80,25 @@ def _kind(mf: Any) -> Any:
     return mf.mol.atom_charges().tolist(), mf.mol.nelec, mf.solver and Method.of(mf.solver)
 
 
-def _combine(past: Sequence[Estimate], offsets: Float[np.ndarray, "past coordinates"]) -> Estimate:
+def _extrapolate_trials(past: Sequence[Trials], offsets: Offsets) -> Trials:
+    modes = _combine([_align_modes(each.modes, past[0]) for each in past], offsets)
+    return Trials(_combine([each.x for each in past], offsets), modes, past[0].cluster)
+
+
+def _align_modes(modes: Estimate, newest: Trials) -> Estimate:
+    """The orthogonal mixtures of `modes` that are nearest to the newest cluster (Schönemann, 1966).
+
+    Nearly degenerate modes turn quickly among themselves, but their span changes slowly. For a
+    single mode, this chooses the sign.
+    """
+    size, matrices = int(newest.cluster), np.array(modes.matrices)
+    overlaps = np.einsum("asij,bsij->ab", newest.modes.matrices[:size], matrices[:size])
+    left, _, right = np.linalg.svd(overlaps)
+    matrices[:size] = np.tensordot(left @ right, matrices[:size], 1)
+    return modes._replace(matrices=matrices)
+
+
+def _combine(past: Sequence[Estimate], offsets: Offsets) -> Estimate:
     """The sum whose weights w add up to 1 and best give the new positions (Alfè, 1999).
 
     With the offsets d from those, he minimises |Σ w d|². The exponential adds |Σ w d⊗d|²/2 and so
@@ -86,6 +107,5 @@ def _combine(past: Sequence[Estimate], offsets: Float[np.ndarray, "past coordina
     matrices, errors = map(np.array, zip(*past, strict=True))
     gram = np.expm1(offsets @ offsets.T) + np.diag(errors**2 + _LEAST_ERROR**2)
     weights = np.linalg.solve(gram, np.ones(len(past)))
-    signs = np.where(np.tensordot(matrices, matrices[0], 3) < 0, -1, 1)  # a mode has either
-    combined: Any = np.tensordot(signs * weights / weights.sum(), matrices, 1)
+    combined: Any = np.tensordot(weights / weights.sum(), matrices, 1)
     return Estimate(combined, past[0].error)

@@ -82,7 +82,7 @@ class Auto(AbstractMinimiser, Constants):
         return Memory.start(pairs, frame, start, Sites.of(frame, sites), self)
 
     def forget(self, memory: Memory) -> Memory:
-        phases = tree.replace(memory.phases, stability=memory.phases.stability.with_trials(0, 0))
+        phases = tree.replace(memory.phases, stability=memory.phases.stability.with_trials(0))
         return Memory(jax.tree.map(jnp.zeros_like, memory.pairs), phases, memory.multistart)
 
     def findings(self, state: State) -> dict[str, Any]:

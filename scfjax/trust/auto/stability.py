@@ -7,7 +7,7 @@ residual is small, either there is no such eigenvalue, or b lacked it by a rare 
 certificate of Royer, O'Neill and Wright, 2020). Davidson's method then pins the lowest Ritz pair
 down, and does so at once if that is negative.
 
-After a warm start the first two vectors are the last problem's x and its lowest mode. That x is b
+After a warm start the first vectors are the last problem's x and its lowest modes. That x is b
 times a positive definite matrix, so it cannot reduce the part of b along such an eigenvalue either.
 """
 
@@ -31,6 +31,8 @@ _CHANCE = 3e-4
 _ACCURACY = 0.03  # the Ritz residual over the eigenvalue
 _RESOLUTION = 1e-3  # Hartree/rad²; with a larger residual, a neighbour can pass for the lowest
 _NEW = 1e-3  # the least part of a trial mode outside the subspace that is worth a build
+_MODES = 3  # the most that a warm start carries; enough for a triply degenerate one
+_CLOSE = 0.1  # modes within this share of the lowest eigenvalue mix as the problem changes
 
 
 def threshold(like: Array) -> float:
@@ -75,6 +77,18 @@ class Subspace(eqx.Module):
         x = divide(matmul(self.vectors, b), self.values + shift)
         return matmul(x, self.vectors), b - matmul(x, self.images + shift * self.vectors)
 
+    def lowest_modes(self) -> tuple[Float[Array, "modes angles"], Count]:
+        """The lowest Ritz vectors, and how many of them are nearly degenerate with the first."""
+        places, lowest = jnp.arange(len(self.vectors)), self.values[0]
+        is_close = self.values - lowest < jnp.maximum(_CLOSE * lowest, _RESOLUTION)
+        cluster = jnp.sum(is_close & (places < jnp.minimum(self.count, _MODES)), dtype=jnp.int32)
+        return jnp.pad(self.vectors, ((0, _MODES), (0, 0)))[:_MODES], cluster
+
+    def parts_outside(self, trials: Angles) -> Angles:
+        """Of each row; zero where that is not worth a build."""
+        parts = trials - matmul(matmul(trials, self.vectors.T), self.vectors)
+        return parts * (jnp.sum(parts**2, axis=1, keepdims=True) > _NEW**2)
+
     def orthonormalise(self, candidate: Angles) -> Angles:
         for _ in range(2):
             candidate -= matmul(matmul(self.vectors, candidate), self.vectors)
@@ -83,8 +97,6 @@ class Subspace(eqx.Module):
 
 
 class StabilityAnalysis(eqx.Module):
-    """Until it begins, `pending` and `eigenvector` hold the trial vectors of any warm start."""
-
     subspace: Subspace
     pending: Angles  # the vector whose image has been asked for
     unsolved: Angles  # the residual of (H + δ) x = b; zero once it is small enough
@@ -92,12 +104,15 @@ class StabilityAnalysis(eqx.Module):
     eigenvector: Angles
     residual: Angles
     builds: Count
+    trials: Float[Array, "trials angles"]  # a warm start's x and modes; zero once they are taken in
+    has_neighbours: Flag  # whether those included modes close to the lowest
 
     @classmethod
     def empty(cls, angles: int, like: Array) -> "StabilityAnalysis":
         rows, none = jnp.zeros((min(_SPACE, angles + 1), angles), like.dtype), jnp.int32(0)
         zeros, unknown = rows[0], jnp.full_like(like, jnp.nan)
-        return cls(Subspace(rows, rows, none), zeros, zeros, unknown, zeros, zeros, none)
+        cold = jnp.zeros((1 + _MODES, angles), like.dtype), jnp.array(False)
+        return cls(Subspace(rows, rows, none), zeros, zeros, unknown, zeros, zeros, none, *cold)
 
     @classmethod
     def start(cls, rotations: Rotations, fock: Matrices) -> "StabilityAnalysis":
@@ -107,22 +122,25 @@ class StabilityAnalysis(eqx.Module):
         pending = fresh.subspace.orthonormalise(b / gaps)
         return tree.replace(fresh, pending=pending, unsolved=b, eigenvalue=eigenvalue)
 
-    def with_trials(self, x: Angles | int, mode: Angles | int) -> "StabilityAnalysis":
-        zeros = jnp.zeros_like(self.pending)
-        return tree.replace(self, pending=zeros + x, eigenvector=zeros + mode)
+    def with_trials(self, trials: Angles | int) -> "StabilityAnalysis":
+        return tree.replace(self, trials=jnp.zeros_like(self.trials) + trials)
 
     def follow(self, old: Rotations, new: Rotations) -> "StabilityAnalysis":
         """With any trial vectors as angles of the new orbitals."""
-        trials = jnp.stack([self.pending, self.eigenvector])
-        turned = jax.lax.stop_gradient(new.angles_of(old.density_change(trials)))
-        return self.with_trials(*jnp.where(self.builds == 0, turned, trials))
+        turned = jax.lax.stop_gradient(new.angles_of(old.density_change(self.trials)))
+        return self.with_trials(jnp.where(self.builds == 0, turned, 0))
 
     def begin(self, rotations: Rotations, fock: Matrices, loewdin: Array) -> "StabilityAnalysis":
         """`start`, but from the trial vectors if there are any."""
-        fresh = self.start(rotations, fock)
-        trials = fresh.with_trials(fresh.subspace.orthonormalise(self.pending), self.eigenvector)
-        warm = tree.replace(trials, unsolved=right_hand_side(rotations, fock, loewdin))
-        return tree.where((self.builds == 0) & jnp.any(self.pending != 0), warm, fresh)
+        fresh, x = self.start(rotations, fock), self.trials[0]
+        warm = tree.replace(
+            fresh,
+            pending=fresh.subspace.orthonormalise(x),
+            unsolved=right_hand_side(rotations, fock, loewdin),
+            trials=self.trials.at[0].set(0),
+            has_neighbours=jnp.any(self.trials[2:] != 0),
+        )
+        return tree.where((self.builds == 0) & jnp.any(x != 0), warm, fresh)
 
     @property
     def negative(self) -> Flag:
@@ -130,14 +148,19 @@ class StabilityAnalysis(eqx.Module):
 
     @property
     def _is_resolved(self) -> Flag:
-        """A rough negative Ritz vector mixes instabilities, and often leads to a higher minimum."""
+        """A rough negative Ritz vector mixes instabilities, and often leads to a higher minimum.
+
+        Neighbours that are in the subspace are told from the lowest mode at any residual.
+        """
         wanted = _ACCURACY * jnp.abs(self.eigenvalue)
-        wanted = jnp.where(self.negative, wanted, jnp.minimum(wanted, _RESOLUTION))
+        capped = jnp.minimum(wanted, _RESOLUTION)
+        wanted = jnp.where(self.negative | self.has_neighbours, wanted, capped)
         return tree.norm(self.residual) < jnp.maximum(wanted, 20 * threshold(self.eigenvalue))
 
     @property
     def stable(self) -> Flag:
-        return self._is_resolved & ~self.negative & jnp.all(self.unsolved == 0)
+        is_through = jnp.all(self.unsolved == 0) & jnp.all(self.trials == 0)
+        return self._is_resolved & ~self.negative & is_through
 
     @property
     def unstable(self) -> Flag:
@@ -160,13 +183,15 @@ class StabilityAnalysis(eqx.Module):
         unsolved *= jnp.sum(unsolved**2 / gaps) > _CHANCE**2
         value, vector = subspace.values[0], subspace.vectors[0]
         ritz = value, vector, subspace.images[0] - value * vector
+        trials = subspace.parts_outside(self.trials)
+        warm = trials, self.has_neighbours
         new = StabilityAnalysis(
-            subspace.make_room(), self.pending, unsolved, *ritz, self.builds + 1
+            subspace.make_room(), self.pending, unsolved, *ritz, self.builds + 1, *warm
         )
         davidson = new.residual / (gaps - jnp.minimum(new.eigenvalue, 0))
         candidate = jnp.where(new.negative | jnp.all(unsolved == 0), davidson, unsolved / gaps)
-        trial = self.eigenvector - self.pending * matmul(self.pending, self.eigenvector)
-        candidate = jnp.where((self.builds == 0) & (tree.norm(trial) > _NEW), trial, candidate)
+        is_left = jnp.any(trials != 0, axis=1)
+        candidate = jnp.where(is_left.any(), trials[jnp.argmax(is_left)], candidate)
         return tree.replace(new, pending=new.subspace.orthonormalise(candidate))
 
 
