@@ -19,6 +19,7 @@ SCRIPTS = [
     "marks_luke_table",
     "mixers_profile",
     "mixers_speed",
+    "mixers_warm_start",
     "ofdft_answers",
     "ofdft_counts",
     "ofdft_scaling",
