@@ -50,9 +50,14 @@ def path(name, change):
     return [kind(**{parameter: first * factor**step}) for step in range(STEPS + 1)]
 
 
+def fn(y, problem):
+    """With the problem as an argument, a new parameter compiles nothing."""
+    return problem.fn(y)
+
+
 def solve(problem, start, **options):
     options |= {"tol": TOL, "max_steps": LIMIT, "throw": False}
-    return scfjax.fixed_point(problem.fn, mixers.Auto(), start, **options)
+    return scfjax.fixed_point(fn, mixers.Auto(), np.asarray(start), problem, **options)
 
 
 def count(sol):
