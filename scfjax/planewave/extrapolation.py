@@ -6,7 +6,7 @@ the moves. For short, even steps along a line it then gives polynomial extrapola
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +23,19 @@ _BOND = 5.0  # bohr; a strain moves an atom's neighbours by this much times itse
 _MOST_GAIN = 64.0  # Σ|w|, by which an error may grow. A polynomial through six points has 63.
 
 
+class Geometry(Protocol):
+    """A `System`, or another code's cell and positions, in bohr."""
+
+    @property
+    def cell(self) -> Any: ...
+    @property
+    def positions(self) -> Any: ...
+    @property
+    def symbols(self) -> tuple[str, ...]: ...
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
 class Path(NamedTuple):
     """The latest geometries, newest first, with a field and the final residual's norm at each.
 
@@ -30,7 +43,7 @@ class Path(NamedTuple):
         first_residual: The largest norm that a solve began with, which is that of a fresh start.
     """
 
-    systems: tuple[System, ...] = ()
+    systems: tuple[Geometry, ...] = ()
     fields: tuple[np.ndarray, ...] = ()
     residuals: tuple[float, ...] = ()
     first_residual: float = np.finfo(float).tiny
@@ -44,7 +57,7 @@ class Path(NamedTuple):
             max(self.first_residual, float(solution.history["residual_norm"][0])),
         )
 
-    def weights(self, new: System, most: int = _LENGTH) -> Float[np.ndarray, " past"]:
+    def weights(self, new: Geometry, most: int = _LENGTH) -> Float[np.ndarray, " past"]:
         """For the `most` latest geometries, or for fewer if errors would grow too much.
 
         They sum to one. The solutions' errors are a ridge, which favours the latest alone.
@@ -67,7 +80,7 @@ class Path(NamedTuple):
         return functools.reduce(np.add, terms)
 
 
-def is_near(old: System, new: System) -> bool:
+def is_near(old: Geometry, new: Geometry) -> bool:
     """Whether the old density is a good start: no atom has moved through the cell by a bohr."""
     if (old.shape, old.symbols) != (new.shape, new.symbols):
         return False
@@ -83,17 +96,17 @@ def moves_and_strain(
     return moves - jnp.round(moves), matmul(inverse, new.cell) - jnp.eye(3)
 
 
-def volume(system: System) -> float:
+def volume(system: Geometry) -> float:
     return abs(np.linalg.det(system.cell))
 
 
-def _moves(old: System, new: System) -> Float[np.ndarray, "atoms 3"]:
+def _moves(old: Geometry, new: Geometry) -> Float[np.ndarray, "atoms 3"]:
     """Of the atoms through the cell, to the nearest image, in lattice coordinates."""
     before, after = (np.asarray(s.positions) @ np.linalg.inv(s.cell) for s in (old, new))
     return after - before - np.round(after - before)
 
 
-def _squared_distance(a: System, b: System, cell: np.ndarray) -> float:
+def _squared_distance(a: Geometry, b: Geometry, cell: np.ndarray) -> float:
     """Between an atom's clouds in the two, as a mean over the atoms, with lengths as in `cell`."""
     first, second = (np.linalg.solve(cell, s.cell) for s in (a, b))
     strain = (first @ first.T - second @ second.T) / 2  # to which a rotation adds nothing

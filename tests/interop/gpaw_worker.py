@@ -69,10 +69,12 @@ def outcome(atoms):
     }
 
 
-def before_and_after_a_move(atoms):
-    before = outcome(atoms)
-    atoms.positions[:, 2] += [0.15, 0.2]  # Be crosses the middle
-    return [before, outcome(atoms)]
+def along_two_moves(atoms):
+    found = [outcome(atoms)]
+    for move in [0.15, 0.2], [0.015, 0.02]:  # With the first, Be crosses the middle.
+        atoms.positions[:, 2] += move
+        found.append(outcome(atoms))
+    return found
 
 
 def restarts(parallel):
@@ -114,8 +116,7 @@ def main():
     seen = {"errors": [failure(kind("no step")) for kind in (ValueError, KeyboardInterrupt, Local)]}
     seen["crystal"] = {name: outcome(crystal(split)) for name, split in SPLITS.items()}
     seen["radical"] = {
-        f"{mode} {name}": before_and_after_a_move(radical(mode, SPLITS[name]))
-        for mode, name in RADICALS
+        f"{mode} {name}": along_two_moves(radical(mode, SPLITS[name])) for mode, name in RADICALS
     }
     seen["restarts"] = restarts(SPLITS["domain"])
     seen["alone"] = {"started": has_started_jax(), "platforms": jax.config.jax_platforms}

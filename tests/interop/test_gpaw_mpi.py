@@ -49,7 +49,7 @@ def serial_crystal():
 
 @functools.cache
 def serial_radical(mode):
-    return worker.before_and_after_a_move(worker.radical(mode, {}))
+    return worker.along_two_moves(worker.radical(mode, {}))
 
 
 def assert_alike(found, serial):
@@ -70,7 +70,8 @@ def test_a_crystal_has_the_serial_result_on_both_ranks(ranks, split):
 def test_spin_with_an_atom_that_moves_to_a_rank_that_had_none(ranks, mode, split):
     first, second = (rank["radical"][f"{mode} {split}"] for rank in ranks)
     assert first == second
-    assert [step["owners"] for step in first] == [[0, 0], [0, 0] if split == "copies" else [0, 1]]
+    after = [0, 0] if split == "copies" else [0, 1]
+    assert [step["owners"] for step in first] == [[0, 0], after, after]
     for found, serial in zip(first, serial_radical(mode), strict=True):
         assert_alike(found, serial)
         assert found["moment"] == pytest.approx(1, abs=0.02)

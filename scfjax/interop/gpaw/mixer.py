@@ -23,6 +23,8 @@ try:
     from gpaw.dft import Mixer as _Parameter
     from gpaw.mixer.metric import BaseMetric
 
+    from .extrapolation import Past
+    from .moves import extrapolate_through_moves
     from .ranks import Ranks, Whole
     from .restarts import Description, keep_through_restarts
 except ImportError as error:
@@ -38,7 +40,8 @@ class Mixer(_Parameter):
     The smooth density and the atomic density matrices are the two blocks of MSBB and MSGB, unless
     they have blocks of their own, and their `min_step_size` is 0.025 unless you give one. A .gpw
     file cannot hold the mixer, and restarts with GPAW's default unless you pass it again. Under
-    MPI the first rank mixes for all.
+    MPI the first rank mixes for all. When atoms move or the cell changes, the density and the
+    orbitals are extrapolated from past geometries, and the mixer keeps its history.
 
     Args:
         mixer: The mixer. Default: `mixers.Auto()`.
@@ -100,6 +103,8 @@ class _Driver(_Backend):
     """What GPAW's SCF loop calls. Its base class turns spins into total and magnetisation.
 
     `mixer`, `input` and `state` are for the whole cell, and stay empty on all ranks but the first.
+    `moves.py` reads `state` and the cycle's density `errors` before a move. After it, it sets the
+    `past` solutions, and the state that is `carried` into the next cycle.
     """
 
     def __init__(self, settings: Mixer, **context: Any) -> None:
@@ -107,16 +112,19 @@ class _Driver(_Backend):
         self.settings, self.ranks = settings, Ranks(self.world)
         self.grid: Any = context["desc"]
         self.mixer: Any = None
+        self.past = Past()
+        self.carried: Any = None
         self.reset()
 
     def __str__(self) -> str:
         return f"density mixing:\n  scfjax.mixers.{type(self.settings.mixer).__name__}\n"
 
     def reset(self) -> None:
-        """GPAW calls this before each SCF cycle; after atoms have moved, the history is stale."""
+        """GPAW calls this before each SCF cycle."""
         self.has_input = False
         self.input: Whole = {}
         self.state: Any = None
+        self.errors: list[float] = []
 
     def _mix(self, nt_sX: Any, D_asii: Any, density: Any) -> float:
         """Replace the output density with the next input. Returns GPAW's own density error."""
@@ -130,6 +138,7 @@ class _Driver(_Backend):
         self.ranks.scatter(self.input, {"density": charge, "atoms": D_asii})
         nt_sX.data[:] = 0
         nt_sX.data[:] = charge.data - self.add_compensation_charge(nt_sX, D_asii, density).data
+        self.errors.append(error)
         return error
 
     def _advance(self, output: Whole, smooth: Float[np.ndarray, "nx ny nz"]) -> float:
@@ -140,7 +149,16 @@ class _Driver(_Backend):
             if self.mixer is None:
                 given, precondition = self.settings.mixer, self.settings.precondition
                 self.mixer = with_defaults(given, self.grid.cell_cv, smooth.shape, precondition)
-            state = self.mixer.init(self.input) if self.state is None else self.state
+            state = self._first_state() if self.state is None else self.state
             y, self.state = _step(self.mixer, self.input, residual, state, smooth)
             self.input = {name: np.array(part) for name, part in y.items()}
         return float(self.grid.dv * np.abs(residual["density"]).sum())
+
+    def _first_state(self) -> mixers.MixerState:
+        carried, self.carried = self.carried, None
+        if carried is None:
+            return self.mixer.init(self.input)
+        return self.mixer.warm_start(self.input, carried)
+
+
+extrapolate_through_moves(_Driver)
