@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ...planewave.extrapolation import Path, is_near, volume
 from .free_atoms import overlapping_atoms
 from .orbitals import Orbitals, extrapolate_orbitals
-from .ranks import Ranks, Whole
+from .ranks import Ranks, Split, Whole
 
 _DENSITIES = 6
 _SETS = 4  # of orbitals, which take far more memory
@@ -35,8 +35,8 @@ class _Point(NamedTuple):
     """One solution. Only the first rank has `fields`.
 
     Attributes:
-        fields: "bonds", the density less the free atoms', times the cell's volume; and "atoms",
-            the atomic density matrices.
+        fields: "bonds", the density less the free atoms', times the cell's volume; and those of
+            `_other_fields`.
         error: The last density error of its SCF cycle.
     """
 
@@ -64,7 +64,7 @@ class Past(NamedTuple):
         moments = density.calculate_magnetic_moments()[1][:, 2]
         bonds = overlapping_atoms(dft, moments)
         bonds.data[:] = (density.nt_sR.data - bonds.data) * volume(geometry)
-        fields = Ranks(dft.comm).gather({"bonds": bonds, "atoms": density.D_asii})
+        fields = Ranks(dft.comm).gather(_other_fields(dft) | {"bonds": bonds})
         point = _Point(geometry, fields, moments, errors[-1] if errors else 0.0)
         dft.ibzwfs.make_sure_wfs_are_read_from_gpw_file()
         sets = [] if dft.ibzwfs.mode == "lcao" else [list(map(Orbitals.of, dft.ibzwfs))]
@@ -96,7 +96,13 @@ class Past(NamedTuple):
         terms = [(point.fields, point.moments) for point in self.points[: len(weights)]]
         fields, moments = jax.tree.map(lambda *past: sum(map(np.multiply, weights, past)), *terms)
         density = dft.density
-        Ranks(dft.comm).scatter(fields, {"bonds": density.nt_sR, "atoms": density.D_asii})
+        Ranks(dft.comm).scatter(fields, _other_fields(dft) | {"bonds": density.nt_sR})
         density.nt_sR.data[:] = density.nt_sR.data / volume + overlapping_atoms(dft, moments).data
         density.symmetrize(dft.ibzwfs.ibz.symmetries)
         density.normalize(dft.pot_calc.charge)
+
+
+def _other_fields(dft: Any) -> Split:
+    """The atomic density matrices, and the kinetic energy density of a meta-GGA."""
+    kinetic = {"kinetic": dft.density.taut_sR} if dft.pot_calc.xc.type == "MGGA" else {}
+    return {"atoms": dft.density.D_asii} | kinetic

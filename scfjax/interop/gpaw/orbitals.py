@@ -50,6 +50,7 @@ def extrapolate_orbitals(
         mixture.multiply(older, out=new, beta=1.0)
     wfs.pt_aiX.integrate(new, wfs.P_ani)
     wfs.orthonormalized = False
+    wfs.orthonormalize()
 
 
 def _nearest_mixture(bands: Any, target: Any) -> Any:
