@@ -3,7 +3,8 @@
 Start with `cycle.py`. Its one function takes a density through the stages `potential`,
 `hamiltonian`, `bands`, `occupations` and `density`, and `response` gives its derivative. `scf`
 repeats that cycle with a mixer and one of the `preconditioners`, from a `guess`, and `postprocess`
-reads forces and moments off the result. The defaults' networks are in `learned`.
+reads forces and moments off the result. `relaxation` moves the atoms too. The defaults' networks are
+in `learned`.
 
 Users build a `problem`. The stages see only its data, the `model`, whose plane waves, k-points and
 symmetry are in `basis`. `padding` gives different models one layout.
@@ -20,6 +21,8 @@ from .preconditioners.defaults import LongWaves, equipped
 from .preconditioners.dielectric import LDOS, AbstractScreening, Dielectric, Kerker
 from .preconditioners.polarisable import Polarisable, Response
 from .problem import Problem
+from .relaxation.msr1a import MSR1a
+from .relaxation.solve import relax
 from .scf.solve import Solution, solve
 
 __all__ = [
@@ -31,6 +34,7 @@ __all__ = [
     "Dielectric",
     "Kerker",
     "LongWaves",
+    "MSR1a",
     "Network",
     "Polarisable",
     "Problem",
@@ -40,5 +44,6 @@ __all__ = [
     "equipped",
     "forces_and_stress",
     "overlapping_atoms",
+    "relax",
     "solve",
 ]

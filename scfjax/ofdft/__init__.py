@@ -2,6 +2,7 @@
 
 # From the top down:
 # ground_state.py, forces.py      `minimise`, and the forces and stress at its answer
+# relaxation.py                   `relax`, which moves the atoms too
 # derivatives.py                  The implicit derivatives of that answer
 # minimisers/                     The step, and the directions that it can take
 # search/, preconditioners/       How far to go, and models of the Hessian
@@ -43,6 +44,7 @@ from .minimisers.base import AbstractMinimiser, Direction, Neighbourhood
 from .minimisers.conjugate_gradient import ConjugateGradient
 from .minimisers.lbfgs import LBFGS
 from .minimisers.truncated_newton import TruncatedNewton
+from .relaxation import relax
 from .search import AbstractSearch, Trial
 from .sphere import evaluate
 from .terms import AbstractTerm
@@ -92,5 +94,6 @@ __all__ = [
     "minimise",
     "preconditioners",
     "problem",
+    "relax",
     "stress",
 ]

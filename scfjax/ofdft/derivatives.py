@@ -48,14 +48,25 @@ def _differentiable(
     inputs: Any, found: tuple[Scalar, Outputs], solver: LinearSolver
 ) -> tuple[Scalar, Outputs]:
     (build_problem, system), (energy, outputs) = inputs, found
-    problem = build_problem(system)
+    energy, u, params = _at_minimum(build_problem(system), energy, outputs.phi, solver)
+    return energy, known_value(outputs, _outputs, u, params, stationary=False)
+
+
+def energy_and_density(
+    problem: Problem, energy: Scalar, phi: Field, solver: LinearSolver
+) -> tuple[Scalar, Field]:
+    """Those of the ground state that was found, as functions of the problem."""
+    energy, u, _ = _at_minimum(problem, energy, phi, solver)
+    return energy, sphere.normalise(problem, u) ** 2
+
+
+def _at_minimum(
+    problem: Problem, energy: Scalar, phi: Field, solver: LinearSolver
+) -> tuple[Scalar, Field, _Params]:
     squares = jax.lax.stop_gradient(problem.electrons / problem.grid.volume_element)
     params = _Params(problem, squares, solver)
-    u = stationary_point(_free_energy, outputs.phi, params, _hessian_inverse)
-    return (
-        known_value(energy, _free_energy, u, params, stationary=True),
-        known_value(outputs, _outputs, u, params, stationary=False),
-    )
+    u = stationary_point(_free_energy, phi, params, _hessian_inverse)
+    return known_value(energy, _free_energy, u, params, stationary=True), u, params
 
 
 def _free_energy(u: Field, params: _Params) -> Scalar:
@@ -86,5 +97,5 @@ def _hessian_inverse(u: Field, params: _Params) -> Inverse[Field]:
         return sphere.project(problem, u, inverse(tangent)[0]) + (vector - tangent)
 
     return lambda matvec, rhs: solver.value_or_failure(
-        solver.solve_definite(matvec, precondition, rhs)
+        solver.solve_symmetric(matvec, precondition, rhs)
     )

@@ -82,6 +82,10 @@ class Functional(eqx.Module):
         return self.terms["kinetic"]
 
     @property
+    def has_extra_terms(self) -> bool:
+        return bool(self.terms.keys() - {"kinetic", "hartree", "xc", "thermal"})
+
+    @property
     def xc_name(self) -> str:
         """Empty unless it is a built-in one."""
         return xc.name if isinstance(xc := self.terms.get("xc"), _BuiltInXC) else ""

@@ -87,12 +87,8 @@ def minimise(
         A `Solution`. Its energies are NaN if the density collapsed, or if the cell has vacuum
         and the functional needs a reference density.
     """
-    require_instance("system", system, System, "scfjax.planewave.System(...)")
-    system.require_single()
     require_range("energy_tol", energy_tol, closed=True)
-    functional, minimiser = functional_for(system, functional), _as_minimiser(solver, system)
-    _require_memory(system, functional, minimiser, memory_limit)
-    warn_if_made_for_another(system.pseudopotentials, functional.xc_name)
+    functional, minimiser = checked_parts(system, functional, solver, memory_limit)
     checked = Options.of(options, system.dtype, (1e-6, 1e-4) if energy_tol is None else (0, 0))
     if (earlier := options.get("warm_start")) is not None:
         checked = tree.replace(checked, warm=WarmStart.of(earlier, checked.warm, system))
@@ -103,6 +99,18 @@ def minimise(
         options.get("throw", True),
         lambda failed: vacuum.suggest_reference(system, failed),
     )
+
+
+def checked_parts(
+    system: System, functional: Any, solver: Any, memory_limit: float | None
+) -> tuple[Functional, AbstractMinimiser]:
+    """The functional and the minimiser, from what a user has passed."""
+    require_instance("system", system, System, "scfjax.planewave.System(...)")
+    system.require_single()
+    functional, minimiser = functional_for(system, functional), _as_minimiser(solver, system)
+    _require_memory(system, functional, minimiser, memory_limit)
+    warn_if_made_for_another(system.pseudopotentials, functional.xc_name)
+    return functional, minimiser
 
 
 def _as_minimiser(solver: Any, system: System) -> Any:

@@ -8,6 +8,7 @@
 # xc.py              Exchange and correlation
 # lindhard.py        The response of the uniform gas
 # extrapolation.py   Weights for the solutions at past geometries
+# relaxation/        Moving the atoms and the cell to a minimum
 # padding/           Different systems in arrays of one layout
 
 from . import lindhard

@@ -19,7 +19,7 @@ from .system import System
 _LENGTH = 6
 _RIDGE = 0.03  # A larger one makes the density lag behind the atoms, and the energy drift.
 _REACH = 1.5  # bohr; over such a move an atom's cloud loses much of its overlap with itself
-_BOND = 5.0  # bohr; a strain moves an atom's neighbours by this much times itself
+BOND = 5.0  # bohr; a strain moves an atom's neighbours by this much times itself
 _MOST_GAIN = 64.0  # Σ|w|, by which an error may grow. A polynomial through six points has 63.
 
 
@@ -110,5 +110,5 @@ def _squared_distance(a: Geometry, b: Geometry, cell: np.ndarray) -> float:
     """Between an atom's clouds in the two, as a mean over the atoms, with lengths as in `cell`."""
     first, second = (np.linalg.solve(cell, s.cell) for s in (a, b))
     strain = (first @ first.T - second @ second.T) / 2  # to which a rotation adds nothing
-    squares = np.sum((_moves(a, b) @ cell) ** 2, axis=1) + _BOND**2 * np.sum(strain**2)
+    squares = np.sum((_moves(a, b) @ cell) ** 2, axis=1) + BOND**2 * np.sum(strain**2)
     return -2 * np.mean(np.expm1(-squares / (2 * _REACH**2)))

@@ -117,9 +117,15 @@ class LinearSolver(eqx.Module):
             return self.solve_with_refinement(matvec, precondition, rhs, known)
         return self._by_lineax(matvec, precondition, rhs)
 
-    def solve_definite(
-        self, matvec: Callable[[Array], Array], precondition: Callable[[Array], Array], rhs: Array
+    def solve_symmetric(
+        self,
+        matvec: Callable[[Array], Array],
+        precondition: Callable[[Array], Array],
+        rhs: Array,
+        *,
+        definite: bool = True,
     ) -> Answer:
+        """It fails if the matrix should be positive `definite`, and turns out not to be."""
         if self.adjoint.linear_solver is not None:
             return self._by_lineax(matvec, precondition, rhs)
         rhs = jnp.where(self.wanted, rhs, 0)
@@ -129,6 +135,7 @@ class LinearSolver(eqx.Module):
             lambda residual: (precondition(residual), 0.0),
             rtol=self.rtol(rhs),
             max_steps=self.adjoint.max_steps,
+            indefinite=not definite,
         )
         cases = [found.converged, ~jnp.isfinite(tree.norm(found.value)), ~found.definite]
         return Answer(found.value, _first(cases, [SOLVED, NONFINITE, NOT_MINIMUM], OUT_OF_STEPS))

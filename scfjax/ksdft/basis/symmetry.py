@@ -20,6 +20,7 @@ from ...core.loop import solver_jit
 from ...core.scalars import Flag
 from ...planewave import Grid, System
 from ...planewave.grid import Field, Shape, Spectrum, scale
+from ...planewave.relaxation.geometry import Change
 from .kpoints import KMesh
 
 _PRECISION = 1e-5  # bohr, and Bohr magnetons
@@ -77,12 +78,13 @@ class Operations(eqx.Module):
         may_flip = xp.all(self.signs == 1) | (moment == 0)
         return may_flip & (misfit < (10 * _PRECISION if system.dtype == np.float64 else 1e-3))
 
-    def symmetrise_vectors(self, cell: Array, vectors: Float[Array, "atoms 3"]) -> Array:
-        return self._mean(matmul(vectors[self.images], self._cartesian(cell)))
-
-    def symmetrise_tensor(self, cell: Array, tensor: Float[Array, "3 3"]) -> Array:
+    def symmetrise_change(self, cell: Array, change: Change) -> Change:
+        """A vector for each atom with a tensor for the cell, such as the forces and the virial."""
         turns = self._cartesian(cell)
-        return self._mean(matmul(turns.mT, matmul(tensor, turns)))
+        vectors = matmul(change[:-3][self.images], turns)
+        return self._mean(
+            jnp.concatenate([vectors, matmul(turns.mT, matmul(change[-3:], turns))], 1)
+        )
 
     def _mean(self, images: Array) -> Array:
         return jnp.mean(images, axis=0, where=self.present[:, None, None])

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ...core.algebra import matmul
+from ...core.algebra import matmul, tree
+from ...core.scalars import Scalar
 from ...planewave.grid import Field
 from ..basis.batches import Chosen, map_over_bands
 from ..basis.orbitals import Orbitals, join, products
@@ -98,6 +99,11 @@ class Hamiltonians(eqx.Module):
             return jnp.zeros_like(orbitals)
         by_k = jax.vmap(Projectors.__call__, (Projectors(0, None), 0))  # pyright: ignore[reportArgumentType]
         return jax.vmap(by_k, (None, 0))(self.projectors, orbitals)
+
+    def expectation(self, orbitals: Orbitals, partners: Orbitals, charges: Field) -> Scalar:
+        """Tr PH, for the density matrix P = Σ |χ><ψ| that puts these `charges` on the grid."""
+        images = self.apply_kinetic(orbitals) + self.apply_projectors(orbitals)
+        return jnp.sum(partners * images) + tree.dot(charges, self.potential)
 
     def apply_change(self, change: "Hamiltonians", orbitals: Orbitals) -> Orbitals:
         """δH ψ, where `change` holds the tangents of the terms."""

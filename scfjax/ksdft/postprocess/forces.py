@@ -7,17 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...core.algebra import cast, tree
+from ...core.algebra import tree
 from ...core.checks import require_instance
 from ...core.loop import solver_jit
 from ...core.outcome import Solution
 from ...core.scalars import Flag, Scalar
 from ...planewave.grid import Field
-from ..bands.eigensolver import least_tolerance
+from ...planewave.relaxation.geometry import Change, Geometry
 from ..bands.output import Bands
-from ..cycle import cycle
+from ..basis.orbitals import scale_bands, split
+from ..density import pair_density
+from ..model import Setup
+from ..potential import effective_potential
 from ..problem import Problem
-from ..scf.adaptive_tolerance import band_tolerances
 
 
 def forces_and_stress(
@@ -37,18 +39,36 @@ def forces_and_stress(
 
 @solver_jit
 def _slopes(problem: Problem, density: Field, bands: Bands, converged: Flag) -> tuple[Array, Array]:
-    system = cast(problem.system, problem.system.dtype)
-    tol = jnp.maximum(2 * bands.eigensolver_error, least_tolerance(density))
+    system, geometry = problem.system, Geometry.of(problem.system)
 
-    def energy(positions: Array, strain: Array) -> Scalar:
-        deformed = tree.replace(problem, system=system.moved(positions).strained(strain))
-        setup = deformed.prepare()
-        return cycle(setup, density, bands, band_tolerances(setup.model, bands, tol))[1].free_energy
+    def energy(change: Change) -> Scalar:
+        changed = geometry.changed(change)
+        setup = tree.replace(problem, system=changed.on(system)).prepare()
+        return harris_foulkes(setup, density * geometry.volume / changed.volume, None, bands)
 
-    gradient, slope = jax.grad(energy, (0, 1))(system.positions, jnp.zeros((3, 3), system.dtype))
-    forces, stress = -gradient, (slope + slope.T) / (2 * system.grid.volume)
-    if problem.symmetry is not None:
-        operations = problem.symmetry.operations
-        forces = operations.symmetrise_vectors(system.cell, forces)
-        stress = operations.symmetrise_tensor(system.cell, stress)
-    return jnp.where(converged, forces, jnp.nan), jnp.where(converged, stress, jnp.nan)
+    slope = symmetrise_slope(problem, jax.grad(energy)(geometry.no_change))
+    slope = jnp.where(converged, slope, jnp.nan)
+    return -slope[:-3], (slope[-3:] + slope[-3:].T) / (2 * geometry.volume)
+
+
+def harris_foulkes(setup: Setup, density: Field, output: Field | None, bands: Bands) -> Scalar:
+    """The free energy of an input `density` but for a constant, while its `bands` are held fixed.
+
+    That gives its first derivatives by the geometry. `output` is the bands' density, if known.
+    """
+    potential, correction = effective_potential(setup, density)
+    h, model, orbitals = setup.hamiltonians(potential), setup.model, split(bands.orbitals)
+    electrons = bands.occupations * model.basis.band_weights(bands.eigenvalues)
+    partners = scale_bands(electrons, orbitals)
+    if output is None:
+        charges = pair_density(h, orbitals, partners)
+    else:
+        charges = output.reshape(potential.shape) * model.system.grid.volume_element
+    return h.expectation(orbitals, partners, jax.lax.stop_gradient(charges)) + correction
+
+
+def symmetrise_slope(problem: Problem, slope: Change) -> Change:
+    """From the irreducible k-points to the whole mesh."""
+    if problem.symmetry is None:
+        return slope
+    return problem.symmetry.operations.symmetrise_change(Geometry.of(problem.system).cell, slope)

@@ -50,9 +50,7 @@ def _change_of_ensemble(ensemble: Ensemble, inputs: Any, changes: Any) -> Ensemb
 
 def _hellmann_feynman(ensemble: Ensemble, given: _Conditions, orbitals: Orbitals) -> Scalar:
     """Tr PH + μN - TS. At a fixed density matrix P, μ and S, it changes as the free energy does."""
-    h = given.h
-    images = h.apply_kinetic(orbitals) + h.apply_projectors(orbitals)
-    trace = jnp.sum(ensemble.partners * images) + tree.dot(ensemble.charges, h.potential)
+    trace = given.h.expectation(orbitals, ensemble.partners, ensemble.charges)
     heat = given.temperature * ensemble.entropy
     return trace + tree.dot(ensemble.fermi_levels, given.electrons) - heat
 

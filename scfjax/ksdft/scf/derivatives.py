@@ -28,10 +28,18 @@ def with_implicit_derivative(
     problem: Problem, found: Any, solver: LinearSolver
 ) -> tuple[Scalar, Field, Bands]:
     """The free energy, the density and the bands that were `found`, as functions of the problem."""
+    energy, density, setup, bands = energy_and_density(problem, found, solver)
+    bands = refuse_derivatives(with_band_derivatives(setup, density, bands), "change")
+    return energy, density, _fold(_unfolding(problem), bands)
+
+
+def energy_and_density(
+    problem: Problem, found: Any, solver: LinearSolver
+) -> tuple[Scalar, Field, Setup, Bands]:
+    """The same, with the setup and the bands of the whole k-mesh. Their orbitals stay fixed."""
     iteration, density, bands = found
-    unfolding = None if problem.symmetry is None else tree.stop_gradient(problem.symmetry.unfolding)
     bands = unfold_bands(problem, bands)
-    precondition = Partial(_precondition_folded, iteration.precondition, unfolding)
+    precondition = Partial(_precondition_folded, iteration.precondition, _unfolding(problem))
     if isinstance(iteration.mixer.preconditioner, Polarisable):
         # That screens only symmetric waves, and a derivative may break the symmetry.
         precondition = LDOS(tree.stop_gradient(problem.system))
@@ -41,8 +49,11 @@ def with_implicit_derivative(
     # The Fermi level gives every input the same charge, so the fixed point is isolated.
     density, varying = differentiable(iteration, density, bands, solver, 0, isolated=True)
     energy = known_value(bands.free_energy, _free_energy, density, (setup, bands), stationary=True)
-    varying = refuse_derivatives(with_band_derivatives(setup, density, varying), "change")
-    return energy, density, _fold(unfolding, varying)
+    return energy, density, setup, varying
+
+
+def _unfolding(problem: Problem) -> Unfolding | None:
+    return problem.symmetry and tree.stop_gradient(problem.symmetry.unfolding)
 
 
 def unfold_bands(problem: Problem, bands: Bands) -> Bands:

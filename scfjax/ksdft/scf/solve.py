@@ -1,7 +1,7 @@
 """The self-consistent density of a Kohn-Sham problem."""
 
 import functools
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,8 @@ from .derivatives import finish_unrolled, unrolled_cycle, with_implicit_derivati
 from .observables import energy_terms, for_each_member, kinetic_energy_density, kohn_sham_potential
 from .stopping import Stopping
 from .warm_start import Start, start_from
+
+S = TypeVar("S", bound=outcome.Solution)
 
 
 class Solution(outcome.Solution):
@@ -145,7 +147,7 @@ def solve(
             break
         problem, rest = larger, tree.replace(checked, max_steps=left, stored=None, warm=None)
         start = complete_start(problem, found.value, found.aux.orbitals)
-        found = _join_histories(found, iterate(problem, start, rest))
+        found = join_histories(found, iterate(problem, start, rest))
     return finish(Solution.of(found, problem=problem), options.get("throw", True))
 
 
@@ -201,7 +203,7 @@ def _at_symmetric_part(cycle: Any, setup: Setup, density: Field, previous: Bands
     return cycle(setup, setup.model.symmetrise(density), previous)
 
 
-def _join_histories(first: Solution, then: Solution) -> Solution:
+def join_histories(first: S, then: S) -> S:
     """The later solution, with the steps of both in its counts and its history."""
     steps = int(first.stats["num_steps"])
     history = jax.tree.map(lambda a, b: jnp.append(a[:steps], b, 0), first.history, then.history)

@@ -1,0 +1,105 @@
+"""Limited-memory BFGS for the atoms (Nocedal, 1980), which starts from the `ForceField`.
+
+There is no line search. A move is at most a trust radius long, and one that has surely raised the
+enthalpy is taken back, though its secant is kept.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...core.algebra import Ring, divide, epsilon, tree
+from ...core.scalars import Count, Scalar
+from ..system import System
+from .force_field import ForceField
+from .freedom import Freedom
+from .geometry import Change, Geometry, Point, length
+from .state import State
+
+LONGEST_MOVE = 0.4  # bohr
+_HISTORY = 30
+_LEAST_CURVATURE = 0.2  # over that which was expected (Powell, 1978)
+_MOST_SCALE = 4.0  # by which the force field may be too stiff or too soft as a whole
+
+
+class Curvature(eqx.Module):
+    """What BFGS has learned.
+
+    Attributes:
+        pairs: Steps s, and changes y of the gradient.
+        step: The one on trial, or zero before the first.
+        expected: Its y, by the model that chose it.
+    """
+
+    pairs: Ring
+    step: Change
+    expected: Change
+    radius: Scalar
+
+    @classmethod
+    def unknown(cls, geometry: Geometry) -> "Curvature":
+        none = geometry.no_change
+        pairs = Ring.empty({"steps": none, "changes": none}, _HISTORY)
+        return cls(pairs, none, none, jnp.asarray(LONGEST_MOVE, none.dtype))
+
+    def carried_over(self) -> "Curvature":
+        """To a nearby problem. No secant spans the change."""
+        none = jnp.zeros_like(self.step)
+        return Curvature(self.pairs, none, none, jnp.full_like(self.radius, LONGEST_MOVE))
+
+
+def move_by_bfgs(system: System, freedom: Freedom, state: State, trial: Point) -> State:
+    """Go on from the `trial`, or from the state's point if that is lower."""
+    base, known = state.point, state.memory
+    has_moved = jnp.any(known.step != 0)
+    pair = _damped_pair(known, freedom.gradient(trial) - freedom.gradient(base))
+    pairs = known.pairs.push(pair, has_moved)
+
+    doubt = base.error + trial.error + 30 * epsilon(base.energy) * abs(base.energy)
+    has_risen = has_moved & (freedom.enthalpy(trial) - freedom.enthalpy(base) > doubt)
+    base = tree.where(has_risen, base, trial)
+    grown = jnp.minimum(2 * known.radius, LONGEST_MOVE)
+    radius = jnp.where(has_risen, length(known.step) / 2, grown)
+
+    force, model = -freedom.gradient(base), ForceField.of(base.geometry.on(system))
+    step = _two_loops(pairs, force, lambda x: model.solve(freedom, base.geometry, x))
+    step = freedom.project(base.geometry, step)
+    share = jnp.minimum(1, divide(radius, length(step)))
+    learned = Curvature(pairs, share * step, share * force, radius)
+    has_stalled = radius < epsilon(radius) ** 0.5
+    return state.moved(base, base.geometry.changed(learned.step), learned, has_stalled)
+
+
+def _damped_pair(known: Curvature, change: Change) -> dict[str, Change]:
+    """Where the surface is flat or concave, the next step along it is only so much longer."""
+    expected, found = (tree.dot(known.step, y) for y in (known.expected, change))
+    is_flat = found < _LEAST_CURVATURE * expected
+    share = jnp.where(is_flat, divide((1 - _LEAST_CURVATURE) * expected, expected - found), 1)
+    return {"steps": known.step, "changes": share * change + (1 - share) * known.expected}
+
+
+def _two_loops(pairs: Ring, force: Change, inverse: Callable[[Change], Change]) -> Change:
+    """The step for a force, with the model's `inverse` scaled to fit the newest pair."""
+
+    def pair(age: Count | int) -> tuple[Change, Change, Scalar]:
+        entry = pairs.at(pairs.slot(age))
+        s, y = entry["steps"], entry["changes"]
+        return s, y, divide(age < pairs.count, tree.dot(s, y))
+
+    def backward(vector: Change, age: Count) -> tuple[Change, Scalar]:
+        s, y, rho = pair(age)
+        weight = rho * tree.dot(s, vector)
+        return vector - weight * y, weight
+
+    def forward(vector: Change, entry: tuple[Count, Array]) -> tuple[Change, None]:
+        s, y, rho = pair(entry[0])
+        return vector + (entry[1] - rho * tree.dot(y, vector)) * s, None
+
+    ages, (_, y, rho) = jnp.arange(pairs.size, dtype=jnp.int32), pair(0)
+    rest, weights = jax.lax.scan(backward, force, ages)
+    step, modelled = jax.lax.map(inverse, jnp.stack([rest, y]))
+    scale = jnp.clip(divide(1, rho * tree.dot(y, modelled), 1.0), 1 / _MOST_SCALE, _MOST_SCALE)
+    return jax.lax.scan(forward, scale * step, (ages, weights), reverse=True)[0]

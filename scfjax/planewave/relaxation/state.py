@@ -1,0 +1,79 @@
+"""The state of a relaxation, and when it ends."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from ...core.algebra import tree
+from ...core.outcome import RESULTS, AbstractState, Status, first_result
+from ...core.scalars import Count, Flag, Real, Scalar
+from ..grid import Field
+from .freedom import Freedom
+from .geometry import Geometry, Point
+
+SETTLED = 0.5  # bohr²/Hartree: the energy's error over tol², which leaves a tenth of tol in a force
+
+
+class State(AbstractState):
+    """Where a relaxation has come to, and what it will try next.
+
+    Attributes:
+        point: The last one that was accepted.
+        geometry: That of the next evaluation.
+        electrons: What that evaluation starts from.
+        memory: Of the method that moves the atoms.
+        origin: The given geometry.
+    """
+
+    point: Point
+    geometry: Geometry
+    electrons: Any
+    memory: Any
+    origin: Geometry
+    tol: Scalar
+
+    @classmethod
+    def first(
+        cls, geometry: Geometry, like: Field, electrons: Any, memory: Any, tol: Real
+    ) -> "State":
+        """Before any evaluation. The density is `like` that field."""
+        unknown = jnp.full((), jnp.nan, like.dtype)
+        point = Point(geometry, unknown, unknown + geometry.no_change, unknown + like, unknown)
+        counts = dict.fromkeys(("num_evals", "num_moves"), jnp.int32(0))
+        status = Status(RESULTS.running, {"residual_norm": unknown, "energy": unknown}, counts)
+        return cls(
+            status, point, geometry, electrons, memory, geometry, jnp.asarray(tol, like.dtype)
+        )
+
+    @property
+    def has_begun(self) -> Flag:
+        return self.status.counts["num_evals"] > 0
+
+    def is_relaxed(self, freedom: Freedom, trial: Point) -> Flag:
+        """The forces must be small, and the electrons settled enough for them to be believed."""
+        is_settled = trial.error <= SETTLED * self.tol**2
+        return is_settled & (freedom.largest_force(trial) <= self.tol)
+
+    def evaluated(self, freedom: Freedom, trial: Point, failure: RESULTS, evals: Count) -> "State":
+        """With the status after a `trial`. `failure` is that of the electrons, or `running`."""
+        force = freedom.largest_force(trial)
+        result = first_result(
+            (failure != RESULTS.running, failure),
+            (~jnp.isfinite(force + trial.energy), RESULTS.nonfinite),
+            (self.is_relaxed(freedom, trial), RESULTS.converged),
+        )
+        counts = self.status.counts | {"num_evals": self.status.counts["num_evals"] + evals}
+        status = Status(result, {"residual_norm": force, "energy": trial.energy}, counts)
+        is_first = status.running & (counts["num_moves"] == 0)
+        point = tree.where(is_first | (result == RESULTS.converged), trial, self.point)
+        return tree.replace(self, status=status, point=point)
+
+    @property
+    def feels_a_force(self) -> Flag:
+        return self.status.running & (self.status.metrics["residual_norm"] > self.tol)
+
+    def moved(self, point: Point, geometry: Geometry, memory: Any, has_stalled: Flag) -> "State":
+        """On its way from `point` to `geometry`."""
+        counts = self.status.counts | {"num_moves": self.status.counts["num_moves"] + 1}
+        status = Status(first_result((has_stalled, RESULTS.stalled)), self.status.metrics, counts)
+        return tree.replace(self, status=status, point=point, geometry=geometry, memory=memory)
