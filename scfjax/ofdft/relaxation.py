@@ -129,7 +129,7 @@ class _Relaxer(AbstractRelaxer):
         )
         state = state.evaluated(self.freedom, trial, failure, status.counts["num_evals"])
         move = functools.partial(move_by_bfgs, self.system, self.freedom, state, trial)
-        state = jax.lax.cond(state.feels_a_force, move, lambda: state)
+        state = jax.lax.cond(state.may_move(self.freedom, trial), move, lambda: state)
 
         memory = None if state.electrons.memory is None else to_plain(found.memory)
         electrons = WarmStart(

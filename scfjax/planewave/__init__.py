@@ -23,6 +23,7 @@ from .pseudopotentials.local import (
 )
 from .pseudopotentials.norm_conserving import NormConserving
 from .pseudopotentials.readers import PseudopotentialError, read_gth, read_norm_conserving
+from .relaxation.solve import Relaxed
 from .system import System, common_grid
 from .units import BOHR, HARTREE
 from .xc import lda, pbe
@@ -38,6 +39,7 @@ __all__ = [
     "Ions",
     "NormConserving",
     "PseudopotentialError",
+    "Relaxed",
     "System",
     "Tabulated",
     "common_grid",

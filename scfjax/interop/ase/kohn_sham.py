@@ -80,7 +80,7 @@ class KohnSham(DensityCalculator):
         num_bands: By default as many as are needed.
         symmetry: Whether to impose that of the atoms and their initial moments. By default it is,
             but a partly filled level or narrow band may break it, where that lowers the energy.
-            Nor is it imposed by default if the atoms' velocities are about to break all of it.
+            What the atoms' velocities are about to break is not imposed by default.
         tol: The 2-norm of F(ρ) - ρ over the grid points to reach, in atomic units.
         energy_tol: Or the estimated error of the energy, in eV. With neither, it is 1.4e-9.
         max_steps: The limit on iterations in one solve.
@@ -252,10 +252,8 @@ class KohnSham(DensityCalculator):
             if settings["symmetry"] is None and problem.symmetry and atoms.get_momenta().any():
                 # Dynamics from a perfect crystal would compile a solve for its first step alone.
                 velocities = atoms.get_velocities()
-                soon = build(
-                    system.moved(system.positions + _NUDGE * velocities / abs(velocities).max())
-                )
-                return problem if soon.symmetry else build(system, symmetry=False)
+                soon = system.positions + _NUDGE * velocities / abs(velocities).max()
+                return build(system.moved(soon)).with_system(system)
             return problem
         except MemoryLimitError as error:
             if settings["orbital_cutoff"] is None:

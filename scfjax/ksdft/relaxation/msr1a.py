@@ -26,7 +26,6 @@ from ..preconditioners.defaults import LongWaves, equipped
 from .electrons import AbstractKohnShamRelaxer, Electrons
 
 Both = tuple[Field, Change]
-_LAG = 3.0  # the largest error of the energy, over what a move stands to gain
 
 
 class MSR1a(eqx.Module):
@@ -88,7 +87,7 @@ class Together(AbstractKohnShamRelaxer):
         # A trust radius bounds the move. While the density lags too far, the atoms wait for it.
         share = jnp.minimum(1, divide(LONGEST_MOVE, length(mixed[1] - y[1])))
         onward = jax.tree.map(lambda old, new: old + share * (new - old), y, mixed)
-        moves = state.feels_a_force & (trial.error <= _LAG * tree.dot(force, move) / 2)
+        moves = state.may_move(freedom, trial)
         bonds, change = tree.where(moves, onward, (y[0] + step[0], y[1]))
         change = freedom.project(state.origin, change)
         moved = state.moved(trial, state.origin.changed(change), change, jnp.array(False))

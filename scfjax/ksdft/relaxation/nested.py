@@ -1,6 +1,6 @@
 """Two nested loops, of which the inner one mostly takes a cycle or two.
 
-The atoms move as soon as the energy's error is less than what their move stands to gain.
+The atoms move as soon as the forces are far larger than their error.
 """
 
 import jax
@@ -8,7 +8,6 @@ import jax
 from ...core.algebra import tree
 from ...core.scalars import Real
 from ...planewave.relaxation.bfgs import Curvature, move_by_bfgs
-from ...planewave.relaxation.force_field import expected_gain
 from ...planewave.relaxation.geometry import Geometry
 from ...planewave.relaxation.state import State
 from ..preconditioners.defaults import mixer_for
@@ -35,8 +34,9 @@ class Nested(AbstractKohnShamRelaxer):
             onward = move_by_bfgs(self.system, self.freedom, state, trial)
             return onward, Electrons(bonds, bands, mixer.warm_start(mixed, history))
 
-        will_do = trial.error <= expected_gain(self.system, self.freedom, trial)
         state, electrons = jax.lax.cond(
-            state.feels_a_force & will_do, move, lambda: (state, Electrons(bonds, bands, history))
+            state.may_move(self.freedom, trial),
+            move,
+            lambda: (state, Electrons(bonds, bands, history)),
         )
         return tree.replace(state, electrons=electrons)

@@ -19,14 +19,14 @@ from ...core.scalars import Scalar
 from ..extrapolation import BOND
 from ..system import System
 from .freedom import Freedom
-from .geometry import Change, Geometry, Point
+from .geometry import Change, Geometry
 
 _NEIGHBOURS = 16
 _BADGER = 3.0  # Hartree bohr: a bond's stiffness times its length cubed
 _BREAKS = 1.35  # the length at which half of that is left, over the sum of the covalent radii
 _BEND = 0.09  # an angle's stiffness over its bonds', at an atom with few of them
 _CROWDED = 5.0  # bonds, at which half of that is left
-_TURN = 0.01  # the same for a bond that turns alone, which stands for the torsions
+_TURN = 0.04  # the same for a bond that turns alone, which stands for the torsions
 _LOOSE = 5e-4  # Hartree/bohr², for an atom with no neighbours
 _WITH_IMAGES = 256  # atoms; in a larger cell only the nearest image is a neighbour
 _PAIRS_AT_ONCE = 2**19
@@ -106,9 +106,3 @@ class ForceField(eqx.Module):
             rtol=1e-4,
             max_steps=500,
         ).value
-
-
-def expected_gain(system: System, freedom: Freedom, point: Point) -> Scalar:
-    """The energy that the springs would give up on the way to their minimum."""
-    gradient, model = freedom.gradient(point), ForceField.of(point.geometry.on(system))
-    return tree.dot(gradient, model.solve(freedom, point.geometry, gradient)) / 2

@@ -7,11 +7,14 @@ import jax.numpy as jnp
 from ...core.algebra import tree
 from ...core.outcome import RESULTS, AbstractState, Status, first_result
 from ...core.scalars import Count, Flag, Real, Scalar
+from ..extrapolation import BOND
 from ..grid import Field
 from .freedom import Freedom
 from .geometry import Geometry, Point
 
-SETTLED = 0.5  # bohr²/Hartree: the energy's error over tol², which leaves a tenth of tol in a force
+# An error δE of the energy leaves one of about a tenth of √δE in the forces, in atomic units.
+SETTLED = 0.5  # the largest δE at the end, over tol²
+_SURE = 3.0  # that before a move, over the forces' sum of squares
 
 
 class State(AbstractState):
@@ -68,9 +71,11 @@ class State(AbstractState):
         point = tree.where(is_first | (result == RESULTS.converged), trial, self.point)
         return tree.replace(self, status=status, point=point)
 
-    @property
-    def feels_a_force(self) -> Flag:
-        return self.status.running & (self.status.metrics["residual_norm"] > self.tol)
+    def may_move(self, freedom: Freedom, trial: Point) -> Flag:
+        """Whether the forces are too large to stay, and far larger than their own error."""
+        gradient = freedom.gradient(trial).at[-3:].divide(BOND * freedom.atoms**0.5)
+        is_sure = trial.error <= _SURE * tree.dot(gradient, gradient)
+        return self.status.running & is_sure & (freedom.largest_force(trial) > self.tol)
 
     def moved(self, point: Point, geometry: Geometry, memory: Any, has_stalled: Flag) -> "State":
         """On its way from `point` to `geometry`."""
