@@ -17,6 +17,7 @@ nav:
   - Molecules in JAX: molecules_in_jax.md
   - Orbital-free DFT: ofdft.md
   - Orbital-free functionals: functionals.md
+  - Relaxing structures: relaxation.md
   - Derivatives: derivatives.md
   - Different structures: ensembles.md
   - Studies: studies.md
@@ -30,6 +31,7 @@ nav:
       - The default mixer: methods/mixer.md
       - The default orbital-free minimiser: methods/ofdft.md
       - The default solver for molecules: methods/trust.md
+      - The relaxation of a structure: methods/relaxation.md
       - The derivative at a singular fixed point: methods/singular.md
       - The response of Kohn-Sham solids: methods/response.md
   - Benchmarks: benchmarks.md

@@ -45,9 +45,10 @@ def test_runs(path, tmp_path):
 
 
 @pytest.mark.slow
-def test_long_blocks_run(tmp_path):
+@pytest.mark.parametrize("page", ["ensembles.md", "relaxation.md"])
+def test_long_blocks_run(page, tmp_path):
     """Those marked `py` are too slow for CI. On other pages they are sketches."""
-    text = (ROOT / "docs/ensembles.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
     code = "\n".join(re.findall(r"```py(?:thon)?\n(.*?)```", text, re.S))
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)

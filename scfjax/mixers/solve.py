@@ -14,7 +14,6 @@ from ..core.algebra import epsilon, tree
 from ..core.derivatives import refuse_short_path
 from ..core.loop import Loop, Options, Run, iterate_on_host
 from ..core.outcome import RESULTS, result_code
-from ..core.storage import restore_warm
 from .base import AbstractMixer
 from .iteration import (
     Evaluate,
@@ -68,7 +67,7 @@ def _with_history(mixer: AbstractMixer, start: State, options: Options) -> State
     """That of the `warm_start`, if there is one and it has converged."""
     if options.warm is None:
         return start
-    earlier = mixer.warm_start(start.y, restore_warm(options.warm.get("mixer"), start.mixer))
+    earlier = mixer.warm_start(start.y, options.warm.get("mixer"))
     has_converged = options.warm["status"]["result"]["_value"] == result_code(RESULTS.converged)
     return tree.replace(start, mixer=tree.branch(has_converged, earlier, start.mixer))
 

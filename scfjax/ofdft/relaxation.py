@@ -27,6 +27,7 @@ from ..planewave.relaxation.solve import (
     AbstractRelaxer,
     Relaxation,
     Relaxed,
+    advise_new_grid,
     options_of,
     with_system,
 )
@@ -81,8 +82,11 @@ def relax(
     freedom = Freedom.of(system, fixed, cell, pressure, holds_centre=not functional.has_extra_terms)
     relaxation = Relaxation(eqx.Partial(_Relaxer, system, freedom, functional, minimiser))
     found = with_system(relaxation.run(options_of(options, system)), system)
-    advice = functools.partial(vacuum.suggest_reference, system)
-    return finish(found, options.get("throw", True), advice)
+    return finish(
+        found,
+        options.get("throw", True),
+        lambda failed: vacuum.suggest_reference(system, failed) + advise_new_grid(failed),
+    )
 
 
 class _Relaxer(AbstractRelaxer):

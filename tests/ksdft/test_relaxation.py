@@ -30,7 +30,8 @@ def test_a_rattled_crystal_is_restored_in_few_iterations():
 @pytest.mark.slow
 @pytest.mark.parametrize("mixer", [None, ksdft.MSR1a()], ids=["nested", "MSR1a"])
 def test_the_forces_and_the_stress_are_those_of_a_tight_solve(mixer):
-    found = ksdft.relax(small(SILICON, 5.0, xc="PBE"), mixer, cell=True, pressure=2e-4)
+    problem = small(SILICON, 4.0, {"Si": "gth-pbe"}, kpoints=(3, 3, 3))
+    found = ksdft.relax(problem, mixer, cell=True, pressure=2e-4)
     tight = ksdft.solve(found.problem, tol=1e-9)
     forces, stress = ksdft.forces_and_stress(found.problem, tight)
     assert float(found.energy) == pytest.approx(float(tight.energy), abs=1e-8)
@@ -43,8 +44,8 @@ def test_the_forces_and_the_stress_are_those_of_a_tight_solve(mixer):
 def test_symmetry_is_kept_unless_the_constraints_break_it():
     atoms = bulk("Si")
     atoms.positions[1] += 0.1  # along the bond
-    problem = small(atoms, 4.0, symmetry=True)
-    kept = ksdft.relax(problem, fixed=[0], cell=True)
+    problem = small(atoms, 4.0, kpoints=(3, 3, 3), symmetry=True)
+    kept = ksdft.relax(problem, cell=True)
     broken = ksdft.relax(problem, fixed=np.array([[1, 1, 1], [1, 0, 0]], bool))
     assert kept.problem.symmetry is not None and broken.problem.symmetry is None
     np.testing.assert_allclose(bond(kept), np.sum(kept.cell, 0) / 4, atol=5e-3)

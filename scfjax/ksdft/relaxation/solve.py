@@ -17,7 +17,13 @@ from ...core.outcome import RESULTS, finish
 from ...core.scalars import Real, is_traced
 from ...mixers.fixed_point import as_mixer
 from ...planewave.relaxation.freedom import Freedom
-from ...planewave.relaxation.solve import Relaxation, Relaxed, options_of, with_system
+from ...planewave.relaxation.solve import (
+    Relaxation,
+    Relaxed,
+    advise_new_grid,
+    options_of,
+    with_system,
+)
 from ..bands.band_count import add_bands, with_bands_of
 from ..basis.symmetry import Operations
 from ..guess.start import complete_start
@@ -95,7 +101,7 @@ def relax(
         found = eqx.tree_at(lambda x: x.state.origin, found, origin)
     found = with_system(found, problem.system)
     found = Relaxed.of(found, problem=tree.replace(problem, system=found.system))
-    return finish(found, options.get("throw", True))
+    return finish(found, options.get("throw", True), advise_new_grid)
 
 
 def _with_common_symmetry(

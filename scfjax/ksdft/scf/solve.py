@@ -138,9 +138,9 @@ def solve(
         return _SelfConsistency(problem, mixer, *start, *stops, origin).run(options)
 
     start = complete_start(checked.adjoint.guard(problem), y0, orbitals)
-    found = iterate(
-        problem, start if earlier is None else start_from(earlier, problem, start), checked
-    )
+    if earlier is not None:
+        start = start_from(earlier, problem, start, is_default=y0 is None)
+    found = iterate(problem, start, checked)
     while may_add_bands and found.result == RESULTS.too_few_bands:
         left = checked.max_steps - int(found.stats["num_steps"])
         if left <= 0 or (larger := add_bands(problem)) is None:

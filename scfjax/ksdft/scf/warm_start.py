@@ -20,10 +20,11 @@ _NEAR = 1.0  # bohr; after a longer move the free atoms are the better start
 _STRAIN = 0.1
 
 
-def start_from(earlier: Solution, problem: Problem, fresh: Start) -> Start:
+def start_from(earlier: Solution, problem: Problem, fresh: Start, is_default: bool) -> Start:
     """The earlier density and orbitals, or the `fresh` ones after a jump or a failure.
 
     The default start moves with the atoms, and what the solve added to it stays (Alfè, 1999).
+    `is_default` says that the fresh density is that start already.
     """
     old = earlier.properties.get("problem")
     if not isinstance(old, Problem):
@@ -35,7 +36,8 @@ def start_from(earlier: Solution, problem: Problem, fresh: Start) -> Start:
     if old.system.symbols != problem.system.symbols:
         raise ValueError("`warm_start` is the solution for other atoms.")
     found = earlier.value, earlier.aux.orbitals, earlier.converged
-    return _carry_over(*tree.stop_gradient((old, problem, old.y0, problem.y0, found)), fresh)
+    now = fresh[0] if is_default else problem.y0
+    return _carry_over(*tree.stop_gradient((old, problem, old.y0, now, found)), fresh)
 
 
 @solver_jit

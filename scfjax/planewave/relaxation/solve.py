@@ -83,6 +83,12 @@ def with_system(solution: Relaxed, start: System) -> Relaxed:
     return Relaxed.of(solution, system=start.with_geometry(solution.cell, solution.value))
 
 
+def advise_new_grid(failed: Relaxed) -> str:
+    if failed.result != RESULTS.invalid_problem or failed.stats["num_moves"] == 0:
+        return ""
+    return " Here the structure has outgrown its grid. Build a new system where it has come to."
+
+
 class Relaxation(AbstractSolve[Relaxed]):
     make_relaxer: Callable[[], AbstractRelaxer]
 
