@@ -31,6 +31,7 @@ def run(atoms, problem, cutoff, kpoints, cards=(), **namelists):
         "smearing": "fd",
         "degauss": 2 * float(problem.temperature),
         "nosym": True,
+        "nbnd": problem.num_bands,
         **{f"nr{axis + 1}": size for axis, size in enumerate(problem.system.shape)},
     }
     with tempfile.TemporaryDirectory() as folder:
