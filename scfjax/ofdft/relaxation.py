@@ -15,7 +15,7 @@ from ..core.derivatives import LinearSolver
 from ..core.loop import SolveOptions, with_solve_options
 from ..core.loop.batching import member_loop
 from ..core.outcome import RESULTS, finish, first_result
-from ..core.scalars import Real, Scalar
+from ..core.scalars import Flag, Real, Scalar
 from ..core.storage import to_plain
 from ..planewave import System
 from ..planewave.grid import Field
@@ -31,7 +31,7 @@ from ..planewave.relaxation.solve import (
     options_of,
     with_system,
 )
-from ..planewave.relaxation.state import SETTLED, State
+from ..planewave.relaxation.state import State
 from . import sphere, vacuum
 from .derivatives import energy_and_density
 from .functional import Functional, Problem, prepare
@@ -48,7 +48,6 @@ if TYPE_CHECKING:
 _MOST_EVALUATIONS = 500  # at one geometry
 # The density's tolerance is about the error of a force, in atomic units.
 _LOOSEST, _OF_LAST_FORCE, _OF_TOL = 1e-4, 0.003, 0.01
-_FORCE_ERROR = 10.0  # over the density's residual, at worst
 
 
 @with_solve_options(max_steps=200)
@@ -105,8 +104,8 @@ class _Relaxer(AbstractRelaxer):
         phi = jnp.zeros(density_shape(self.system), self.system.dtype)
         is_ours = isinstance(self.solver, AbstractMinimiser)
         memory = to_plain(self.solver.init_memory(phi)) if is_ours else None
-        electrons = WarmStart(phi, jnp.array(False), memory, (geometry.cell, geometry.positions))
-        return State.first(geometry, phi, electrons, Curvature.unknown(geometry), tol)
+        electrons = WarmStart(phi, jnp.array(False), memory, geometry)
+        return State.first(self.freedom, geometry, phi, electrons, Curvature.unknown(geometry), tol)
 
     def carry_over(self, earlier: State, fresh: State) -> State:
         return tree.replace(
@@ -124,26 +123,26 @@ class _Relaxer(AbstractRelaxer):
 
         slope, found = jax.grad(energy, has_aux=True)(geometry.no_change)
         point, status = found.point, found.status
-        error = SETTLED * (_FORCE_ERROR * point.residual_norm) ** 2
-        trial = Point(geometry, point.energy, slope, point.phi**2, error)
+        errors = geometry.volume * point.residual_norm**2, point.residual_norm
+        trial = Point(geometry, point.energy, slope, point.phi**2, *errors)
+        was_tightest = found.stopping.tol <= _least_tolerance(state.tol)
+        is_stuck = was_tightest & ~state.may_move(self.freedom, trial)
         failure = first_result(
-            (status.result == RESULTS.converged, RESULTS.running),
             (status.running, RESULTS.stalled),
-            otherwise=status.result,
+            (status.result != RESULTS.converged, status.result),
+            (is_stuck & ~state.is_relaxed(self.freedom, trial), RESULTS.precision_limit),
         )
         state = state.evaluated(self.freedom, trial, failure, status.counts["num_evals"])
         move = functools.partial(move_by_bfgs, self.system, self.freedom, state, trial)
         state = jax.lax.cond(state.may_move(self.freedom, trial), move, lambda: state)
 
         memory = None if state.electrons.memory is None else to_plain(found.memory)
-        electrons = WarmStart(
-            point.phi, jnp.array(True), memory, (geometry.cell, geometry.positions)
-        )
+        electrons = WarmStart(point.phi, jnp.array(True), memory, geometry)
         return tree.replace(state, electrons=electrons)
 
     def _minimise(self, problem: Problem, state: State) -> DensityState:
         """As far as the forces need it, going by the last ones."""
-        least = jnp.maximum(_OF_TOL * state.tol, 800 * epsilon(state.tol))
+        least = _least_tolerance(state.tol)
         wanted = jnp.minimum(_OF_LAST_FORCE * state.status.metrics["residual_norm"], _LOOSEST)
         return member_loop(
             lambda x: x.status.running & (x.status.counts["num_evals"] < _MOST_EVALUATIONS),
@@ -152,8 +151,18 @@ class _Relaxer(AbstractRelaxer):
             branches=True,
         )
 
+    def gives_energy_of(self, state: State) -> Flag:
+        problem = self.build_problem(state.electrons.geometry.on(self.system))
+        stored = state.status.metrics["energy"]
+        close = epsilon(stored) ** (2 / 3) * abs(stored)
+        return abs(problem.energy(state.electrons.phi) - stored) <= close
+
     def ground_state(self, state: State) -> GroundState:
         return Partial(_ground_state, self.build_problem, state.point.energy, state.electrons.phi)
+
+
+def _least_tolerance(force_tol: Scalar) -> Scalar:
+    return jnp.maximum(_OF_TOL * force_tol, 800 * epsilon(force_tol))
 
 
 def _ground_state(

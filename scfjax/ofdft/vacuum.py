@@ -18,6 +18,7 @@ _UNEVEN = 0.02  # the relative variance that about 2% of vacuum gives
 _EMPTY_SHARE = 0.03  # of the cell; with less, its mean density is still that of the bulk
 _PACKING_BLUR = 0.4  # of the mean distance between atoms; it evens out a crystal or a liquid
 _DENSER = 1.12  # with the bulk this far above the mean, WGC99 is 5% off for the energy of a gap
+_TAIL = 1e-3  # electrons/bohr³, below which a Gaussian falls far faster than a real density
 _THINNER = 0.8  # two solids in contact differ less from their mean
 
 
@@ -31,6 +32,20 @@ def starting_point(problem: Problem) -> tuple[Field, Real]:
 
     uneven = _unevenness(problem) > _UNEVEN
     return jax.lax.cond(uneven, atoms, lambda: uniform), uneven.astype(grid.dtype)
+
+
+def moved_with_atoms(problem: Problem, phi: Field, old: System) -> Field:
+    """The φ of an `old` geometry. Beside a vacuum, it grows and shrinks as overlapping atoms do.
+
+    A surface that was left behind would be a worse start than those alone.
+    """
+
+    def moved() -> Field:
+        both = (x.overlapping_atoms(problem.grid) for x in (ions(old), problem.ions))
+        before, after = (jnp.maximum(density, 0) + _TAIL for density in both)
+        return phi * jnp.sqrt(after / before)
+
+    return jax.lax.cond(_unevenness(problem) > _UNEVEN, moved, lambda: phi)
 
 
 def _unevenness(problem: Problem) -> Scalar:

@@ -23,7 +23,7 @@ BOND = 5.0  # bohr; a strain moves an atom's neighbours by this much times itsel
 _MOST_GAIN = 64.0  # Σ|w|, by which an error may grow. A polynomial through six points has 63.
 
 
-class Geometry(Protocol):
+class Structure(Protocol):
     """A `System`, or another code's cell and positions, in bohr."""
 
     @property
@@ -43,7 +43,7 @@ class Path(NamedTuple):
         first_residual: The largest norm that a solve began with, which is that of a fresh start.
     """
 
-    systems: tuple[Geometry, ...] = ()
+    systems: tuple[Structure, ...] = ()
     fields: tuple[np.ndarray, ...] = ()
     residuals: tuple[float, ...] = ()
     first_residual: float = np.finfo(float).tiny
@@ -57,7 +57,7 @@ class Path(NamedTuple):
             max(self.first_residual, float(solution.history["residual_norm"][0])),
         )
 
-    def weights(self, new: Geometry, most: int = _LENGTH) -> Float[np.ndarray, " past"]:
+    def weights(self, new: Structure, most: int = _LENGTH) -> Float[np.ndarray, " past"]:
         """For the `most` latest geometries, or for fewer if errors would grow too much.
 
         They sum to one. The solutions' errors are a ridge, which favours the latest alone.
@@ -80,35 +80,32 @@ class Path(NamedTuple):
         return functools.reduce(np.add, terms)
 
 
-def is_near(old: Geometry, new: Geometry) -> bool:
+def is_near(old: Structure, new: Structure) -> bool:
     """Whether the old density is a good start: no atom has moved through the cell by a bohr."""
     if (old.shape, old.symbols) != (new.shape, new.symbols):
         return False
-    return bool(np.linalg.norm(_moves(old, new) @ new.cell, axis=1).max() < 1)
+    return bool(np.linalg.norm(moves_and_strain(old, new, np)[0] @ new.cell, axis=1).max() < 1)
 
 
-def moves_and_strain(
-    cell: Array, positions: Array, new: System
-) -> tuple[Float[Array, "atoms 3"], Float[Array, "3 3"]]:
-    """From that geometry to the new one, for a traced solve. The moves are as in `_moves`."""
-    inverse = jnp.linalg.inv(cell)
-    moves = matmul(new.positions, jnp.linalg.inv(new.cell)) - matmul(positions, inverse)
-    return moves - jnp.round(moves), matmul(inverse, new.cell) - jnp.eye(3)
+def moves_and_strain(old: Any, new: Any, xp: Any = jnp) -> tuple[Array, Array]:
+    """Of the atoms through the cell, to the nearest image, in lattice coordinates; and of the cell.
+
+    Each has a `cell` and `positions`. `xp` is NumPy where nothing is traced.
+    """
+    times = matmul if xp is jnp else np.matmul
+    inverse = xp.linalg.inv(old.cell)
+    moves = times(new.positions, xp.linalg.inv(new.cell)) - times(old.positions, inverse)
+    return moves - xp.round(moves), times(inverse, new.cell) - xp.eye(3, dtype=inverse.dtype)
 
 
-def volume(system: Geometry) -> float:
+def volume(system: Structure) -> float:
     return abs(np.linalg.det(system.cell))
 
 
-def _moves(old: Geometry, new: Geometry) -> Float[np.ndarray, "atoms 3"]:
-    """Of the atoms through the cell, to the nearest image, in lattice coordinates."""
-    before, after = (np.asarray(s.positions) @ np.linalg.inv(s.cell) for s in (old, new))
-    return after - before - np.round(after - before)
-
-
-def _squared_distance(a: Geometry, b: Geometry, cell: np.ndarray) -> float:
+def _squared_distance(a: Structure, b: Structure, cell: np.ndarray) -> float:
     """Between an atom's clouds in the two, as a mean over the atoms, with lengths as in `cell`."""
     first, second = (np.linalg.solve(cell, s.cell) for s in (a, b))
     strain = (first @ first.T - second @ second.T) / 2  # to which a rotation adds nothing
-    squares = np.sum((_moves(a, b) @ cell) ** 2, axis=1) + BOND**2 * np.sum(strain**2)
+    moves = moves_and_strain(a, b, np)[0] @ cell
+    squares = np.sum(moves**2, axis=1) + BOND**2 * np.sum(strain**2)
     return -2 * np.mean(np.expm1(-squares / (2 * _REACH**2)))

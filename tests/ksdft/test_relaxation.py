@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import bulk
 
 import scfjax
@@ -64,7 +65,22 @@ def test_a_hot_magnet_gets_more_bands_and_resumes(tmp_path):
     scfjax.save(tmp_path / "cut.npz", cut)
     rest = ksdft.relax(problem, resume=scfjax.load(tmp_path / "cut.npz"))
     assert rest.stats["num_steps"] == 1
+    with pytest.raises(scfjax.CheckpointError, match="another problem"):
+        hotter = small(atoms, 4.0, temperature=0.051, initial_magnetisation=1.0)
+        ksdft.relax(hotter, resume=scfjax.load(tmp_path / "cut.npz"))
     np.testing.assert_allclose(rest.value, found.value, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_moment_that_grows_moves_with_its_atom():
+    positions = [[2, 2, 2], [3.1, 2.1, 2], [2.4, 3.1, 2.2]]
+    atoms = Atoms("H3", positions, cell=[5, 5, 4.5], pbc=True)
+    for moment in (0.05, 1.0):
+        problem = small(atoms, 4.6, kpoints=(1, 1, 1), initial_magnetisation=[moment] * 3)
+        found = ksdft.relax(problem, fixed=[0])
+        forces, _ = ksdft.forces_and_stress(found.problem, ksdft.solve(found.problem, tol=1e-8))
+        np.testing.assert_allclose(found.forces, forces, atol=2e-5)
+        assert found.stats["num_evals"] < 150
 
 
 @pytest.mark.slow

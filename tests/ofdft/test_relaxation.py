@@ -53,8 +53,14 @@ def test_a_relaxation_resumes_and_starts_warm(tmp_path):
     rest = relax(resume=scfjax.load(tmp_path / "cut.npz"))
     np.testing.assert_allclose(rest.value, whole.value, atol=1e-9)
     assert rest.stats["num_evals"] == whole.stats["num_evals"]
-    with pytest.raises(scfjax.CheckpointError, match="another problem"):
-        relax(RATTLED.scaled(1.01), resume=cut)
+    for solid, functional, fixed in [
+        (RATTLED.scaled(1.01), ofdft.WT(), None),
+        (RATTLED, ofdft.WT(), [0]),
+        (RATTLED, ofdft.WT(reference_density=0.035), None),
+    ]:
+        with pytest.raises(scfjax.CheckpointError, match="another problem"):
+            ofdft.relax(solid, functional, fixed=fixed, resume=cut)
+    assert relax(tol=1e-14, throw=False).result == scfjax.RESULTS.precision_limit
     first = relax(fixed=[0, 1])
     warm, cold = (relax(RATTLED.scaled(1.01), fixed=[0, 1], warm_start=x) for x in (first, None))
     np.testing.assert_allclose(warm.value, cold.value, atol=1e-4)
@@ -96,9 +102,8 @@ def test_first_derivatives_against_differences():
         start = RATTLED.moved(RATTLED.positions + x * np.eye(4, 3))
         options = {"fixed": [0, 1], "cell": True, "pressure": 1e-4 * (1 + x), "tol": 1e-8}
         sol = ofdft.relax(start, with_extra_term(x), **options)
-        scalars = sol.energy, sol.enthalpy, jnp.linalg.det(sol.cell), sol.density[1, 2, 3]
-        bond = jnp.linalg.norm(sol.system.positions[2] - sol.system.positions[3])
-        return jnp.array([*scalars, bond, jnp.linalg.norm(sol.forces[0])])
+        entries = sol.cell[0, 1], sol.system.positions[2, 1], sol.forces[1, 0], sol.density[1, 2, 3]
+        return jnp.array([sol.energy, sol.enthalpy, *entries])
 
     value = jax.jit(outputs)
     expected = (value(0.101) - value(0.099)) / 0.002

@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from ase.build import fcc100
 
 import scfjax
 from scfjax import ofdft
 from scfjax.core.algebra import tree
+from scfjax.interop.ase import system
 from tests.systems import difference, small_crystal
 
 SYSTEM = small_crystal()
@@ -92,3 +94,16 @@ def test_a_solution_is_the_carry_of_a_scan_under_vmap_and_grad():
     slopes = jax.jit(jax.vmap(jax.grad(energy)))(lengths)
     expected = [difference(lambda x: solve(3 * x).energy, float(x), 1e-2) for x in lengths]
     np.testing.assert_allclose(slopes, expected, rtol=1e-3)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:The grid")
+def test_a_surface_moves_with_its_atoms():
+    slab = system(fcc100("Al", (1, 1, 4), a=4.03, vacuum=5, periodic=True), grid=(9, 9, 48))
+    functional = ofdft.WT(reference_density=0.027)
+    first = ofdft.minimise(slab, functional)
+    for shift in (0.05, 0.199):
+        moved = slab.moved(slab.positions + np.array([0, 0, shift]))
+        warm, cold = (ofdft.minimise(moved, functional, warm_start=x) for x in (first, None))
+        assert count(warm) <= count(cold) + 2
+        assert float(warm.energy) == pytest.approx(float(cold.energy), abs=1e-8)

@@ -28,7 +28,7 @@ def freedom(fixed=None, cell=False, pressure=None):
 def test_the_allowed_part_is_a_projection(seed):
     rng = np.random.default_rng(seed)
     fixed, (a, b) = rng.random((4, 3)) < 0.2, rng.normal(size=(2, 7, 3))
-    allowed = jax.tree_util.Partial(freedom(fixed, rng.random(3) < 0.7).project, None)
+    allowed = freedom(fixed, rng.random(3) < 0.7).project
     np.testing.assert_allclose(allowed(allowed(a)), allowed(a), atol=1e-14)
     assert np.vdot(allowed(a), b) == pytest.approx(np.vdot(a, allowed(b)))
     assert not allowed(a)[:4][fixed].any()

@@ -51,6 +51,12 @@ def kohn_sham(**options):
     return ksdft.solve(ksdft.Problem(aluminium(10), temperature=0.02, num_bands=14), **options)
 
 
+def dimer():
+    return System(
+        CELL * [[2], [1], [1]], [[0, 0, 0], [0.4, 3.5, 3.7]], ["Al"] * 2, grid=(20, 10, 10)
+    )
+
+
 def ensemble(resume=None, **options):
     def solve(beta, resume):
         return mixing(mixers.Anderson(beta, 3), resume=resume, **options)
@@ -92,13 +98,15 @@ SOLVES = {
     "ofdft-lbfgs": _with(orbital_free, ofdft.LBFGS("TF0vW", history=2)),
     "ofdft-conjugate-gradient": _with(orbital_free, ofdft.ConjugateGradient("L0")),
     "ofdft-truncated-newton": _with(orbital_free, ofdft.TruncatedNewton("TFvW (CG)"), tol=1e-9),
+    "ofdft-relax": lambda **options: ofdft.relax(dimer(), ofdft.WT(), cell=True, **options),
     "ksdft-auto": kohn_sham,
+    "ksdft-relax": lambda **options: ksdft.relax(ksdft.Problem(dimer()), **options),
 }
 MAX_STEPS = 200
 
 
 def stored_steps(name):
-    return 3 if name in ("ofdft-truncated-newton", "ksdft-auto") else 5
+    return 3 if name in ("ofdft-truncated-newton", "ksdft-auto", "ofdft-relax") else 5
 
 
 def drive(mixer, y, state, steps):

@@ -78,7 +78,6 @@ class OFDFT(DensityCalculator):
         "memory_limit": None,
     }
 
-    solution: ofdft.Solution | None  # pyright: ignore[reportIncompatibleVariableOverride]
     _system: System | None = None
     _path = Path()  # with φ√Ω, whose norm no strain changes
     _memory: Any = None  # the minimiser's, at the end of the last solve

@@ -91,13 +91,13 @@ class Past(NamedTuple):
                 extrapolate_orbitals(wfs, past, weights)
         self._extrapolate_density(dft, path.weights(new, _DENSITIES), volume(new))
 
-    def _extrapolate_density(self, dft: Any, weights: np.ndarray, volume: float) -> None:
+    def _extrapolate_density(self, dft: Any, weights: np.ndarray, size: float) -> None:
         """The free atoms' density moves with them, and the bonds' is extrapolated (Alfè, 1999)."""
         terms = [(point.fields, point.moments) for point in self.points[: len(weights)]]
         fields, moments = jax.tree.map(lambda *past: sum(map(np.multiply, weights, past)), *terms)
         density = dft.density
         Ranks(dft.comm).scatter(fields, _other_fields(dft) | {"bonds": density.nt_sR})
-        density.nt_sR.data[:] = density.nt_sR.data / volume + overlapping_atoms(dft, moments).data
+        density.nt_sR.data[:] = density.nt_sR.data / size + overlapping_atoms(dft, moments).data
         density.symmetrize(dft.ibzwfs.ibz.symmetries)
         density.normalize(dft.pot_calc.charge)
 

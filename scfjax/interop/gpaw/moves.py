@@ -14,7 +14,7 @@ from gpaw.new.calculation import DFT, ReuseWaveFunctionsError
 from .extrapolation import Past
 
 
-class _Legacy(NamedTuple):
+class _Handover(NamedTuple):
     """What one geometry leaves to the next."""
 
     past: Past
@@ -29,42 +29,42 @@ def extrapolate_through_moves(kind: type) -> None:
     def move_and_extrapolate(dft: Any, atoms: Any) -> Any:
         if not isinstance(dft.scf_loop.mixer, kind):
             return move(dft, atoms)
-        legacy = _leave(dft)
+        handover = _leave(dft)
         dft = move(dft, atoms)
-        _arrive(dft, legacy)
+        _arrive(dft, handover)
         return dft
 
     @functools.wraps(reshape)
     def reshape_and_extrapolate(calc: Any, atoms: Any) -> None:
-        if not isinstance(calc.dft.scf_loop.mixer, kind) or not (legacy := _leave(calc.dft)):
+        if not isinstance(calc.dft.scf_loop.mixer, kind) or not (handover := _leave(calc.dft)):
             return reshape(calc, atoms)
         try:
             reshape(calc, atoms)
         except ReuseWaveFunctionsError:  # GPAW has to make new orbitals, but the density serves.
-            legacy = legacy._replace(past=legacy.past._replace(orbitals=()))
+            handover = handover._replace(past=handover.past._replace(orbitals=()))
             calc.create_new_calculation(atoms)
-        _arrive(calc.dft, legacy)
+        _arrive(calc.dft, handover)
 
     DFT.move_atoms = move_and_extrapolate  # pyright: ignore[reportAttributeAccessIssue]
     ASECalculator.create_new_calculation_from_old = reshape_and_extrapolate  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def _leave(dft: Any) -> _Legacy | None:
+def _leave(dft: Any) -> _Handover | None:
     """Nothing, unless the calculation holds a self-consistent solution."""
     loop = dft.scf_loop
     if not (dft.results and loop.update_density_and_potential and dft.ibzwfs.has_wave_functions()):
         return None
-    return _Legacy(loop.mixer.past.extended(dft, loop.mixer.errors), loop.mixer.state)
+    return _Handover(loop.mixer.past.extended(dft, loop.mixer.errors), loop.mixer.state)
 
 
-def _arrive(dft: Any, legacy: _Legacy | None) -> None:
-    """After a jump, or with no legacy, GPAW's own start stands and the mixer begins afresh."""
+def _arrive(dft: Any, handover: _Handover | None) -> None:
+    """After a jump, or with no handover, GPAW's own start stands and the mixer begins afresh."""
     driver = dft.scf_loop.mixer
     driver.past, driver.carried = Past(), None
-    if legacy is None or not legacy.past.leads_to(dft):
+    if handover is None or not handover.past.leads_to(dft):
         return
-    driver.past, driver.carried = legacy
-    legacy.past.extrapolate(dft)
+    driver.past, driver.carried = handover
+    handover.past.extrapolate(dft)
     calculator = dft.pot_calc
     calculate = (
         calculator.calculate if dft.ibzwfs.has_occs else calculator.calculate_without_orbitals

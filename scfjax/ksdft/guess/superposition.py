@@ -23,6 +23,7 @@ from .form_factors import Atom, atomic_form_factors
 from .free_atom import SHELLS
 
 _NOISE = 0.05  # beside an atomic orbital, so that no symmetry is missing from the start
+_THIN = 1e-4  # electrons/bohr³, below which the free atoms' density is mostly ripples
 _NEAR = 0.2  # Hartree, about the width of a band
 FreeAtoms = dict[str, Atom]
 
@@ -53,29 +54,37 @@ def overlapping_atoms(problem: Model) -> Field:
 @solver_jit
 def initial_density(model: Model, atoms: FreeAtoms) -> Field:
     model = cast(model, model.system.dtype)
-    system, grid, moments = model.system, model.system.grid, model.moments
-    fractional = matmul(system.positions, grid.reciprocal.T) / (2 * jnp.pi)
-    total, spin = [], []
-    for name, sites in system.sites.items():
-        if name in atoms:
-            forms = interpolate_form_factors(
-                jnp.stack([atoms[name].density, atoms[name].spin]), grid.q_squared
-            )
-        else:
-            gaussian = jnp.exp(-grid.q_squared * (ATOM_WIDTH**2 / 2))
-            forms = system.pseudopotentials[name].valence * gaussian, gaussian
-        own, weights = fractional[sites.atoms], jnp.asarray(sites.present, grid.dtype)
-        total.append(scale(forms[0], exact_structure_factor(grid, own, weights)))
-        if moments is not None:
-            factor = exact_structure_factor(grid, own, weights * moments[sites.atoms])
-            spin.append(scale(forms[1], factor))
-    density = grid.ifft(tree.total(total))
+    system, grid = model.system, model.system.grid
+    density = _superpose(system, atoms, "density", jnp.ones(len(system.positions), grid.dtype))
     density *= system.num_electrons / grid.integrate(density)  # exactly: Kerker's step keeps it
-    if moments is None:
+    if model.moments is None:
         return density
-    magnetisation = grid.ifft(tree.total(spin)) / grid.volume_element
+    magnetisation = _superpose(system, atoms, "spin", model.moments)
     magnetisation = jnp.clip(magnetisation, -abs(density), abs(density))
     return jnp.stack([density + magnetisation, density - magnetisation]) / 2
+
+
+def hirshfeld_moments(system: System, atoms: FreeAtoms, density: Field) -> Float[Array, " atoms"]:
+    """At each point, the atoms share the magnetisation as their free densities share the sum."""
+    ones = jnp.ones(len(system.positions), density.dtype)
+    total, shares = jax.vjp(lambda weights: _superpose(system, atoms, "density", weights), ones)
+    polarisation = (density[0] - density[1]) / jnp.hypot(total, _THIN)
+    return shares(polarisation * system.grid.volume_element)[0]
+
+
+def _superpose(system: System, atoms: FreeAtoms, table: str, weights: Array) -> Field:
+    """The weighted sum of the atoms' `"density"`, or of their `"spin"` for a moment of one."""
+    grid, spectra = system.grid, []
+    fractional = matmul(system.positions, grid.reciprocal.T) / (2 * jnp.pi)
+    for name, sites in system.sites.items():
+        if name in atoms:
+            form = interpolate_form_factors(getattr(atoms[name], table)[None], grid.q_squared)[0]
+        else:
+            charge = system.pseudopotentials[name].valence if table == "density" else 1
+            form = charge * jnp.exp(-grid.q_squared * (ATOM_WIDTH**2 / 2))
+        own = weights[sites.atoms] * sites.present
+        spectra.append(scale(form, exact_structure_factor(grid, fractional[sites.atoms], own)))
+    return grid.ifft(tree.total(spectra)) / grid.volume_element
 
 
 def shell_densities(system: System, atoms: FreeAtoms) -> Float[Array, "6 nx ny nz"]:

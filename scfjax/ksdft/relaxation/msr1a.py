@@ -20,10 +20,10 @@ from ...mixers.space import Suggested
 from ...planewave.grid import Field
 from ...planewave.relaxation.bfgs import LONGEST_MOVE
 from ...planewave.relaxation.force_field import ForceField
-from ...planewave.relaxation.geometry import Change, Geometry, length
+from ...planewave.relaxation.geometry import Change, length
 from ...planewave.relaxation.state import State
 from ..preconditioners.defaults import LongWaves, equipped
-from .electrons import AbstractKohnShamRelaxer, Electrons
+from .electrons import AbstractKohnShamRelaxer
 
 Both = tuple[Field, Change]
 
@@ -55,8 +55,6 @@ class _Energies(eqx.Module):
 
 
 class Together(AbstractKohnShamRelaxer):
-    """Its `memory` is the change from the given geometry."""
-
     def _joint_mixer(self) -> mixers.AbstractMixer:
         """It is handed residuals that are preconditioned already."""
         mixer, grid = equipped(self.mixer, self.problem).for_map(), self.system.grid
@@ -65,32 +63,28 @@ class Together(AbstractKohnShamRelaxer):
         return tree.replace(mixer, preconditioner=None, weight=Suggested(weight))
 
     def init(self, tol: Real) -> State:
-        geometry, (bonds, bands) = Geometry.of(self.system), self.first_electrons()
-        electrons = Electrons(bonds, bands, self._joint_mixer().init((bonds, geometry.no_change)))
-        return State.first(geometry, self.y0, electrons, geometry.no_change, tol)
+        return self.first_state(
+            self._joint_mixer().init((self.y0, self.start.no_change)), None, tol
+        )
 
     def carry_over(self, earlier: State, fresh: State) -> State:
-        change = fresh.origin.change_to(fresh.geometry)
-        y, last = (earlier.electrons.bonds, change), earlier.electrons
-        electrons = tree.replace(last, mixer=self._joint_mixer().warm_start(y, last.mixer))
-        return tree.replace(fresh, electrons=electrons, memory=change)
+        last = self.inherited(earlier, fresh)
+        history = self._joint_mixer().warm_start((last.bonds, self.start.no_change), last.mixer)
+        return tree.replace(fresh, electrons=tree.replace(last, mixer=history))
 
     def step(self, state: State) -> State:
-        state, trial, residual, bands = self.cycle(state)
+        state, trial, residual = self.cycle(state)
         geometry, freedom, electrons = trial.geometry, self.freedom, state.electrons
-        screened = apply_preconditioner(equipped(self.mixer, self.at(geometry)), residual, bands)
-        force = -freedom.gradient(trial)
-        move = ForceField.of(geometry.on(self.system)).solve(freedom, geometry, force)
-        y, step = (electrons.bonds, state.memory), (screened * geometry.volume, move)
-        mixed, history = self._joint_mixer().step(y, step, electrons.mixer)
+        of_density = equipped(self.mixer, self.at(geometry))
+        screened = apply_preconditioner(of_density, residual, electrons.bands) * geometry.volume
+        move = ForceField.of(geometry.on(self.system)).solve(freedom, -freedom.gradient(trial))
+        y = electrons.bonds, freedom.change_to(geometry)
+        mixed, history = self._joint_mixer().step(y, (screened, move), electrons.mixer)
 
         # A trust radius bounds the move. While the density lags too far, the atoms wait for it.
         share = jnp.minimum(1, divide(LONGEST_MOVE, length(mixed[1] - y[1])))
-        onward = jax.tree.map(lambda old, new: old + share * (new - old), y, mixed)
-        moves = state.may_move(freedom, trial)
-        bonds, change = tree.where(moves, onward, (y[0] + step[0], y[1]))
-        change = freedom.project(state.origin, change)
-        moved = state.moved(trial, state.origin.changed(change), change, jnp.array(False))
-        return tree.replace(
-            tree.where(moves, moved, state), electrons=Electrons(bonds, bands, history)
-        )
+        bonds, change = jax.tree.map(lambda old, new: old + share * (new - old), y, mixed)
+        moved = state.moved(trial, freedom.geometry(change), None, jnp.array(False))
+        waiting = state, electrons.bonds + screened
+        state, bonds = tree.where(state.may_move(freedom, trial), (moved, bonds), waiting)
+        return tree.replace(state, electrons=tree.replace(electrons, bonds=bonds, mixer=history))

@@ -17,6 +17,7 @@ from ...core.outcome import RESULTS, finish
 from ...core.scalars import Real, is_traced
 from ...mixers.fixed_point import as_mixer
 from ...planewave.relaxation.freedom import Freedom
+from ...planewave.relaxation.geometry import Geometry
 from ...planewave.relaxation.solve import (
     Relaxation,
     Relaxed,
@@ -30,7 +31,6 @@ from ..guess.start import complete_start
 from ..guess.superposition import free_atoms
 from ..problem import Problem
 from ..scf.solve import join_histories
-from ..scf.warm_start import Start
 from .msr1a import MSR1a, Together
 from .nested import Nested
 
@@ -76,29 +76,20 @@ def relax(
             problem = with_bands_of(problem, state["electrons"]["bands"]["orbitals"])
     may_add_bands = not (problem.has_fixed_bands or is_transformed())
 
-    def iterate(problem: Problem, start: Start, options: Options) -> Relaxed:
-        parts = (
-            problem,
-            mixer,
-            free_atoms(tree.stop_gradient(problem)),
-            *start,
-            np.array(may_add_bands),
-        )
-        return Relaxation(eqx.Partial(method, problem.system, freedom, *parts)).run(options)
+    def iterate(problem: Problem, start: Geometry, orbitals: Any, options: Options) -> Relaxed:
+        there = tree.stop_gradient(tree.replace(problem, system=start.on(problem.system)))
+        first = free_atoms(there), start, *complete_start(there, None, orbitals)
+        parts = problem.system, freedom, problem, mixer, *first, np.array(may_add_bands)
+        return Relaxation(eqx.Partial(method, *parts)).run(options)
 
-    found = iterate(problem, complete_start(tree.stop_gradient(problem), None, None), checked)
+    found = iterate(problem, freedom.origin, None, checked)
     while may_add_bands and found.result == RESULTS.too_few_bands:
         left = checked.max_steps - int(found.stats["num_steps"])
         if left <= 0 or (larger := add_bands(problem)) is None:
             break
-        origin, rest = (
-            found.state.origin,
-            tree.replace(checked, max_steps=left, stored=None, warm=None),
-        )
-        problem = larger.with_system(larger.system.with_geometry(found.cell, found.value))
-        start = complete_start(problem, None, found.state.electrons.bands.orbitals)
-        found = join_histories(found, iterate(problem, start, rest))
-        found = eqx.tree_at(lambda x: x.state.origin, found, origin)
+        problem, rest = larger, tree.replace(checked, max_steps=left, stored=None, warm=None)
+        last = found.state.point.geometry, found.state.electrons.bands.orbitals
+        found = join_histories(found, iterate(problem, *last, rest))
     found = with_system(found, problem.system)
     found = Relaxed.of(found, problem=tree.replace(problem, system=found.system))
     return finish(found, options.get("throw", True), advise_new_grid)

@@ -5,7 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 
 from ...core.algebra import matmul, tree
-from ...core.checks import require_shape
 from ...core.loop import solver_jit
 from ...core.outcome import Solution
 from ...core.scalars import Flag
@@ -32,7 +31,12 @@ def start_from(earlier: Solution, problem: Problem, fresh: Start, is_default: bo
             "`warm_start` must be a Solution of `ksdft.solve`. To take one from a file, load it "
             "with `like`, or pass its `value` as `y0`."
         )
-    require_shape("The density of `warm_start`", earlier.value, fresh[0].shape)
+    if earlier.value.shape != fresh[0].shape:
+        raise ValueError(
+            f"`warm_start` must be a Solution of `ksdft.solve` with a density of shape "
+            f"{fresh[0].shape}; its value has shape {earlier.value.shape}. After `relax`, pass its "
+            "`density` as `y0`."
+        )
     if old.system.symbols != problem.system.symbols:
         raise ValueError("`warm_start` is the solution for other atoms.")
     found = earlier.value, earlier.aux.orbitals, earlier.converged
@@ -57,6 +61,6 @@ def _carry_over(
 
 def _is_near(old: System, new: System) -> Flag:
     """An atom that was wrapped back into the cell has not moved."""
-    moves, strain = moves_and_strain(old.cell, old.positions, new)
+    moves, strain = moves_and_strain(old, new)
     lengths = jnp.linalg.norm(matmul(moves, new.cell), axis=1)
     return (lengths.max() < _NEAR) & (abs(strain).max() < _STRAIN)

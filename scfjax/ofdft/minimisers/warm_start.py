@@ -13,6 +13,8 @@ from ...core.scalars import Flag, Real
 from ...planewave import System
 from ...planewave.extrapolation import moves_and_strain
 from ...planewave.grid import Field
+from ...planewave.relaxation.geometry import Geometry
+from .. import vacuum
 from ..functional import Problem
 from ..terms import density_shape
 from .base import AbstractMinimiser
@@ -30,13 +32,13 @@ class WarmStart(eqx.Module):
         phi: Its answer.
         converged: Whether that is one.
         memory: Its minimiser's, as plain data, or None.
-        geometry: Its cell and positions, or None if it does not tell.
+        geometry: None if it does not tell.
     """
 
     phi: Field
     converged: Flag
     memory: Any
-    geometry: Any
+    geometry: Geometry | None
 
     @classmethod
     def of(cls, solution: Solution, state: Any, system: System) -> "WarmStart":
@@ -45,9 +47,12 @@ class WarmStart(eqx.Module):
         if shape != needed or (state is not None and "memory" not in state):
             raise ValueError(
                 f"`warm_start` does not fit this solve. It must come from `ofdft.minimise`, with a "
-                f"φ of shape {needed}; its value has shape {shape}."
+                f"φ of shape {needed}; its value has shape {shape}. After `relax`, pass the root "
+                "of its `density` as `y0`."
             )
-        geometry = (solution.cell, solution.positions) if "cell" in solution.properties else None
+        geometry = (
+            Geometry(solution.cell, solution.positions) if "cell" in solution.properties else None
+        )
         memory = None if state is None else state["memory"]
         return tree.stop_gradient(cls(solution.value, solution.converged, memory, geometry))
 
@@ -56,7 +61,10 @@ class WarmStart(eqx.Module):
     ) -> State:
         """If the earlier solve failed, or was far from this one, nothing of it is used."""
         fits = self.converged & self._is_near(problem.system) & jnp.isfinite(self.phi).all()
-        state = solver.init(problem, jnp.where(fits, self.phi, as_start(problem, y0)), **tolerances)
+        phi, system = cast(self.phi, problem.grid.dtype), problem.system
+        if self.geometry is not None and self.geometry.positions.shape == system.positions.shape:
+            phi = vacuum.moved_with_atoms(problem, phi, cast(self.geometry, phi.dtype).on(system))
+        state = solver.init(problem, jnp.where(fits, phi, as_start(problem, y0)), **tolerances)
         if self.memory is None or not isinstance(solver, AbstractMinimiser):
             return state
         memory = tree.where(fits, solver.inherit(state.memory, self.memory), state.memory)
@@ -65,11 +73,11 @@ class WarmStart(eqx.Module):
     def _is_near(self, system: System) -> Flag | bool:
         if self.geometry is None:
             return True
-        cell, positions = cast(self.geometry, system.dtype)
-        if positions.shape != system.positions.shape:
+        old = cast(self.geometry, system.dtype)
+        if old.positions.shape != system.positions.shape:
             return False
-        moves, strain = moves_and_strain(cell, positions, tree.stop_gradient(system))
-        lengths = jnp.linalg.norm(matmul(moves, cell), axis=1)
+        moves, strain = moves_and_strain(old, tree.stop_gradient(system))
+        lengths = jnp.linalg.norm(matmul(moves, old.cell), axis=1)
         return (lengths.max() < _LONGEST_MOVE) & (abs(strain).max() < _LARGEST_STRAIN)
 
 

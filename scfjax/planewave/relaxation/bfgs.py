@@ -65,12 +65,12 @@ def move_by_bfgs(system: System, freedom: Freedom, state: State, trial: Point) -
     radius = jnp.where(has_risen, length(known.step) / 2, grown)
 
     force, model = -freedom.gradient(base), ForceField.of(base.geometry.on(system))
-    step = _two_loops(pairs, force, lambda x: model.solve(freedom, base.geometry, x))
-    step = freedom.project(base.geometry, step)
+    step = _two_loops(pairs, force, lambda x: model.solve(freedom, x))
+    step = freedom.project(step)
     share = jnp.minimum(1, divide(radius, length(step)))
     learned = Curvature(pairs, share * step, share * force, radius)
-    has_stalled = radius < epsilon(radius) ** 0.5
-    return state.moved(base, base.geometry.changed(learned.step), learned, has_stalled)
+    onward = freedom.geometry(freedom.change_to(base.geometry) + learned.step)
+    return state.moved(base, onward, learned, has_stalled=radius < epsilon(radius) ** 0.5)
 
 
 def _damped_pair(known: Curvature, change: Change) -> dict[str, Change]:

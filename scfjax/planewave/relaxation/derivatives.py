@@ -20,7 +20,7 @@ GroundState = Callable[[System, LinearSolver], tuple[Scalar, Field]]
 
 
 class _Surface(NamedTuple):
-    """The energy around the relaxed geometry, which lies `relaxation` from that of `system`."""
+    """The energy around the relaxed geometry, which lies `relaxation` from the origin."""
 
     ground_state: GroundState
     system: System
@@ -29,8 +29,7 @@ class _Surface(NamedTuple):
     solver: LinearSolver
 
     def geometry(self, change: Change) -> Geometry:
-        relaxed = Geometry.of(self.system).changed(self.relaxation)
-        return relaxed.changed(self.freedom.project(relaxed, change))
+        return self.freedom.geometry(self.relaxation + change)
 
     def electrons(self, geometry: Geometry) -> tuple[Scalar, Field]:
         return self.ground_state(geometry.on(self.system), self.solver)
@@ -47,7 +46,7 @@ def with_derivatives(
 
 def _differentiable(inputs: Any, values: Any, solver: LinearSolver) -> tuple[Point, Scalar]:
     (ground_state, system, freedom), (found, enthalpy) = inputs, values
-    relaxation = Geometry.of(tree.stop_gradient(system)).change_to(found.geometry)
+    relaxation = tree.stop_gradient(freedom).change_to(found.geometry)
     surface = _Surface(ground_state, system, freedom, relaxation, solver)
     change = stationary_point(_enthalpy, found.geometry.no_change, surface, _hessian_inverse)
 
@@ -58,13 +57,14 @@ def _differentiable(inputs: Any, values: Any, solver: LinearSolver) -> tuple[Poi
     )
     # Without a pressure, the energy's first derivative then needs no linear solve.
     energy = enthalpy if freedom.pressure is None else enthalpy - freedom.work(geometry)
-    return Point(geometry, energy, slope, density, found.error), enthalpy
+    changes = {"geometry": geometry, "energy": energy, "slope": slope, "density": density}
+    return tree.replace(found, **changes), enthalpy
 
 
 def _enthalpy(change: Change, surface: _Surface) -> Scalar:
     """With a spring on what may not change, so that the Hessian is regular."""
     geometry, freedom = surface.geometry(change), surface.freedom
-    spring = jnp.sum((change - freedom.project(geometry, change)) ** 2) / 2
+    spring = jnp.sum((change - freedom.project(change)) ** 2) / 2
     return surface.electrons(geometry)[0] + freedom.work(geometry) + spring
 
 
@@ -84,7 +84,7 @@ def _hessian_inverse(change: Change, surface: _Surface) -> Inverse[Change]:
     solver = tree.replace(solver, adjoint=adjoint)
 
     def precondition(force: Change) -> Change:
-        return model.solve(freedom, geometry, force) + force - freedom.project(geometry, force)
+        return model.solve(freedom, force) + force - freedom.project(force)
 
     return lambda matvec, rhs: solver.value_or_failure(
         solver.solve_symmetric(matvec, precondition, rhs, definite=False)

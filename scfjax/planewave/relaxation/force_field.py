@@ -19,7 +19,7 @@ from ...core.scalars import Scalar
 from ..extrapolation import BOND
 from ..system import System
 from .freedom import Freedom
-from .geometry import Change, Geometry
+from .geometry import Change
 
 _NEIGHBOURS = 16
 _BADGER = 3.0  # Hartree bohr: a bond's stiffness times its length cubed
@@ -91,17 +91,13 @@ class ForceField(eqx.Module):
         """The Hessian times `change`."""
         return jax.grad(self.energy)(change)
 
-    def solve(self, freedom: Freedom, geometry: Geometry, force: Change) -> Change:
+    def solve(self, freedom: Freedom, force: Change) -> Change:
         """The allowed change at which the springs balance this force."""
-
-        def allowed(change: Change) -> Change:
-            return freedom.project(geometry, change)
-
         # A strain is stiffer than a move by about the number of atoms, times a bond's square.
-        scales = jnp.ones_like(force).at[-3:].divide(freedom.atoms * BOND**2)
+        scales = jnp.ones_like(force).at[-3:].divide(freedom.num_atoms * BOND**2)
         return conjugate_gradient(
-            lambda change: allowed(self(change)),
-            allowed(force),
+            lambda change: freedom.project(self(change)),
+            freedom.project(force),
             lambda residual: (scales * residual, 0.0),
             rtol=1e-4,
             max_steps=500,

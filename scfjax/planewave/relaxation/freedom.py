@@ -20,15 +20,19 @@ from .geometry import Change, Geometry, Point
 class Freedom(eqx.Module):
     """The changes that are allowed, and the pressure that does work on them.
 
+    They are all measured from the `origin`, since a product of symmetric strains turns the cell.
+
     Attributes:
+        origin: The given geometry.
         free: For each entry of a `Change`.
-        atoms: How many there are, without the padding.
+        num_atoms: Without the padding.
         holds_centre: Whether the atoms' mean position stays, along each axis where none is fixed.
         symmetrise: Gives the part of a change that keeps the symmetry, from the cell and that.
     """
 
+    origin: Geometry
     free: Bool[Array, "atoms+3 3"]
-    atoms: Real
+    num_atoms: Real
     pressure: Real | None
     symmetrise: Callable[[Float[Array, "3 3"], Change], Change] | None
     holds_centre: bool = eqx.field(static=True)
@@ -45,24 +49,30 @@ class Freedom(eqx.Module):
         if pressure is not None and not is_traced(strains) and not strains.any():
             raise ValueError("A `pressure` acts on the cell, so it needs `cell=True`.")
         moves = system.masks()["atoms"][:, None] & ~_fixed_coordinates(fixed, len(system.positions))
-        free = (jnp if is_traced((moves, strains)) else np).concatenate([moves, strains])
-        return cls(free, as_leaf(1.0 * system.num_atoms), as_leaf(pressure), None, holds_centre)  # pyright: ignore[reportArgumentType]
+        free: Any = (jnp if is_traced((moves, strains)) else np).concatenate([moves, strains])
+        count = as_leaf(1.0 * system.num_atoms)
+        return cls(Geometry.of(system), free, count, as_leaf(pressure), None, holds_centre)
 
-    def project(self, geometry: Geometry, change: Change) -> Change:
-        """The part of a change, or of a slope, that is allowed. It never turns the cell."""
+    def project(self, change: Change) -> Change:
+        """The part of a change, or of a gradient, that is allowed."""
         if self.symmetrise is not None:
-            change = self.symmetrise(geometry.cell, change)
+            change = self.symmetrise(self.origin.cell, change)
         moves, strain = self.free[:-3] * change[:-3], change[-3:]
         if self.holds_centre:
             count = self.free[:-3].sum(0, dtype=moves.dtype)
-            moves -= (count == self.atoms) * divide(moves.sum(0), count)
+            moves -= (count == self.num_atoms) * divide(moves.sum(0), count)
         return self.free * jnp.concatenate([moves, (strain + strain.T) / 2])
 
-    def nearest(self, given: Geometry, other: Geometry) -> Geometry:
-        """As near to `other` as `given` may come. An atom that was wrapped has not moved."""
-        moves, strain = moves_and_strain(given.cell, given.positions, other)
-        change = jnp.concatenate([matmul(moves, given.cell), strain])
-        return given.changed(self.project(given, change))
+    def geometry(self, change: Change) -> Geometry:
+        return self.origin.changed(self.project(change))
+
+    def change_to(self, geometry: Geometry) -> Change:
+        return self.origin.change_to(geometry)
+
+    def nearest(self, other: Geometry) -> Geometry:
+        """As near to `other` as is allowed. An atom that was wrapped has not moved."""
+        moves, strain = moves_and_strain(self.origin, other)
+        return self.geometry(jnp.concatenate([matmul(moves, self.origin.cell), strain]))
 
     def work(self, geometry: Geometry) -> Scalar:
         """PV, which the enthalpy adds to the energy."""
@@ -72,14 +82,16 @@ class Freedom(eqx.Module):
         return point.energy + self.work(point.geometry)
 
     def gradient(self, point: Point) -> Change:
-        """The enthalpy's."""
-        push = self.work(point.geometry) * jnp.eye(3, dtype=point.slope.dtype)
-        return self.project(point.geometry, point.slope.at[-3:].add(push))
+        """The enthalpy's, by the change from the origin."""
+        slope, one = point.slope, jnp.eye(3, dtype=point.slope.dtype)
+        deformation = one + self.change_to(point.geometry)[-3:]
+        virial = jnp.linalg.solve(deformation.T, slope[-3:] + self.work(point.geometry) * one)
+        return self.project(jnp.concatenate([matmul(slope[:-3], deformation.T), virial]))
 
     def largest_force(self, point: Point) -> Scalar:
         """On an atom, or on the cell: that is a row of the virial per atom, over 1 Å, as in ASE."""
         gradient = self.gradient(point)
-        return jnp.linalg.norm(gradient.at[-3:].multiply(BOHR / self.atoms), axis=1).max()
+        return jnp.linalg.norm(gradient.at[-3:].multiply(BOHR / self.num_atoms), axis=1).max()
 
 
 def _as_array(given: Any) -> Any:

@@ -59,6 +59,7 @@ class Point(eqx.Module):
     Attributes:
         slope: Of the energy, by a `Change`.
         error: An estimate of the energy's, for want of self-consistency.
+        force_error: Likewise, of the norm of all forces.
     """
 
     geometry: Geometry
@@ -66,3 +67,4 @@ class Point(eqx.Module):
     slope: Change
     density: Field
     error: Scalar
+    force_error: Scalar

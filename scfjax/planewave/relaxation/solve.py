@@ -19,7 +19,6 @@ from ..grid import Field
 from ..system import System
 from .derivatives import GroundState, with_derivatives
 from .freedom import Freedom
-from .geometry import Geometry
 from .state import State
 
 
@@ -67,6 +66,10 @@ class AbstractRelaxer(eqx.Module):
         """`fresh`, with the `electrons` and the `memory` that a warm start takes over."""
 
     @abc.abstractmethod
+    def gives_energy_of(self, state: State) -> Flag:
+        """Whether a stored state has the energy that it would have here."""
+
+    @abc.abstractmethod
     def ground_state(self, state: State) -> GroundState:
         """Around a state that has converged."""
 
@@ -100,7 +103,7 @@ class Relaxation(AbstractSolve[Relaxed]):
             start=lambda: _with_warm_start(seen, seen.init(tol), options.warm),
             step=Partial(type(seen).step, seen),
             conclude=lambda run: _solution(relaxer, run, options),
-            is_own=lambda state: _is_same(state.origin, Geometry.of(seen.system)),
+            is_own=lambda state: state.keeps_to(seen.freedom) & seen.gives_energy_of(state),
         )
 
 
@@ -108,14 +111,10 @@ def _with_warm_start(relaxer: AbstractRelaxer, fresh: State, warm: Any) -> State
     """What may move starts where the earlier relaxation has ended, if that has converged."""
     if warm is None:
         return fresh
-    earlier, given = restore_warm(warm, fresh), fresh.geometry
-    geometry = relaxer.freedom.nearest(given, earlier.point.geometry)
+    earlier = restore_warm(warm, fresh)
+    geometry = relaxer.freedom.nearest(earlier.point.geometry)
     state = relaxer.carry_over(earlier, tree.replace(fresh, geometry=geometry))
     return tree.where(earlier.status.result == RESULTS.converged, state, fresh)
-
-
-def _is_same(a: Geometry, b: Geometry) -> Flag:
-    return abs(a.change_to(b)).max() < epsilon(a.cell) ** 0.5
 
 
 def _solution(relaxer: AbstractRelaxer, run: Run, options: Options) -> Relaxed:

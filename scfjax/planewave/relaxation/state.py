@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ...core.algebra import tree
+from ...core.algebra import epsilon, tree
 from ...core.outcome import RESULTS, AbstractState, Status, first_result
 from ...core.scalars import Count, Flag, Real, Scalar
 from ..extrapolation import BOND
@@ -12,9 +12,8 @@ from ..grid import Field
 from .freedom import Freedom
 from .geometry import Geometry, Point
 
-# An error δE of the energy leaves one of about a tenth of √δE in the forces, in atomic units.
-SETTLED = 0.5  # the largest δE at the end, over tol²
-_SURE = 3.0  # that before a move, over the forces' sum of squares
+# The largest error of the forces: before a move over their norm, and at the end over `tol`.
+_SURE, _SETTLED = 0.3, 1 / 8
 
 
 class State(AbstractState):
@@ -37,24 +36,25 @@ class State(AbstractState):
 
     @classmethod
     def first(
-        cls, geometry: Geometry, like: Field, electrons: Any, memory: Any, tol: Real
+        cls, freedom: Freedom, start: Geometry, like: Field, electrons: Any, memory: Any, tol: Real
     ) -> "State":
         """Before any evaluation. The density is `like` that field."""
-        unknown = jnp.full((), jnp.nan, like.dtype)
-        point = Point(geometry, unknown, unknown + geometry.no_change, unknown + like, unknown)
-        counts = dict.fromkeys(("num_evals", "num_moves"), jnp.int32(0))
-        status = Status(RESULTS.running, {"residual_norm": unknown, "energy": unknown}, counts)
-        return cls(
-            status, point, geometry, electrons, memory, geometry, jnp.asarray(tol, like.dtype)
-        )
+        nan = jnp.full((), jnp.nan, like.dtype)
+        point = Point(start, nan, nan + start.no_change, nan + like, nan, nan)
+        counts = {"num_evals": jnp.int32(0), "num_moves": jnp.int32(0)}
+        status = Status(RESULTS.running, {"residual_norm": nan, "energy": nan}, counts)
+        tolerance = jnp.asarray(tol, like.dtype)
+        return cls(status, point, start, electrons, memory, freedom.origin, tolerance)
 
-    @property
-    def has_begun(self) -> Flag:
-        return self.status.counts["num_evals"] > 0
+    def keeps_to(self, freedom: Freedom) -> Flag:
+        """Whether it set out from that origin, and has changed only what may change."""
+        change = freedom.change_to(self.geometry)
+        misfits = freedom.change_to(self.origin), change - freedom.project(change)
+        return abs(jnp.stack(misfits)).max() < epsilon(change) ** 0.5
 
     def is_relaxed(self, freedom: Freedom, trial: Point) -> Flag:
         """The forces must be small, and the electrons settled enough for them to be believed."""
-        is_settled = trial.error <= SETTLED * self.tol**2
+        is_settled = trial.force_error <= _SETTLED * self.tol
         return is_settled & (freedom.largest_force(trial) <= self.tol)
 
     def evaluated(self, freedom: Freedom, trial: Point, failure: RESULTS, evals: Count) -> "State":
@@ -73,8 +73,8 @@ class State(AbstractState):
 
     def may_move(self, freedom: Freedom, trial: Point) -> Flag:
         """Whether the forces are too large to stay, and far larger than their own error."""
-        gradient = freedom.gradient(trial).at[-3:].divide(BOND * freedom.atoms**0.5)
-        is_sure = trial.error <= _SURE * tree.dot(gradient, gradient)
+        gradient = freedom.gradient(trial).at[-3:].divide(BOND * freedom.num_atoms**0.5)
+        is_sure = trial.force_error <= _SURE * tree.norm(gradient)
         return self.status.running & is_sure & (freedom.largest_force(trial) > self.tol)
 
     def moved(self, point: Point, geometry: Geometry, memory: Any, has_stalled: Flag) -> "State":
