@@ -50,7 +50,7 @@ print(*sys.modules)
 """
     loaded = set(run(sys.executable, "-c", code, cwd=ROOT).split())
     assert "scfjax.trust" in loaded
-    assert not loaded & {"scfjax.mixers", "scfjax.ofdft", "lineax"}
+    assert not loaded & {"scfjax.mixers", "scfjax.ofdft", "lineax", "chex"}
 
 
 def test_import_needs_no_extra_and_touches_no_device():

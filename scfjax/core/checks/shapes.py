@@ -1,6 +1,6 @@
 """Checks on what users' functions and parts return. They run while a solve is traced.
 
-A script whose solve comes from disk traces nothing, so chex is imported late.
+chex is slow to import, so it is asked only about what is not plainly as it should be.
 """
 
 from collections.abc import Iterator
@@ -13,6 +13,8 @@ from jaxtyping import PyTree
 
 def require_shape(what: str, value: Any, shape: tuple[int, ...], advice: str = "") -> None:
     """Refuse anything but one array or number of this shape."""
+    if hasattr(value, "dtype") and _is_leaf(value) and value.shape == shape:
+        return
     import chex
 
     try:
@@ -30,6 +32,8 @@ def require_like(
     what: str, value: PyTree, other: str, like: PyTree, *, types: bool = False
 ) -> None:
     """Refuse a pytree whose structure or shapes, or else `types`, are not those of `like`."""
+    if _layout(value) == _layout(like):
+        return
     import chex
 
     try:
@@ -53,6 +57,11 @@ def require_like(
         # JAX widens a Python number to whatever it meets.
         if types and leaf.dtype != model.dtype and not (leaf.weak_type or model.weak_type):
             raise TypeError(f"{what} has type {leaf.dtype}{place}, but {other} has {model.dtype}.")
+
+
+def _layout(value: PyTree) -> Any:
+    leaves, structure = jax.tree.flatten(value)
+    return structure, [(x.shape, x.dtype) if hasattr(x, "dtype") else object() for x in leaves]
 
 
 def _is_leaf(value: Any) -> bool:
