@@ -38,14 +38,16 @@ print(total.Energy(rho=solver.optimize_rho(guess_rho=density)))
 """
 WATER = """
 from pyscf import gto, scf
-mf = scf.RHF(gto.M(atom="O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.757 -0.469", basis="cc-pvdz"))
+mol = gto.M(atom="O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.757 -0.469", basis="cc-pvdz")
 """
+RHF = WATER + "mf = scf.RHF(mol)\n"
+B3LYP = WATER + "from pyscf import dft\nmf = dft.RKS(mol, xc='b3lyp')\n"
+SOLVE = "from scfjax.interop.pyscf import solve\nassert solve(mf).stable"
+KERNEL = "mf.kernel()\nmf.stability()"
 SCRIPTS = {
     "256 Al atoms with Wang-Teter, beside DFTpy": (ATOMS + OFDFT, ATOMS + DFTPY),
-    "RHF/cc-pVDZ water, beside PySCF": (
-        WATER + "from scfjax.interop.pyscf import solve\nassert solve(mf).stable",
-        WATER + "mf.kernel()\nmf.stability()",
-    ),
+    "RHF/cc-pVDZ water, beside PySCF": (RHF + SOLVE, RHF + KERNEL),
+    "B3LYP/cc-pVDZ water, beside PySCF": (B3LYP + SOLVE, B3LYP + KERNEL),
 }
 
 

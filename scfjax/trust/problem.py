@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.algebra import Closure, cast, real_dtype, require_full_precision, tree
 from ..core.ensembles import AbstractPaddable, Trait
+from ..core.loop import solver_jit
 from ..core.scalars import Real, Scalar, as_leaf, is_traced
 from . import padding
 from .energies import (
@@ -229,14 +230,11 @@ class Problem(AbstractPaddable):
         return self
 
     def frame(self) -> Frame:
-        overlap, span = cast((self.overlap, self.span), self.dtype)
+        kind = self.shared_orbitals, self.energy.quadratic
         if self.sizes is not None:
-            return PaddedFrame(
-                overlap, span, self.sizes, self.shared_orbitals, self.energy.quadratic
-            )
+            return _make_frame(PaddedFrame, self.overlap, self.span, self.sizes, *kind)
         irreps = self.irreps and tree.replace(self.irreps, hold=None)
-        kind = self.occupied, self.shared_orbitals, self.energy.quadratic, irreps
-        return Frame(overlap, span, *kind)
+        return _make_frame(Frame, self.overlap, self.span, self.occupied, *kind, irreps)
 
     def map_functions(self, wrap: Callable[..., Any]) -> "Problem":
         return tree.replace(self, energy=self.energy.map_functions(wrap, self.guess))
@@ -261,6 +259,11 @@ class Problem(AbstractPaddable):
 
     def work(self) -> float:
         return padding.work(self)
+
+
+@solver_jit
+def _make_frame(kind: Callable[..., Frame], overlap: Array, span: Array, *rest: Any) -> Frame:
+    return kind(*cast((overlap, span), real_dtype(overlap)), *rest)
 
 
 def _real(name: str, value: Any) -> Any:

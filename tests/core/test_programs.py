@@ -137,3 +137,23 @@ def test_a_script_that_patches_jax_leaves_later_scripts_alone():
 def test_a_molecules_second_run_loads_its_solve():
     first, second = script(HYDRIDE), script(HYDRIDE)
     assert first[1:] == (False, ["scfjax.trust"]) and second == (first[0], True, first[2])
+
+
+KOHN_SHAM = """
+import json, jax
+from pyscf import dft, gto
+from scfjax.interop.pyscf import solve
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+mf = dft.RKS(gto.M(atom="Li 0 0 0; H 0 0 1.6", verbose=0), xc="b3lyp")
+error = float(solve(mf.copy()).energy) - mf.kernel()
+print(json.dumps([error, events.count("compile_requests_use_cache"), events.count("cache_hits")]))
+"""
+
+
+@pytest.mark.thorough
+def test_a_kohn_sham_molecules_second_run_compiles_nothing():
+    command = [sys.executable, "-c", KOHN_SHAM]
+    first, second = (json.loads(subprocess.check_output(command, cwd=ROOT)) for _ in range(2))
+    error, programs, loaded = second
+    assert abs(error) < 1e-8 and first[2] < loaded == programs <= 20

@@ -14,20 +14,23 @@ import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 SWITCH = "SCFJAX_NO_CACHE"
-_SETTINGS = {
-    "jax_compilation_cache_max_size": 2**29,
-    "jax_persistent_cache_min_compile_time_secs": 0.1,
-}
+_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
+_SETTINGS = {"jax_compilation_cache_max_size": 2**29, _LEAST_SECONDS: 0.1}
 _changing = threading.Lock()
 
 
 @contextlib.contextmanager
-def use_disk_cache() -> Iterator[None]:
-    """In this block JAX keeps what it compiles in scfjax's folder, unless it has one already."""
+def use_disk_cache(*, small_programs: bool = False) -> Iterator[None]:
+    """In this block JAX keeps what it compiles in scfjax's folder, unless it has one already.
+
+    It reads the whole folder for each program that it adds. So only a block that has few
+    `small_programs`, which compile in under a tenth of a second, should ask to keep them.
+    """
+    settings = _SETTINGS | ({_LEAST_SECONDS: 0.0} if small_programs else {})
     with _changing:
         is_free = jax.config.values["jax_compilation_cache_dir"] is None
         folder = _private_folder() if is_free and os.environ.get(SWITCH, "0") in ("", "0") else None
-        before = folder and _configure(_SETTINGS | {"jax_compilation_cache_dir": str(folder)})
+        before = folder and _configure(settings | {"jax_compilation_cache_dir": str(folder)})
     try:
         yield
     finally:

@@ -41,7 +41,7 @@ class Path:
     def ending_at(cls, mf: Any, earlier: "Path | None") -> "Path":
         """With the solution that `mf` has just reached."""
         state, here = mf.solution.state, mf.mol.atom_coords()
-        with jax.enable_x64(True), use_disk_cache():
+        with jax.enable_x64(True), use_disk_cache(small_programs=True):
             end = jax.device_get(warm_start_from(state.frame, state.best, state.memory))
         stops = [(here, end), *(earlier._stops_before(here, end) if earlier else ())]
         return cls(_kind(mf), mf.make_rdm1(), *zip(*stops[:_KEPT], strict=True))

@@ -17,6 +17,7 @@ from ...trust.symmetry import check_symmetry
 from .assembly import INTEGRAL_MEMORY
 from .building import build_problem
 from .energies.host import builder_for
+from .energies.stepwise import with_stepwise_builds
 from .mean_field import FockBuilder, is_a, is_smeared, refuse
 from .mean_field.cycles import Cycles, is_watched
 from .mean_field.guesses import density_of_orbitals
@@ -56,7 +57,7 @@ def solve(
     return solve_within(np.inf, mf, solver, dm0, integral_memory, options)
 
 
-@use_disk_cache()
+@use_disk_cache(small_programs=True)
 def solve_within(
     most_cycles: float, mf: Any, solver: Any, dm0: Any, integral_memory: float, given: Any
 ) -> Solution:
@@ -71,7 +72,7 @@ def solve_within(
         density_of_orbitals(mf) if dm0 is None else dm0,
         isinstance(solver, trust.Search),
     )
-    problem = build_problem(mf, dm0, integral_memory, for_search=is_search)
+    problem = with_stepwise_builds(build_problem(mf, dm0, integral_memory, for_search=is_search))
     _require_symmetric(mf, problem)
     tol = _default_tolerance(mf) if given["tol"] is None else given["tol"]
     options = given | {"tol": tol, "throw": False}

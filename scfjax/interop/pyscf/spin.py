@@ -11,6 +11,7 @@ from ...trust.minimiser import State
 from ...trust.solution import add_builds
 from ...trust.solve import run_minimiser
 from .building import build_problem
+from .energies.stepwise import with_stepwise_builds
 from .mean_field.kinds import with_two_spins
 from .mean_field.refusals import require_supported
 
@@ -51,7 +52,7 @@ def add_spin_stability(
         copy = None
     if copy is not None and left > 0:
         with lib.temporary_env(copy, verbose=0):
-            problem = build_problem(copy, copy.make_rdm1(), integral_memory)
+            problem = with_stepwise_builds(build_problem(copy, copy.make_rdm1(), integral_memory))
         options = options | {"max_steps": left, "progress": False}
         options |= {"resume": None, "warm_start": None}
         analysis = run_minimiser(problem, trust.Auto(), options, stop_if_unstable)

@@ -87,14 +87,18 @@ def _derivatives_jvp(primals: Any, tangents: Any, order: int, **code: Any) -> An
 
 def _on_host(code: _Code, order: int, variables: np.ndarray) -> list[np.ndarray]:
     points_last = np.moveaxis(variables.reshape(-1, *variables.shape[-2:]), 0, -1)
-    tensors = _tensors(code, order, np.ascontiguousarray(points_last))
+    tensors = derivatives_on_host(code, order, np.ascontiguousarray(points_last))
     return [np.moveaxis(x, -1, 0).reshape(variables.shape[:-2] + x.shape[:-1]) for x in tensors]
 
 
-def _tensors(code: _Code, order: int, variables: np.ndarray) -> list[np.ndarray]:
+def derivatives_on_host(code: _Code, order: int, variables: np.ndarray) -> list[np.ndarray]:
+    """The energy per volume and its derivatives up to `order`. Here the points come last."""
     (name, omega), (spins, count, points) = code, variables.shape
     if order > min(dft.libxc.max_deriv_order(name), 3):
-        return [*_tensors(code, order - 1, variables), _by_differences(code, order, variables)]
+        return [
+            *derivatives_on_host(code, order - 1, variables),
+            _by_differences(code, order, variables),
+        ]
     given = variables if spins == 2 else variables[0]
     per_electron, *tensors = dft.numint.NumInt().eval_xc_eff(
         name, given, order, omega, dft.libxc.xc_type(name), spin=spins - 1
@@ -112,6 +116,8 @@ def _by_differences(code: _Code, order: int, variables: np.ndarray) -> np.ndarra
     for index in np.ndindex(variables.shape[:2]):
         step = np.zeros_like(variables)
         step[index] = steps[index]
-        ahead, behind = (_tensors(code, order - 1, variables + s)[-1] for s in (step, -step))
+        ahead, behind = (
+            derivatives_on_host(code, order - 1, variables + s)[-1] for s in (step, -step)
+        )
         slopes.append((ahead - behind) / (2 * steps[index]))
     return np.array(slopes)
