@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..core.algebra import epsilon
 from ..core.scalars import Scalar
 from ..planewave.grid import Field
 from .basis.batches import bands_at_once, map_and_sum
@@ -33,9 +34,14 @@ def fill_bands(
     """The ensemble, and its states at the Fermi level, per Hartree and grid point."""
 
     def of_band(transform: Transform, orbital: Array, electrons: Scalar, states: Scalar) -> Any:
-        values = transform.to_grid(orbital)
-        square = (values.real**2 + values.imag**2) / values.size
-        return electrons * square, states * square
+        def square() -> Field:
+            values = transform.to_grid(orbital)
+            return (values.real**2 + values.imag**2) / values.size
+
+        is_used = (states > 0) | (electrons > epsilon(electrons))
+        blank = jnp.zeros(transform.shape, electrons.dtype)
+        weighted = jax.lax.cond(is_used, square, lambda: blank)
+        return electrons * weighted, states * weighted
 
     levels, electrons, states, fermi_levels, entropy, free_energy = occupations
     charges, local_states = _sum_over_bands(h, of_band, 2, orbitals, electrons, states)

@@ -5,7 +5,8 @@ gradients outside the span of all the bands, as in Teter, Payne and Allan (1989)
 is accurate enough. Then Rayleigh and Ritz's step mixes the bands. Between those, a step takes only
 two products of blocks, where LOBPCG takes a dozen or more.
 
-The descent finds a small correction, so single precision serves it. Hψ itself is in full precision.
+The descent finds a small correction, so a rough H serves it: in single precision, and with the
+potential on a coarser grid. Hψ itself is exact, and is computed anew before that roughness matters.
 """
 
 from typing import Any, NamedTuple
@@ -18,6 +19,8 @@ from ...core import architecture
 from ...core.algebra import cast, divide, epsilon, matmul, sqrt, tree
 from ...core.devices import on_every
 from ...core.scalars import Count, Flag
+from ...planewave.grid import Field, Grid, fast_size
+from ...planewave.grid.resampling import TwoGrids
 from ..basis.orbitals import (
     Coefficients,
     Levels,
@@ -40,7 +43,7 @@ _STEPS_IN_A_ROUND = 6
 _LOOSEST = 0.1  # Hartree, for the error of any band
 _LENIENCE = 1.5  # mixing the bands shifts their errors, which alone is not worth a round
 _SINGLE = jnp.float32
-_REACH = 1e-5  # the share of the first errors that is left when Hψ must be computed anew
+_REACH = 5e-4  # the share of the first errors that is left when Hψ must be computed anew
 _LONGEST_STEP = 2.0  # in lengths of the band, so that the bands stay independent
 _ABOVE = 10.0  # Hartree, added to the padding, where bands beyond the plane waves lie
 SPARE_BANDS = 2  # the highest converge slowly, and must be empty anyway
@@ -68,25 +71,41 @@ def diagonalise(
     """`lowest_bands` of every block, in real numbers where symmetry allows, with no derivative."""
     centre = None if model.symmetry is None else model.symmetry.centre
     h, centre, guess, tolerances = tree.stop_gradient((h, centre, guess, tolerances))
+    forms = None
     if centre is not None and not h.basis.at_gamma:
         h = tree.replace(h, potential=even_part(h.potential, centre))
+        forms = AboutCentre(h.basis, centre)  # within the loop, each band would get its sines anew
 
-    def at_point(h: Hamiltonian, guess: Orbitals, tolerances: Levels) -> Any:
-        if h.basis.at_gamma:
-            return lowest_bands(h, guess, tolerances, AtGamma(h.basis)), None
-        form = None if centre is None else AboutCentre(h.basis, centre)
-        return lowest_bands(h, guess, tolerances, form), None
+    def at_point(h: Hamiltonian, extra: Any, guess: Orbitals, tolerances: Levels) -> Any:
+        rough, form = extra[0], AtGamma(h.basis) if h.basis.at_gamma else extra[1]
+        return lowest_bands(h, guess, tolerances, form, rough), None
 
     # Each device keeps all the levels, or they would meet in every round of the search for μ.
-    devices = h.basis.devices
-    levels, orbitals, errors = h.map(at_point, split(guess), on_every(devices, tolerances))[0]
+    devices, extra = h.basis.devices, (coarsened(h.potential), forms)
+    arrays = split(guess), on_every(devices, tolerances)
+    levels, orbitals, errors = h.map(at_point, *arrays, extra=extra)[0]
     return on_every(devices, levels), orbitals, on_every(devices, errors)
 
 
+def coarsened(potential: Field) -> Field:
+    """On three quarters of the points along each axis. Only the shortest waves tell the two apart."""
+    fine = Grid(jnp.eye(3), potential.shape[-3:])
+    x, y, z = (min(fast_size(max(0.75 * n, n // 2 + 1)), n) for n in fine.shape)
+    both = TwoGrids(fine, Grid(fine.cell, (x, y, z)))
+    return both.coarse.ifft(both.long_waves(potential)) * (both.coarse.size / fine.size)
+
+
 def lowest_bands(
-    h: Hamiltonian, guess: Orbitals, tolerances: Levels, form: AtGamma | AboutCentre | None = None
+    h: Hamiltonian,
+    guess: Orbitals,
+    tolerances: Levels,
+    form: AtGamma | AboutCentre | None = None,
+    rough: Field | None = None,
 ) -> tuple[Levels, Orbitals, Levels]:
-    """As many levels and bands as `guess` has, and their errors |Hψ - εψ|."""
+    """As many levels and bands as `guess` has, and their errors |Hψ - εψ|.
+
+    `rough` is the potential for the descent, by default H's own.
+    """
     bands, _, waves = guess.shape
     # An accelerator diagonalises such matrices one after another, and iterates on all at once.
     if waves <= max(_DENSE_UP_TO if architecture.current().is_cpu else 0, 4 * bands):
@@ -95,15 +114,19 @@ def lowest_bands(
 
     limits = jnp.minimum(tolerances, _LOOSEST)
     h = tree.replace(h, kinetic=h.kinetic + _ABOVE * ~h.basis.present)
+    rough = h.potential if rough is None else rough
     if form is None:
-        return _iterate(h, guess, limits)
+        return _iterate(h, tree.replace(h, potential=rough), guess, limits)
     real = RealHamiltonian(h, form)
-    levels, orbitals, errors = _iterate(real, real.real(guess), limits)
+    near = tree.replace(real, h=tree.replace(real.h, potential=rough))
+    levels, orbitals, errors = _iterate(real, near, real.real(guess), limits)
     return levels, real.complex(orbitals), errors
 
 
-def _iterate(h: Operator, guess: Orbitals, limits: Levels) -> tuple[Levels, Orbitals, Levels]:
-    single = cast(h, _SINGLE)
+def _iterate(
+    h: Operator, rough: Operator, guess: Orbitals, limits: Levels
+) -> tuple[Levels, Orbitals, Levels]:
+    single = cast(rough, _SINGLE)
 
     def keep_going(carry: Any) -> Flag:
         rounds, *_, errors, reached = carry
@@ -169,9 +192,11 @@ def _descend(h: Operator, start: Eigenpairs, limits: Levels) -> tuple[Orbitals, 
         smoothed = project_out(diagonal * gradients, orbitals)
         slopes = products(smoothed, gradients)
         directions = scale_bands(active, scale_bands(divide(slopes, last), directions) - smoothed)
-        images = h(directions, active) - scale_bands(levels + drops, directions)
-        lengths, drop = _line_minimum(moves, gradients, directions, images)
-        moves = moves + scale_bands(lengths, directions)
+        # Two real bands share an FFT, and so a long one would swamp the other.
+        units = scale_bands(divide(1, sqrt(products(directions, directions))), directions)
+        images = h(units, active) - scale_bands(levels + drops, units)
+        lengths, drop = _line_minimum(moves, gradients, units, images)
+        moves = moves + scale_bands(lengths, units)
         gradients = gradients + scale_bands(lengths, images) - scale_bands(drop, orbitals + moves)
         active &= products(gradients, gradients) > limits**2
         return count + 1, _Descent(moves, drops + drop, gradients, directions, slopes, active)
@@ -191,13 +216,12 @@ def _line_minimum(
 ) -> tuple[Levels, Levels]:
     """The t that minimises the energy of x + td, and its change. g and `image` are of H - ε.
 
-    x is a unit vector plus `move`, and d is orthogonal to the former. With d of unit length, the
-    change is (2bt + ct²)/(p + 2qt + t²).
+    x is a unit vector plus `move`, and d is one orthogonal to the former, or zero. The change is
+    (2bt + ct²)/(p + 2qt + t²).
     """
-    unit = divide(1, sqrt(products(d, d)))
-    b, c = unit * products(d, g), unit * (unit * products(d, image))
-    p, q = 1 + products(move, move), unit * products(move, d)
+    b, c = products(d, g), products(d, image)
+    p, q = 1 + products(move, move), products(move, d)
     root = sqrt((c * p) ** 2 - 4 * b * p * (c * q - b))
     longest = _LONGEST_STEP * sqrt(p)
     t = jnp.clip(divide(-2 * b * p, c * p + root), -longest, longest)
-    return unit * t, t * (2 * b + c * t) / (p + t * (2 * q + t))
+    return t, t * (2 * b + c * t) / (p + t * (2 * q + t))

@@ -1,6 +1,7 @@
 """The plane waves at each k-point."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -162,7 +163,7 @@ class Transform(eqx.Module):
     def box(self) -> tuple[int, ...]:
         return tuple(n // 2 + 1 for n in self.shape)
 
-    def to_grid(self, orbital: Orbital, shape: Shape | None = None) -> Values:
+    def to_grid(self, orbital: Orbital, shape: Sequence[int] | None = None) -> Values:
         """Σ_G c exp(iG·r), conjugated, which needs only forward FFTs. Any `shape` that holds the
         box will do.
         """
@@ -172,8 +173,8 @@ class Transform(eqx.Module):
         return values
 
     def apply_potential(self, potential: Float[Array, "nx ny nz"], orbital: Orbital) -> Orbital:
-        """Vψ."""
-        values = self.to_grid(orbital)
+        """Vψ, on the potential's own grid."""
+        values = self.to_grid(orbital, potential.shape)
         values = jax.lax.complex(potential * values.real, -potential * values.imag)
         for m in reversed(self.box):
             values = jnp.moveaxis(jnp.fft.fft(values)[..., :m], -1, 0)

@@ -68,24 +68,27 @@ class Hamiltonians(eqx.Module):
         orbitals: Orbitals,
         *arrays: Array,
         change: "Hamiltonians | None" = None,
+        extra: tuple[Any, Any] | None = None,
         zeros: Any = None,
     ) -> tuple[Any, Any]:
         """`function(h, bands, *entries)` for each block, with that of any `change` after `h`.
 
+        `extra` is something by spin and something by k-point, whose entries come after those.
         It returns what is to be stacked, and what is to be added to its spin's entry of `zeros`.
         """
         operators = [self] if change is None else [self, change]
 
-        def at_point(potentials: Any, of_k: Any, *entries: Array) -> Any:
-            point, terms = of_k
+        def at_point(of_spin: Any, of_k: Any, *entries: Array) -> Any:
+            (potentials, first), (point, terms, second) = of_spin, of_k
             transform, blocks = Transform(point), []
             for h, potential, (kinetic, beta) in zip(operators, potentials, terms, strict=True):
                 projectors = h.projectors and Projectors(beta, h.projectors.strengths)
                 blocks.append(Hamiltonian(point, transform, kinetic, potential, projectors))
-            return function(*blocks, *entries)
+            return function(*blocks, *[(first, second)] * (extra is not None), *entries)
 
-        by_spin = [h.potential for h in operators]
-        by_k = self.basis, [(h.kinetic, h.projectors and h.projectors.functions) for h in operators]
+        terms = [(h.kinetic, h.projectors and h.projectors.functions) for h in operators]
+        more = extra or (None, None)
+        by_spin, by_k = ([h.potential for h in operators], more[0]), (self.basis, terms, more[1])
         projectors = sum(len(h.projectors.strengths) for h in operators if h.projectors is not None)
         return self.basis.loop(orbitals.shape[2], projectors, orbitals.dtype).over_spins_and_k(
             at_point, orbitals, *arrays, by_spin=by_spin, by_k=by_k, zeros=zeros

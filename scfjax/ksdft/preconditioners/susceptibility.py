@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from ...core.algebra import divide, fermi
+from ...core.algebra import divide, fermi, matmul
 from ...core.scalars import Real
 from ...planewave import Grid
 from ...planewave.grid import Field
@@ -126,9 +126,9 @@ class Susceptibility(eqx.Module):
 
         def at_point(single: Array, _: None, psi: Orbitals, first: Array, slopes: Array) -> Any:
             window = jax.lax.dynamic_slice_in_dim(psi, first, size)
-            return None, jnp.sum(
-                window * combine(psi, slopes * overlaps(psi, single * window)), (0, 1)
-            )
+            terms = window * combine(psi, slopes * overlaps(psi, single * window))
+            # As a product: on a large grid, XLA sums down the columns at a third of the speed.
+            return None, matmul(jnp.ones(2 * size, _SINGLE), terms.reshape(2 * size, -1))
 
         blank = jnp.zeros((len(self.states), self.states[0].size), u.dtype)
         arrays = self.values, self.firsts, self.slopes

@@ -21,7 +21,7 @@ from ..model import Model, Setup
 _AIM = 0.006  # the tolerance over the last relative residual
 _AIM_WITHOUT_SPARES = 1e-4  # no gap then parts the occupied bands from those that are left out
 _TRUSTED = 0.3  # the largest error over the relative residual that it belongs to
-_FIRST_TOLERANCE = 0.01
+_FIRST_TOLERANCE = 0.002  # a good start's residual is so small that a looser one would be redone
 _FIRST_RESIDUAL_WITH_F = 0.01  # relative; it gives bands to 5 meV, well within a crystal field
 _MAX_ATTEMPTS = 6
 _LEAST_WIDTH = 0.005  # Hartree; a band this near the Fermi level may yet be occupied

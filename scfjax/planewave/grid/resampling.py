@@ -45,3 +45,14 @@ class AbstractTwoGrids(eqx.Module):
         if onto.shape[1] < spectrum.shape[-2]:
             return on_every(mesh, along(1, on_every(mesh, along(0, along(2, spectrum)))))
         return along(2, along(0, on_every(mesh, along(1, on_every(mesh, spectrum)))))
+
+
+class TwoGrids(AbstractTwoGrids):
+    """All that the coarse grid holds passes between them."""
+
+    fine: Grid
+    coarse: Grid
+
+    @property
+    def band(self) -> list[int]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return [(n - 1) // 2 for n in self.coarse.shape]
