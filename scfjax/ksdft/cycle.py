@@ -1,14 +1,16 @@
 """One cycle of the Kohn-Sham map ρ → F(ρ) (Marks and Luke 2008, Eqs. I.1 and I.2)."""
 
+import equinox as eqx
 import jax.numpy as jnp
 
 from ..core.algebra import fermi, tree
+from ..core.scalars import Scalar
 from ..planewave.grid import Field
 from .bands.band_count import capacities
 from .bands.eigensolver import SPARE_BANDS, diagonalise, least_tolerance
 from .bands.output import Bands, place_on_devices
-from .basis.orbitals import Levels, join
-from .density import fill_bands
+from .basis.orbitals import Levels, Orbitals, join
+from .density import Ensemble, fill_bands
 from .model import Setup
 from .occupations import occupy
 from .potential import effective_potential
@@ -17,31 +19,48 @@ from .response.ensemble import with_linear_response
 
 def cycle(setup: Setup, density: Field, previous: Bands, tolerances: Levels) -> tuple[Field, Bands]:
     """The residual F(ρ) - ρ for the mixer, and the bands, each to its tolerance on |Hψ - εψ|."""
-    model, volume_element = setup.model, setup.model.system.grid.volume_element
+    model = setup.model
 
     potential, energy_correction = effective_potential(setup, density)
     hamiltonians = setup.hamiltonians(potential)
     levels, orbitals, errors = diagonalise(model, hamiltonians, previous.orbitals, tolerances)
     occupations = occupy(model, levels, capacities(model, levels))
     ensemble, states = fill_bands(hamiltonians, orbitals, occupations)  # the output density
+    ldos = model.symmetrise(states / model.system.grid.volume_element)
 
     # No derivative passes through the eigensolver. Perturbation theory supplies them.
     ensemble = with_linear_response(ensemble, model, hamiltonians, orbitals)
-    residual = model.symmetrise(ensemble.charges).reshape(density.shape) / volume_element - density
-
-    mu = ensemble.fermi_levels[:, None, None]
-    fractions = fermi.occupations(ensemble.levels, mu, model.temperature)
-    bands = Bands(
-        free_energy=jnp.where(setup.ions.valid, ensemble.free_energy + energy_correction, jnp.nan),
-        fermi_level=mu.reshape(previous.fermi_level.shape),
-        eigenvalues=ensemble.levels,
-        occupations=fractions,
-        ldos=model.symmetrise(states / volume_element),
-        orbitals=join(orbitals),
-        change=tree.norm(residual),
-        eigensolver_error=jnp.max(errors * tree.stop_gradient(fractions)),
-    )
+    residual, bands = _read_off(setup, density, ensemble, energy_correction, previous)
+    error = jnp.max(errors * tree.stop_gradient(bands.occupations))
+    bands = tree.replace(bands, ldos=ldos, orbitals=join(orbitals), eigensolver_error=error)
     return residual, place_on_devices(model, bands)
+
+
+@eqx.filter_jit
+def known_cycle(
+    setup: Setup, ensemble: Ensemble, orbitals: Orbitals, density: Field, bands: Bands
+) -> tuple[Field, Bands]:
+    """The cycle at a density whose ensemble and orbitals are at hand, for its derivatives."""
+    potential, energy_correction = effective_potential(setup, density)
+    ensemble = with_linear_response(ensemble, setup.model, setup.hamiltonians(potential), orbitals)
+    return _read_off(setup, density, ensemble, energy_correction, bands)
+
+
+def _read_off(
+    setup: Setup, density: Field, ensemble: Ensemble, energy_correction: Scalar, bands: Bands
+) -> tuple[Field, Bands]:
+    """The residual, and the `bands` with all that the ensemble tells of them."""
+    model, mu = setup.model, ensemble.fermi_levels[:, None, None]
+    output = model.symmetrise(ensemble.charges) / model.system.grid.volume_element
+    residual = output.reshape(density.shape) - density
+    return residual, tree.replace(
+        bands,
+        free_energy=jnp.where(setup.ions.valid, ensemble.free_energy + energy_correction, jnp.nan),
+        fermi_level=mu.reshape(bands.fermi_level.shape),
+        eigenvalues=ensemble.levels,
+        occupations=fermi.occupations(ensemble.levels, mu, model.temperature),
+        change=tree.norm(residual),
+    )
 
 
 def accurate_cycle(setup: Setup, density: Field, previous: Bands) -> tuple[Field, Bands]:

@@ -32,22 +32,26 @@ def fill_bands(
     h: Hamiltonians, orbitals: Orbitals, occupations: Occupations
 ) -> tuple[Ensemble, Field]:
     """The ensemble, and its states at the Fermi level, per Hartree and grid point."""
+    levels, electrons, states, fermi_levels, entropy, free_energy = occupations
+    charges, local_states = band_densities(h, orbitals, electrons, states)
+    partners = scale_bands(electrons, orbitals)
+    ensemble = Ensemble(free_energy, charges, partners, fermi_levels, entropy, levels)
+    return ensemble, local_states.sum(0)
 
-    def of_band(transform: Transform, orbital: Array, electrons: Scalar, states: Scalar) -> Any:
+
+def band_densities(h: Hamiltonians, orbitals: Orbitals, *weights: Levels) -> tuple[Field, ...]:
+    """Σ w |ψ|² for each spin and grid point, with each of these sets of weights."""
+
+    def of_band(transform: Transform, orbital: Array, *weights: Scalar) -> Any:
         def square() -> Field:
             values = transform.to_grid(orbital)
             return (values.real**2 + values.imag**2) / values.size
 
-        is_used = (states > 0) | (electrons > epsilon(electrons))
-        blank = jnp.zeros(transform.shape, electrons.dtype)
-        weighted = jax.lax.cond(is_used, square, lambda: blank)
-        return electrons * weighted, states * weighted
+        is_used = jnp.stack(weights).max() > epsilon(orbital) ** 1.2
+        found = jax.lax.cond(is_used, square, lambda: jnp.zeros(transform.shape, orbital.dtype))
+        return tuple(weight * found for weight in weights)
 
-    levels, electrons, states, fermi_levels, entropy, free_energy = occupations
-    charges, local_states = _sum_over_bands(h, of_band, 2, orbitals, electrons, states)
-    partners = scale_bands(electrons, orbitals)
-    ensemble = Ensemble(free_energy, charges, partners, fermi_levels, entropy, levels)
-    return ensemble, local_states.sum(0)
+    return _sum_over_bands(h, of_band, len(weights), orbitals, *weights)
 
 
 def pair_density(h: Hamiltonians, orbitals: Orbitals, partners: Orbitals) -> Field:

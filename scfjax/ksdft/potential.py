@@ -3,6 +3,7 @@
 E is the electrons' interaction, E_H + E_xc.
 """
 
+import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
@@ -14,6 +15,7 @@ from ..planewave.grid import Field
 from .model import Setup
 
 
+@eqx.filter_jit
 def effective_potential(
     setup: Setup, density: Field
 ) -> tuple[Float[Array, "spins nx ny nz"], Scalar]:
@@ -24,9 +26,16 @@ def effective_potential(
         raise ValueError(f"The density has shape {density.shape}; it must be {expected}.")
     with_slope = jax.value_and_grad(lambda rho: tree.total(interaction_energies(setup, rho)))
     energy, gradient = with_slope(density.astype(grid.dtype))
-    fixed = ions.potential if model.potential is None else ions.potential + model.potential
-    potential = (gradient / grid.volume_element + fixed).reshape(-1, *grid.shape)
+    potential = (gradient / grid.volume_element + external_potential(setup)).reshape(
+        -1, *grid.shape
+    )
     return model.symmetrise(potential), energy - tree.dot(gradient, density) + ions.energy
+
+
+def external_potential(setup: Setup) -> Field:
+    """The ions' local one, with any of the user's."""
+    ions, added = setup.ions.potential, setup.model.potential
+    return ions if added is None else ions + added
 
 
 def interaction_energies(setup: Setup, rho: Field) -> dict[str, Scalar]:

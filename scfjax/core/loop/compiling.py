@@ -18,6 +18,7 @@ T = TypeVar("T")
 # A solve is some two hundred small kernels around library calls (FFTs, matrix products). These
 # settings cut its compile time by more than half, and leave its run time alone.
 _CPU_SETTINGS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 
 @functools.cache
@@ -50,20 +51,21 @@ def is_staged() -> bool:
 
 
 def solver_jit(
-    function: Callable[P, T], *, quickly: bool = True, donate: str = "none"
+    function: Callable[P, T], *, quickly: bool = True, is_small: bool = False, donate: str = "none"
 ) -> Callable[P, T]:
     """`eqx.filter_jit`, with settings that hold only when nothing encloses the call.
 
     Args:
         function: What to compile.
         quickly: On a CPU, use the settings that shorten the compilation.
+        is_small: Whether its work is too little to gain from any of LLVM's optimisation.
         donate: As in Equinox.
     """
     nested = eqx.filter_jit(function)
 
     @functools.cache
     def outermost(for_cpu: bool) -> Callable[P, T]:
-        settings = _cpu_settings() if for_cpu else {}
+        settings = _cpu_settings() | (_UNOPTIMISED if is_small else {}) if for_cpu else {}
         return eqx.filter_jit(function, donate=donate, compiler_options=settings)  # pyright: ignore[reportCallIssue]
 
     @functools.wraps(function)

@@ -23,6 +23,7 @@ from ...ksdft.guess.cutoffs import default_cutoff
 from ...ksdft.guess.extrapolation import Past
 from ...ksdft.guess.open_shells import split_open_shells
 from ...ksdft.postprocess.energies import accurate_levels, energy_at_zero_smearing
+from ...ksdft.postprocess.forces import slopes
 from ...ksdft.postprocess.moments import atomic_moments
 from ...mixers.fixed_point import as_mixer
 from ...mixers.space import as_operator
@@ -124,6 +125,7 @@ class KohnSham(DensityCalculator):
     _past = Past()
     _cutoff = 0.0  # of the orbitals, in Hartree
     _sampling: Sampling | None = None
+    _wants_stress = False  # once it has been asked for, it comes with the forces
     _levels: np.ndarray | None = None  # of every band in full, once they are asked for
 
     def reset(self) -> None:
@@ -166,11 +168,12 @@ class KohnSham(DensityCalculator):
                 self._solve()
             assert self.problem is not None and self.solution is not None
             if {"forces", "stress"} & set(properties):
-                forces, stress = jax.device_get(
-                    ksdft.forces_and_stress(self.problem, self.solution)
-                )
+                self._wants_stress |= "stress" in properties
+                found = self.problem, self.solution.aux, self.solution.converged
+                forces, stress = jax.device_get(slopes(*found, with_stress=self._wants_stress))
                 self.results["forces"] = forces * HARTREE / BOHR
-                self.results["stress"] = full_3x3_to_voigt_6_stress(stress * HARTREE / BOHR**3)
+                if self._wants_stress:
+                    self.results["stress"] = full_3x3_to_voigt_6_stress(stress * HARTREE / BOHR**3)
             if "magmoms" in properties:
                 self.results["magmoms"] = atomic_moments(self.problem.system, self.solution.value)
 

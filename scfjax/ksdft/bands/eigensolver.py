@@ -88,7 +88,7 @@ def diagonalise(
 
 
 def coarsened(potential: Field) -> Field:
-    """On three quarters of the points along each axis. Only the shortest waves tell the two apart."""
+    """On three quarters of the points along each axis. Only short waves tell the two apart."""
     fine = Grid(jnp.eye(3), potential.shape[-3:])
     x, y, z = (min(fast_size(max(0.75 * n, n // 2 + 1)), n) for n in fine.shape)
     both = TwoGrids(fine, Grid(fine.cell, (x, y, z)))

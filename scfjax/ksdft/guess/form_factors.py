@@ -77,7 +77,7 @@ def _transforms(dtype: np.dtype) -> Float[np.ndarray, "l q r"]:
     return (spherical_jn(degrees, x) * (sphere.r / x) ** degrees).astype(dtype)
 
 
-@solver_jit
+@functools.partial(solver_jit, is_small=True)
 def _tables(ion: Ion, cutoff: Scalar, sphere: Sphere, transforms: Any, xc: Any) -> Atom:
     atom = solve_atom(ion, cutoff, sphere, xc)
     near = fermi.broadened_delta(atom.levels, atom.fermi_level, _OPEN_WIDTH)

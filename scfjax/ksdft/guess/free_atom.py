@@ -106,7 +106,7 @@ def radial_functional(xc: Callable[..., Scalar]) -> Callable[..., Scalar]:
     return lda if xc is lda else pbe
 
 
-@solver_jit
+@functools.partial(solver_jit, is_small=True)
 def sample_ion(potential: AbstractPseudopotential, sphere: Sphere) -> Ion:
     potential, q = cast(potential, sphere.q.dtype), sphere.q
     matrices = jax.vmap(jnp.diag)(sphere.wavenumbers**2 / 2)

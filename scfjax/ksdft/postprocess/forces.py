@@ -1,4 +1,4 @@
-"""Forces and stress, as derivatives of the free energy at a fixed input density.
+"""Forces and stress, as derivatives of the energy at fixed bands (Hellmann and Feynman).
 
 They are what `jax.grad` of `solve(...).energy` gives, but from the irreducible k-points alone.
 """
@@ -15,10 +15,10 @@ from ...core.scalars import Flag, Scalar
 from ...planewave.grid import Field
 from ...planewave.relaxation.geometry import Change, Geometry
 from ..bands.output import Bands
-from ..basis.orbitals import scale_bands, split
-from ..density import pair_density
-from ..model import Setup
-from ..potential import effective_potential
+from ..basis.orbitals import Levels, scale_bands, split
+from ..density import band_densities
+from ..model import Model, Setup
+from ..potential import external_potential, interaction_energies
 from ..problem import Problem
 
 
@@ -34,37 +34,43 @@ def forces_and_stress(
     require_instance("solution", solution, Solution, "ksdft.solve(problem)")
     problem.system.require_single()
     problem.require_own(solution.aux.orbitals, "The solution's orbitals")
-    return _slopes(problem, solution.value, solution.aux, solution.converged)
+    return slopes(problem, solution.aux, solution.converged, with_stress=True)
 
 
 @solver_jit
-def _slopes(problem: Problem, density: Field, bands: Bands, converged: Flag) -> tuple[Array, Array]:
+def slopes(
+    problem: Problem, bands: Bands, converged: Flag, *, with_stress: bool
+) -> tuple[Array, Array]:
+    """The forces, and the stress or else zeros. That takes most of the time to compile."""
     system, geometry = problem.system, Geometry.of(problem.system)
 
     def energy(change: Change) -> Scalar:
-        changed = geometry.changed(change)
+        moved = tree.replace(geometry, positions=geometry.positions + change[:-3])
+        changed = geometry.changed(change) if with_stress else moved
         setup = tree.replace(problem, system=changed.on(system)).prepare()
-        return harris_foulkes(setup, density * geometry.volume / changed.volume, None, bands)
+        h = setup.hamiltonians(jnp.zeros((problem.num_spins, *system.shape), system.dtype))
+        (charges,) = band_densities(h, split(bands.orbitals), _electrons(problem, bands))
+        return kohn_sham_energy(setup, bands, problem.symmetrise(charges))
 
     slope = symmetrise_slope(problem, jax.grad(energy)(geometry.no_change))
     slope = jnp.where(converged, slope, jnp.nan)
     return -slope[:-3], (slope[-3:] + slope[-3:].T) / (2 * geometry.volume)
 
 
-def harris_foulkes(setup: Setup, density: Field, output: Field | None, bands: Bands) -> Scalar:
-    """The free energy of an input `density` but for a constant, while its `bands` are held fixed.
+def kohn_sham_energy(setup: Setup, bands: Bands, charges: Field) -> Scalar:
+    """That of bands which put these `charges` on the grid points. It leaves out the entropy.
 
-    That gives its first derivatives by the geometry. `output` is the bands' density, if known.
+    It is stationary in the bands, so at self-consistency it has the free energy's slopes.
     """
-    potential, correction = effective_potential(setup, density)
-    h, model, orbitals = setup.hamiltonians(potential), setup.model, split(bands.orbitals)
-    electrons = bands.occupations * model.basis.band_weights(bands.eigenvalues)
-    partners = scale_bands(electrons, orbitals)
-    if output is None:
-        charges = pair_density(h, orbitals, partners)
-    else:
-        charges = output.reshape(potential.shape) * model.system.grid.volume_element
-    return h.expectation(orbitals, partners, jax.lax.stop_gradient(charges)) + correction
+    model, orbitals = setup.model, split(bands.orbitals)
+    h = setup.hamiltonians(jnp.broadcast_to(external_potential(setup), charges.shape))
+    one_body = h.expectation(orbitals, scale_bands(_electrons(model, bands), orbitals), charges)
+    density = (charges if len(charges) == 2 else charges[0]) / model.system.grid.volume_element
+    return one_body + tree.total(interaction_energies(setup, density)) + setup.ions.energy
+
+
+def _electrons(model: Model, bands: Bands) -> Levels:
+    return bands.occupations * model.basis.band_weights(bands.eigenvalues)
 
 
 def symmetrise_slope(problem: Problem, slope: Change) -> Change:

@@ -1,7 +1,7 @@
 """One SCF cycle at a geometry, with the forces that it gives before the density has converged.
 
-The input density is that of the free atoms, which moves with them, plus that of the bonds. So the
-slope of Harris and Foulkes's energy has the correction of Chan, Bohnen and Ho (1993) in it.
+The input density is that of the free atoms, which moves with them, plus that of the bonds. The
+forces have the correction of Chan, Bohnen and Ho (1993): the slope of ∫ (V_out - V_in) ρ_in.
 """
 
 from typing import Any
@@ -29,7 +29,8 @@ from ..bands.output import Bands, initial_bands
 from ..basis.orbitals import Coefficients
 from ..cycle import accurate_cycle
 from ..guess.superposition import FreeAtoms, initial_density
-from ..postprocess.forces import harris_foulkes, symmetrise_slope
+from ..postprocess.forces import kohn_sham_energy, symmetrise_slope
+from ..potential import effective_potential
 from ..preconditioners.defaults import mixer_for
 from ..problem import Problem
 from ..scf.adaptive_tolerance import adaptive_cycle, first_change
@@ -100,8 +101,15 @@ class AbstractKohnShamRelaxer(AbstractRelaxer):
             fixed, given = tree.stop_gradient((setup, density))
             given = fixed.model.symmetrise(given)
             residual, bands = adaptive_cycle(fixed, given, electrons.bands)
-            found = given, residual, bands, setup.ions.valid
-            return harris_foulkes(setup, density, given + residual, bands), found
+            output, found = given + residual, (given, residual, bands, setup.ions.valid)
+            charges = output.reshape(-1, *given.shape[-3:]) * fixed.model.system.grid.volume_element
+            before, after = jax.lax.map(
+                lambda x: effective_potential(fixed, x)[0], jnp.stack([given, output])
+            )
+            correction = (
+                jnp.sum((after - before) * density) * setup.model.system.grid.volume_element
+            )
+            return kohn_sham_energy(setup, bands, charges) + correction, found
 
         slope, found = jax.grad(energy, has_aux=True)(geometry.no_change)
         (density, residual, bands, is_valid), problem = found, self.at(geometry)

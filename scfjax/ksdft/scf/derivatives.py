@@ -9,11 +9,17 @@ from ...core.derivatives import LinearSolver, flat_where_nonfinite, known_value
 from ...core.outcome import Solution
 from ...core.scalars import Scalar
 from ...mixers.derivatives import differentiable
+from ...mixers.iteration import Evaluate
 from ...planewave.grid import Field
+from ..bands.band_count import capacities
 from ..bands.output import Bands
+from ..basis.orbitals import Orbitals, split
 from ..basis.unfolding import Unfolding
-from ..cycle import accurate_cycle
+from ..cycle import accurate_cycle, known_cycle
+from ..density import Ensemble, fill_bands
 from ..model import Setup
+from ..occupations import occupy
+from ..potential import effective_potential
 from ..preconditioners.dielectric import LDOS
 from ..preconditioners.polarisable import Polarisable
 from ..problem import Problem
@@ -44,12 +50,23 @@ def energy_and_density(
         # That screens only symmetric waves, and a derivative may break the symmetry.
         precondition = LDOS(tree.stop_gradient(problem.system))
     setup = problem.unfolded().prepare()
-    evaluate = Partial(accurate_cycle, setup)
+    evaluate = Partial(known_cycle, setup, *accurate_ensemble(setup, density, bands))
     iteration = tree.replace(iteration, evaluate=evaluate, precondition=precondition)
     # The Fermi level gives every input the same charge, so the fixed point is isolated.
     density, varying = differentiable(iteration, density, bands, solver, 0, isolated=True)
-    energy = known_value(bands.free_energy, _free_energy, density, (setup, bands), stationary=True)
+    energy = known_value(
+        bands.free_energy, _free_energy, density, (evaluate, bands), stationary=True
+    )
     return energy, density, setup, varying
+
+
+def accurate_ensemble(setup: Setup, density: Field, rough: Bands) -> tuple[Ensemble, Orbitals]:
+    """With the empty bands that a derivative needs. They have none themselves."""
+    setup, density, rough = tree.stop_gradient((setup, density, rough))
+    bands, model = accurate_cycle(setup, density, rough)[1], setup.model
+    h, levels = setup.hamiltonians(effective_potential(setup, density)[0]), bands.eigenvalues
+    orbitals, occupations = split(bands.orbitals), occupy(model, levels, capacities(model, levels))
+    return fill_bands(h, orbitals, occupations)[0], orbitals
 
 
 def _unfolding(problem: Problem) -> Unfolding | None:
@@ -84,8 +101,8 @@ def finish_unrolled(setup: Setup, density: Field, solution: Solution) -> Solutio
     return Solution.of(solution, state=state, aux=bands)
 
 
-def _free_energy(density: Field, params: tuple[Setup, Bands]) -> Scalar:
-    return accurate_cycle(params[0], density, params[1])[1].free_energy
+def _free_energy(density: Field, params: tuple[Evaluate, Bands]) -> Scalar:
+    return params[0](density, params[1])[1].free_energy
 
 
 def _precondition_folded(

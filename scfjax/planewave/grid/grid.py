@@ -59,6 +59,13 @@ def cutoff_of_shape(cell: Any, shape: Shape) -> float:
     return float(np.min(np.pi * np.array(shape) / np.linalg.norm(cell, axis=1)) ** 2 / 2)
 
 
+@jax.jit
+def _reciprocal_and_volume(cell: Float[Array, "3 3"]) -> tuple[Float[Array, "3 3"], Scalar]:
+    normals = jnp.cross(jnp.roll(cell, -1, 0), jnp.roll(cell, -2, 0))
+    determinant = jnp.sum(normals * cell) / 3
+    return 2 * jnp.pi * normals / determinant, jnp.abs(determinant)
+
+
 class Grid(eqx.Module):
     """A cell and its sampling. Spectra are stored on the half grid of a real FFT.
 
@@ -81,10 +88,7 @@ class Grid(eqx.Module):
 
     def __init__(self, cell: Float[Array, "3 3"], shape: Shape, mesh: Mesh | None = None) -> None:
         self.cell, self.shape, self.mesh = jnp.asarray(cell), shape, mesh
-        normals = jnp.cross(jnp.roll(self.cell, -1, 0), jnp.roll(self.cell, -2, 0))
-        determinant = jnp.sum(normals * self.cell) / 3
-        self.reciprocal = 2 * jnp.pi * normals / determinant
-        self.volume = jnp.abs(determinant)
+        self.reciprocal, self.volume = _reciprocal_and_volume(self.cell)
 
     @property
     def size(self) -> int:
