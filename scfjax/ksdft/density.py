@@ -47,8 +47,12 @@ def band_densities(h: Hamiltonians, orbitals: Orbitals, *weights: Levels) -> tup
             values = transform.to_grid(orbital)
             return (values.real**2 + values.imag**2) / values.size
 
-        is_used = jnp.stack(weights).max() > epsilon(orbital) ** 1.2
-        found = jax.lax.cond(is_used, square, lambda: jnp.zeros(transform.shape, orbital.dtype))
+        # Only bands that come one at a time are skipped, as in `map_over_bands`.
+        if bands_at_once(orbitals.shape[2], transform.shape, orbital.dtype) > 1:
+            found = square()
+        else:
+            is_used = jnp.stack(weights).max() > epsilon(orbital) ** 1.2
+            found = jax.lax.cond(is_used, square, lambda: jnp.zeros(transform.shape, orbital.dtype))
         return tuple(weight * found for weight in weights)
 
     return _sum_over_bands(h, of_band, len(weights), orbitals, *weights)

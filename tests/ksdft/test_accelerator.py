@@ -15,6 +15,7 @@ import scfjax
 from scfjax import ksdft
 from scfjax.core.algebra import fermi
 from scfjax.core.architecture import Architecture, assume
+from scfjax.ksdft.bands.eigensolver import coarsened
 from scfjax.ksdft.basis.batches import band_workspace, point_workspace
 from scfjax.ksdft.basis.kpoint_loops import KPointLoop
 from scfjax.ksdft.hamiltonian.projectors import num_projectors
@@ -151,10 +152,17 @@ def test_the_map_has_no_branch_and_transforms_all_bands_and_k_points_at_once():
         found = list(equations(jaxpr))
         shapes = [fft.outvars[0].aval.shape for fft in named("fft", found)]
         lengths = [scan.params["length"] for scan in named("scan", found)]
-        counts.append((len(named("cond", found)), shapes.count((10, 10, *problem.system.shape))))
-    # Hψ afresh and in the descent, there and back, and the density. Only the Fermi level is a scan.
-    assert counts == [(1, 0), (0, 5)] and lengths == [14]
+        grids = problem.system.shape, coarsened(np.zeros(problem.system.shape)).shape
+        counts.append((len(named("cond", found)), *(shapes.count((10, 10, *x)) for x in grids)))
+    # Hψ there and back, and the density; and the descent's Hψ. Only the Fermi level is a scan.
+    assert counts == [(2, 0, 0), (0, 3, 2)] and lengths == [14]
     assert len(named("while", found)) == 3
+
+
+@pytest.mark.thorough
+def test_a_derivative_compiles_the_eigensolver_once_more():
+    """Each has two of Rayleigh and Ritz's steps."""
+    assert len(named("cholesky", traced_derivative()[1])) == 4
 
 
 @pytest.mark.thorough

@@ -127,8 +127,9 @@ class Susceptibility(eqx.Module):
         def at_point(single: Array, _: None, psi: Orbitals, first: Array, slopes: Array) -> Any:
             window = jax.lax.dynamic_slice_in_dim(psi, first, size)
             terms = window * combine(psi, slopes * overlaps(psi, single * window))
+            rows = terms.reshape(-1, len(single))
             # As a product: on a large grid, XLA sums down the columns at a third of the speed.
-            return None, matmul(jnp.ones(2 * size, _SINGLE), terms.reshape(2 * size, -1))
+            return None, matmul(jnp.ones(len(rows), _SINGLE), rows)
 
         blank = jnp.zeros((len(self.states), self.states[0].size), u.dtype)
         arrays = self.values, self.firsts, self.slopes
