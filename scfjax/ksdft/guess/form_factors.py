@@ -83,8 +83,8 @@ def _tables(ion: Ion, cutoff: Scalar, sphere: Sphere, transforms: Any, xc: Any) 
     near = fermi.broadened_delta(atom.levels, atom.fermi_level, _OPEN_WIDTH)
     density = sphere.to_q(atom.density)
     spin = sphere.to_q(matmul(jnp.asarray(CAPACITIES, near.dtype) * near, atom.orbitals**2))
-    weighted = (sphere.volumes * atom.orbitals)[..., None]
-    tables = matmul(transforms[np.array(SHELLS)], weighted)[..., 0]
+    every = matmul(transforms, (sphere.volumes * atom.orbitals).T)
+    tables = every[np.array(SHELLS), :, np.arange(len(SHELLS))]
     parts = jax.vmap(sphere.to_q)(_parts_of_density(atom))
     return Atom(density * ion.valence / density[0], spin / spin[0], atom.levels, tables, parts)
 

@@ -53,7 +53,9 @@ class Bonding(eqx.Module):
             2 * ((by_spin[0] - by_spin[-1]) / rho) ** 2,
         ]
         kernels = jnp.exp(-network.widths * grid.q_squared)
-        signal = _pass_messages(network, grid, kernels[1:], jnp.stack(features), rho)
+        # A start needs few digits, and the network's many channels are most of its cost.
+        inputs = cast((network, grid, kernels[1:], jnp.stack(features), rho), jnp.float32)
+        signal = _pass_messages(*inputs).astype(rho.dtype)
 
         shared, near = grid.convolve(kernels[0], jnp.stack([rho * overlap, rho]))
         factor = jnp.exp(squash(0.3 * signal) * shared**2 / (shared**2 + (_LOOSE * near) ** 2))
