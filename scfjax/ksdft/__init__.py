@@ -3,8 +3,8 @@
 Start with `cycle.py`. Its one function takes a density through the stages `potential`,
 `hamiltonian`, `bands`, `occupations` and `density`, and `response` gives its derivative. `scf`
 repeats that cycle with a mixer and one of the `preconditioners`, from a `guess`, and `postprocess`
-reads forces and moments off the result. `relaxation` moves the atoms too. The defaults' networks
-are in `learned`.
+reads forces and moments off the result and its `energy`. `relaxation` moves the atoms too. The
+defaults' networks are in `learned`.
 
 Users build a `problem`. The stages see only its data, the `model`, whose plane waves, k-points and
 symmetry are in `basis`. `padding` gives different models one layout.

@@ -17,8 +17,8 @@ from ...planewave.relaxation.geometry import Change, Geometry
 from ..bands.output import Bands
 from ..basis.orbitals import Levels, scale_bands, split
 from ..density import band_densities
+from ..energy import kohn_sham_energy
 from ..model import Model, Setup
-from ..potential import external_potential, interaction_energies
 from ..problem import Problem
 
 
@@ -50,23 +50,17 @@ def slopes(
         setup = tree.replace(problem, system=changed.on(system)).prepare()
         h = setup.hamiltonians(jnp.zeros((problem.num_spins, *system.shape), system.dtype))
         (charges,) = band_densities(h, split(bands.orbitals), _electrons(problem, bands))
-        return kohn_sham_energy(setup, bands, problem.symmetrise(charges))
+        return energy_of_bands(setup, bands, problem.symmetrise(charges))
 
     slope = symmetrise_slope(problem, jax.grad(energy)(geometry.no_change))
     slope = jnp.where(converged, slope, jnp.nan)
     return -slope[:-3], (slope[-3:] + slope[-3:].T) / (2 * geometry.volume)
 
 
-def kohn_sham_energy(setup: Setup, bands: Bands, charges: Field) -> Scalar:
-    """That of bands which put these `charges` on the grid points. It leaves out the entropy.
-
-    It is stationary in the bands, so at self-consistency it has the free energy's slopes.
-    """
-    model, orbitals = setup.model, split(bands.orbitals)
-    h = setup.hamiltonians(jnp.broadcast_to(external_potential(setup), charges.shape))
-    one_body = h.expectation(orbitals, scale_bands(_electrons(model, bands), orbitals), charges)
-    density = (charges if len(charges) == 2 else charges[0]) / model.system.grid.volume_element
-    return one_body + tree.total(interaction_energies(setup, density)) + setup.ions.energy
+def energy_of_bands(setup: Setup, bands: Bands, charges: Field) -> Scalar:
+    orbitals = split(bands.orbitals)
+    partners = scale_bands(_electrons(setup.model, bands), orbitals)
+    return kohn_sham_energy(setup, orbitals, partners, charges)
 
 
 def _electrons(model: Model, bands: Bands) -> Levels:

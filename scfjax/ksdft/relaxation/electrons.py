@@ -29,7 +29,7 @@ from ..bands.output import Bands, initial_bands
 from ..basis.orbitals import Coefficients
 from ..cycle import accurate_cycle
 from ..guess.superposition import FreeAtoms, initial_density
-from ..postprocess.forces import kohn_sham_energy, symmetrise_slope
+from ..postprocess.forces import energy_of_bands, symmetrise_slope
 from ..potential import effective_potential
 from ..preconditioners.defaults import mixer_for
 from ..problem import Problem
@@ -109,7 +109,7 @@ class AbstractKohnShamRelaxer(AbstractRelaxer):
             correction = (
                 jnp.sum((after - before) * density) * setup.model.system.grid.volume_element
             )
-            return kohn_sham_energy(setup, bands, charges) + correction, found
+            return energy_of_bands(setup, bands, charges) + correction, found
 
         slope, found = jax.grad(energy, has_aux=True)(geometry.no_change)
         (density, residual, bands, is_valid), problem = found, self.at(geometry)

@@ -9,7 +9,6 @@ from ...core.derivatives import LinearSolver, flat_where_nonfinite, known_value
 from ...core.outcome import Solution
 from ...core.scalars import Scalar
 from ...mixers.derivatives import differentiable
-from ...mixers.iteration import Evaluate
 from ...planewave.grid import Field
 from ..bands.band_count import capacities
 from ..bands.output import Bands
@@ -17,12 +16,14 @@ from ..basis.orbitals import Orbitals, split
 from ..basis.unfolding import Unfolding
 from ..cycle import accurate_cycle, known_cycle
 from ..density import Ensemble, fill_bands
+from ..energy import mermin_functional
 from ..model import Setup
 from ..occupations import occupy
 from ..potential import effective_potential
 from ..preconditioners.dielectric import LDOS
 from ..preconditioners.polarisable import Polarisable
 from ..problem import Problem
+from ..response.ensemble import with_linear_response
 from ..response.perturbation import (
     refuse_derivatives,
     with_band_derivatives,
@@ -50,13 +51,14 @@ def energy_and_density(
         # That screens only symmetric waves, and a derivative may break the symmetry.
         precondition = LDOS(tree.stop_gradient(problem.system))
     setup = problem.unfolded().prepare()
-    evaluate = Partial(known_cycle, setup, *accurate_ensemble(setup, density, bands))
+    ensemble, orbitals = accurate_ensemble(setup, density, bands)
+    evaluate = Partial(known_cycle, setup, ensemble, orbitals)
     iteration = tree.replace(iteration, evaluate=evaluate, precondition=precondition)
     # The Fermi level gives every input the same charge, so the fixed point is isolated.
     density, varying = differentiable(iteration, density, bands, solver, 0, isolated=True)
-    energy = known_value(
-        bands.free_energy, _free_energy, density, (evaluate, bands), stationary=True
-    )
+    h = setup.hamiltonians(effective_potential(setup, density)[0])
+    ensemble, params = with_linear_response(ensemble, setup.model, h, orbitals), (setup, orbitals)
+    energy = known_value(bands.free_energy, mermin_functional, ensemble, params, stationary=True)
     return energy, density, setup, varying
 
 
@@ -99,10 +101,6 @@ def finish_unrolled(setup: Setup, density: Field, solution: Solution) -> Solutio
     state = tree.replace(state, aux=refuse_derivatives(state.aux, *names), best=best)
     _, bands = flat_where_nonfinite(attach, solution.residual_norm, setup, density, solution.aux)
     return Solution.of(solution, state=state, aux=bands)
-
-
-def _free_energy(density: Field, params: tuple[Evaluate, Bands]) -> Scalar:
-    return params[0](density, params[1])[1].free_energy
 
 
 def _precondition_folded(
