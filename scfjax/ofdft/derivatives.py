@@ -1,13 +1,21 @@
-"""Implicit derivatives of a ground state."""
+"""Implicit derivatives of a ground state.
+
+It is a stationary point of L = E - μ(∫φ² - N). So the energy's first derivative is that of L at a
+fixed φ and μ, and their own follow from δE/δφ = 2μφ.
+"""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.derivatives import Inverse, LinearSolver, if_solved, known_value, stationary_point
+from ..core.algebra import tree
+from ..core.derivatives import LinearSolver, if_solved, known_value, with_derivative
+from ..core.derivatives.linear_maps import tangent_of
 from ..core.scalars import Scalar
 from ..planewave import System
 from ..planewave.grid import Field
@@ -24,11 +32,9 @@ class Outputs(NamedTuple):
     terms: dict[str, Scalar]
     chemical_potential: Array
 
-
-class _Params(NamedTuple):
-    problem: Problem
-    squares: Array  # Σφ² for each spin, held fixed
-    solver: LinearSolver
+    @classmethod
+    def at(cls, point: sphere.Point) -> "Outputs":
+        return cls(point.phi, point.phi**2, point.energies, point.chemical_potential)
 
 
 def with_derivatives(
@@ -47,55 +53,81 @@ def with_derivatives(
 def _differentiable(
     inputs: Any, found: tuple[Scalar, Outputs], solver: LinearSolver
 ) -> tuple[Scalar, Outputs]:
-    (build_problem, system), (energy, outputs) = inputs, found
-    energy, u, params = _at_minimum(build_problem(system), energy, outputs.phi, solver)
-    return energy, known_value(outputs, _outputs, u, params, stationary=False)
+    build_problem, system = inputs
+    return _at_minimum(build_problem(system), *found, solver)
 
 
 def energy_and_density(
     problem: Problem, energy: Scalar, phi: Field, solver: LinearSolver
 ) -> tuple[Scalar, Field]:
     """Those of the ground state that was found, as functions of the problem."""
-    energy, u, _ = _at_minimum(problem, energy, phi, solver)
-    return energy, sphere.normalise(problem, u) ** 2
+    fixed, phi = tree.stop_gradient((problem, phi))
+    point = sphere.evaluate(fixed, sphere.normalise(fixed, phi))
+    energy, outputs = _at_minimum(problem, energy, Outputs.at(point), solver)
+    return energy, outputs.density
 
 
 def _at_minimum(
-    problem: Problem, energy: Scalar, phi: Field, solver: LinearSolver
-) -> tuple[Scalar, Field, _Params]:
-    squares = jax.lax.stop_gradient(problem.electrons / problem.grid.volume_element)
-    params = _Params(problem, squares, solver)
-    u = stationary_point(_free_energy, phi, params, _hessian_inverse)
-    return known_value(energy, _free_energy, u, params, stationary=True), u, params
+    problem: Problem, energy: Scalar, outputs: Outputs, solver: LinearSolver
+) -> tuple[Scalar, Outputs]:
+    outputs = with_derivative(outputs, (problem, solver), _response)
+    unknowns = outputs.phi, outputs.chemical_potential
+    return known_value(energy, _lagrangian, unknowns, problem, stationary=True), outputs
 
 
-def _free_energy(u: Field, params: _Params) -> Scalar:
-    """The energy of u scaled onto the sphere, plus a spring that fixes the length of u.
-
-    This has no constraint, and a positive definite Hessian at the ground state.
-    """
-    problem, squares, _ = params
-    stretch = jnp.sum(u * u, axis=(-3, -2, -1), keepdims=True) / squares - 1
-    spring = jnp.sum(problem.electrons * stretch**2) / 8
-    return problem.energy(sphere.normalise(problem, u)) + spring
+@eqx.filter_jit
+def _lagrangian(unknowns: tuple[Field, Array], problem: Problem) -> Scalar:
+    phi, multiplier = unknowns
+    excess = sphere.overlap(problem, phi, phi) - problem.electrons
+    return problem.energy(phi) - jnp.sum(multiplier * excess)
 
 
-def _outputs(u: Field, params: _Params) -> Outputs:
-    point = sphere.evaluate(params.problem, sphere.normalise(params.problem, u))
-    return Outputs(point.phi, point.phi**2, point.energies, point.chemical_potential)
+@eqx.filter_jit
+def _response(found: Outputs, inputs: tuple[Problem, LinearSolver], changes: Any) -> Outputs:
+    """φ stretches to hold the electrons, and then turns on its sphere until it is in balance."""
+    (problem, solver), change = inputs, changes[0]
+    phi, multiplier = found.phi, found.chemical_potential
+
+    def imbalance_and_terms(step: Field) -> tuple[Field, dict[str, Scalar]]:
+        """The changes of δE/δφ - 2μφ at a fixed μ, and of the energy's terms."""
+        slope, (terms, _) = tangent_of(
+            lambda both: sphere.potential(*both), (problem, phi), (change, step)
+        )
+        return slope - 2 * multiplier * step, terms
+
+    stretch = phi * tangent_of(lambda p: jnp.log(p.electrons / p.grid.volume) / 2, problem, change)
+    step = stretch - jax.lax.custom_linear_solve(
+        _hessian(problem, found),
+        sphere.project(problem, phi, imbalance_and_terms(stretch)[0]),
+        lambda _, push: _solve_hessian(problem, found, solver, push),
+        symmetric=True,
+    )
+    imbalance, terms = imbalance_and_terms(step)
+    shift = sphere.overlap(problem, phi, imbalance) / (2 * problem.electrons)
+    return Outputs(step, 2 * phi * step, terms, shift)
 
 
-def _hessian_inverse(u: Field, params: _Params) -> Inverse[Field]:
-    problem, _, solver = params
-    preconditioner = default_preconditioner(problem)
-    point = sphere.evaluate(problem, u)
+def _on_sphere(
+    problem: Problem, phi: Field, operator: Callable[[Field], Field], vector: Field
+) -> Field:
+    """The operator within the tangent space, and the identity along φ, which keeps it definite."""
+    tangent = sphere.project(problem, phi, vector)
+    return sphere.project(problem, phi, operator(tangent)) + (vector - tangent)
+
+
+def _hessian(problem: Problem, found: Outputs) -> Callable[[Field], Field]:
+    """δ²L/δφ² on the sphere."""
+    _, curvature = jax.linearize(lambda phi: sphere.potential(problem, phi)[0], found.phi)
+    shift = 2 * found.chemical_potential
+    return partial(_on_sphere, problem, found.phi, lambda v: curvature(v) - shift * v)
+
+
+@eqx.filter_jit
+def _solve_hessian(problem: Problem, found: Outputs, solver: LinearSolver, push: Field) -> Field:
+    preconditioner, point = default_preconditioner(problem), sphere.evaluate(problem, found.phi)
     prepared, _ = preconditioner.update(problem, point, preconditioner.prepare(problem))
     inverse, _ = preconditioner.at(problem, point, prepared)
-
-    def precondition(vector: Field) -> Field:
-        tangent = sphere.project(problem, u, vector)
-        return sphere.project(problem, u, inverse(tangent)[0]) + (vector - tangent)
-
-    return lambda matvec, rhs: solver.value_or_failure(
-        solver.solve_symmetric(matvec, precondition, rhs)
+    precondition = partial(_on_sphere, problem, found.phi, lambda vector: inverse(vector)[0])
+    return solver.value_or_failure(
+        solver.solve_symmetric(_hessian(problem, found), precondition, push)
     )

@@ -17,9 +17,8 @@ from ..core.user_code import program_key
 from ..planewave import AbstractPseudopotential, Density, Grid, Ions, System, ions
 from ..planewave.density import require_scalar_energy
 from ..planewave.grid import Field
-from ..planewave.grid.fft_count import with_fft_count
 from ..planewave.pseudopotentials.provenance import AUTO, common_functional
-from ..planewave.system import require_local
+from ..planewave.system import require_local, sharing_grid
 from ..planewave.xc import XC_FUNCTIONALS, xc_functional
 from .kinetic import WGC99, AbstractKinetic, Enhancement
 from .terms import AbstractTerm, FunctionTerm, Hartree, as_term, density_shape
@@ -161,7 +160,7 @@ class Problem(AbstractPaddable):
 
     @property
     def mean_density(self) -> Scalar:
-        return jnp.sum(self.electrons) / self.grid.volume
+        return self.system.num_electrons / self.grid.volume
 
     @property
     def uniform(self) -> Field:
@@ -237,17 +236,17 @@ def prepare(system: System, functional: Functional) -> Problem:
     require_local(system.pseudopotentials, "Orbital-free DFT needs a local pseudopotential.")
     require_stated_spin(system.initial_moments, system.magnetisation)
     system, terms = cast((system, functional.terms), system.dtype)
-    grid = system.grid
+    grid, sharing = system.grid, sharing_grid(system)
     for name, term in terms.items():
         if isinstance(term, Enhancement):
             terms[name] = term.with_closure_as_leaves(grid.dtype)
-    fields, ffts = with_fft_count(ions, grid.size, system)
-    prepared = {name: term.prepare(system) for name, term in terms.items()}
+    fields = ions(sharing)
+    prepared = {name: term.prepare(sharing) for name, term in terms.items()}
     electrons = jnp.asarray(system.num_electrons, grid.dtype)
     if system.magnetisation is not None:
         by_spin = (electrons + jnp.array([1, -1]) * system.magnetisation) / 2
         # An empty channel keeps a trace of charge, so that it still has a direction.
         electrons = jnp.maximum(by_spin, 1e-12 * electrons)
     prepared, fields = grid.spread((prepared, fields))
-    electrons = electrons[..., None, None, None]
+    electrons, ffts = electrons[..., None, None, None], float(fields.num_ffts(system))
     return Problem(system, grid, terms, prepared, fields, electrons, ffts, functional.key)

@@ -63,7 +63,7 @@ def energy_change(old: Point, new: Point) -> tuple[Scalar, Scalar]:
 
 def evaluate(problem: Problem, phi: Field) -> Point:
     """One evaluation: the energy and its potential."""
-    return _point(problem, phi, *_potential(problem, phi))
+    return _point(problem, phi, *potential(problem, phi))
 
 
 def evaluate_with_cost(
@@ -74,16 +74,17 @@ def evaluate_with_cost(
     def with_hessian(phi: Field) -> tuple[Point, Callable[[Field], Field] | None]:
         if not linearise:
             return evaluate(problem, phi), None
-        potential, hessian, parts = jax.linearize(
-            lambda x: _potential(problem, x), phi, has_aux=True
-        )
-        return _point(problem, phi, potential, parts), hessian
+        slope, hessian, parts = jax.linearize(lambda x: potential(problem, x), phi, has_aux=True)
+        return _point(problem, phi, slope, parts), hessian
 
     (point, hessian), ffts = with_fft_count(with_hessian, problem.grid.size, phi)
     return point, ffts, hessian
 
 
-def _potential(problem: Problem, phi: Field) -> tuple[Field, tuple[dict[str, Scalar], Scalar]]:
+@eqx.filter_jit
+def potential(problem: Problem, phi: Field) -> tuple[Field, tuple[dict[str, Scalar], Scalar]]:
+    """δE/δφ, and the problem's `energies`."""
+
     def per_volume_element(phi: Field) -> tuple[Scalar, tuple[dict[str, Scalar], Scalar]]:
         parts = problem.energies(phi)
         return tree.total(parts[0]) / problem.grid.volume_element, parts
@@ -92,9 +93,9 @@ def _potential(problem: Problem, phi: Field) -> tuple[Field, tuple[dict[str, Sca
 
 
 def _point(
-    problem: Problem, phi: Field, potential: Field, parts: tuple[dict[str, Scalar], Scalar]
+    problem: Problem, phi: Field, slope: Field, parts: tuple[dict[str, Scalar], Scalar]
 ) -> Point:
-    multiplier = overlap(problem, phi, potential) / (2 * problem.electrons)
-    gradient = potential - 2 * multiplier * phi
+    multiplier = overlap(problem, phi, slope) / (2 * problem.electrons)
+    gradient = slope - 2 * multiplier * phi
     norm = sqrt(tree.dot(gradient, gradient) / problem.grid.size)
     return Point(phi, *parts, multiplier, gradient, norm)

@@ -11,7 +11,7 @@ from ..core.algebra import Closure
 from ..core.scalars import Scalar
 from ..planewave import Density, System
 from ..planewave.density import require_scalar_energy
-from ..planewave.grid import Kernel
+from ..planewave.grid import Grid, Kernel
 
 
 def density_shape(system: System) -> tuple[int, ...]:
@@ -55,7 +55,7 @@ class FunctionTerm(AbstractTerm):
         # or the implicit derivative would miss them.
         closure = Closure(
             lambda grid, phi: jnp.asarray(self.function(Density(grid, phi * phi, phi))),
-            system.grid,
+            Grid(system.grid.cell, system.shape, system.mesh),
             jnp.zeros(density_shape(system), system.dtype),
         )
         require_scalar_energy(f"The energy term {self.function!r}", closure.outline)

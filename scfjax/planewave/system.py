@@ -16,7 +16,14 @@ from ..core.checks import require_count, require_range
 from ..core.devices import line_of
 from ..core.ensembles import AbstractPaddable, Trait, require_member
 from ..core.scalars import Count, Real, Scalar, as_leaf, is_traced
-from .grid import Grid, Shape, cutoff_of_shape, require_few_enough_points, shape_for_cutoff
+from .grid import (
+    Grid,
+    Shape,
+    TabulatedGrid,
+    cutoff_of_shape,
+    require_few_enough_points,
+    shape_for_cutoff,
+)
 from .ions import geometry
 from .ions.ewald import plan_ewald
 from .ions.pairs import PairPlan
@@ -244,6 +251,24 @@ class System(AbstractPaddable):
 
     def work(self) -> float:
         return systems.work(self)
+
+
+class _SharingSystem(System):
+    shared: Grid
+
+    @property
+    def grid(self) -> Grid:
+        is_current = self.shared.cell is self.cell and self.shared.shape == self.shape
+        return self.shared if is_current else super().grid
+
+
+def sharing_grid(system: System) -> System:
+    """The same system, whose `grid` is one `TabulatedGrid` for all who ask. It is for set-up."""
+    if isinstance(grid := system.grid, TabulatedGrid):
+        return system
+    sharing = object.__new__(_SharingSystem)
+    vars(sharing).update(vars(system), cell=grid.cell, shared=TabulatedGrid(grid))
+    return sharing
 
 
 def common_grid(members: Iterable[T]) -> list[T]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
+from ..core.algebra import pointwise
 from ..core.checks import require_function
 from ..core.scalars import Scalar
 from .density import Density
@@ -30,22 +31,34 @@ _HYBRIDS = r"^(HF|EXX|HSE.*|PBEH|SCAN0|TPSSH)$|PBE0|[BXO]3|B97X|HYB"
 
 def lda(density: Density) -> Scalar:
     """The local density approximation, as fitted by Perdew and Zunger (1981)."""
-    # Written in ρ^(1/6), so that the fits for r_s above and below 1 share one division.
-    t, cube_root = density.sixth_root, density.cube_root
-    log_radius = math.log(_RADIUS) - density.log * (1 / 3)
-    dilute = cube_root <= _RADIUS
-
-    def fit(gamma: float, b1: float, b2: float, a: float, b: float, c: float, d: float) -> Field:
-        top = jnp.where(dilute, gamma * cube_root, _RADIUS * (c * log_radius + d))
-        bottom = cube_root + jnp.where(dilute, b1 * _RADIUS**0.5 * t + b2 * _RADIUS, 0)
-        return top / bottom + jnp.where(dilute, 0, a * log_radius + b)
-
-    correlation = fit(*_PZ_UNPOLARISED)
     if not density.polarised:
-        return density.grid.inner(density.rho, _EXCHANGE * cube_root + correlation)
-    correlation += _spin_interpolation(density) * (fit(*_PZ_POLARISED) - correlation)
-    exchange = sum(map(_local_exchange, density.channels)) / 2
-    return density.grid.integrate(exchange + density.rho * correlation)
+        return density.grid.integrate(_unpolarised_lda(density.positive))
+    plain, polarised = (
+        _perdew_zunger(density.positive, fit) for fit in (_PZ_UNPOLARISED, _PZ_POLARISED)
+    )
+    correlation = plain + _spin_interpolation(density) * (polarised - plain)
+    return density.grid.integrate(sum(map(_local_exchange, density.channels)) / 2 + correlation)
+
+
+@pointwise
+def _unpolarised_lda(rho: Field) -> Field:
+    return _EXCHANGE * rho * _roots(rho)[1] + _perdew_zunger(rho, _PZ_UNPOLARISED)
+
+
+def _roots(rho: Field) -> tuple[Field, Field]:
+    """ρ^(1/6) and ρ^(1/3), written as in `Density` so that the compiler finds them there."""
+    sixth_root = jnp.exp(1 / 6 * jnp.log(rho))
+    return sixth_root, sixth_root**2
+
+
+def _perdew_zunger(rho: Field, fit: tuple[float, ...]) -> Field:
+    """The correlation energy per volume. The fits for r_s above and below 1 share one division."""
+    gamma, b1, b2, a, b, c, d = fit
+    (t, cube_root), log_radius = _roots(rho), math.log(_RADIUS) - jnp.log(rho) * (1 / 3)
+    dilute = cube_root <= _RADIUS
+    top = jnp.where(dilute, gamma * cube_root, _RADIUS * (c * log_radius + d))
+    bottom = cube_root + jnp.where(dilute, b1 * _RADIUS**0.5 * t + b2 * _RADIUS, 0)
+    return rho * (top / bottom + jnp.where(dilute, 0, a * log_radius + b))
 
 
 def pbe(density: Density) -> Scalar:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 
@@ -31,14 +32,26 @@ def inverse_lengths(gram: Array) -> Array:
     return divide(1, sqrt(jnp.diag(gram)))
 
 
-def pointwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def pointwise(function: Callable[..., Array]) -> Callable[..., Array]:
     """A function of each entry, whose derivative is one factor however long its formula is.
 
-    That compiles far sooner than reverse mode through the formula.
+    That compiles far sooner than reverse mode through the formula. The arguments broadcast, and
+    each that varies has a factor of its own.
     """
-    slope = functools.cache(
-        lambda: pointwise(lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1])
-    )
-    ruled = jax.custom_jvp(function)
-    ruled.defjvps(lambda tangent, _, x: tangent * slope()(x))
+    staged = jax.jit(function)
+
+    @functools.cache
+    def slope(index: int) -> Callable[..., Array]:
+        def partial(*args: Array) -> Array:
+            before, x, after = args[:index], args[index], args[index + 1 :]
+            return jax.jvp(lambda x: staged(*before, x, *after), (x,), (jnp.ones_like(x),))[1]
+
+        return pointwise(partial)
+
+    def rule(args: Any, tangents: Any) -> tuple[Array, Array]:
+        moving = [(i, t) for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
+        return ruled(*args), functools.reduce(jnp.add, (t * slope(i)(*args) for i, t in moving))
+
+    ruled = jax.custom_jvp(staged)
+    ruled.defjvp(rule, symbolic_zeros=True)
     return ruled

@@ -14,6 +14,7 @@ from .grid import (
     Kernel,
     Shape,
     Spectrum,
+    TabulatedGrid,
     cutoff_of_shape,
     fast_size,
     require_few_enough_points,

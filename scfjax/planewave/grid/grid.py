@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Complex, Float
 
 from ...core.algebra import divide, matmul, sqrt
-from ...core.algebra.tree import dot
+from ...core.algebra.tree import dot, total
 from ...core.checks import MemoryLimitError
 from ...core.scalars import Scalar
 from . import distributed
@@ -61,9 +61,13 @@ def cutoff_of_shape(cell: Any, shape: Shape) -> float:
 
 @jax.jit
 def _reciprocal_and_volume(cell: Float[Array, "3 3"]) -> tuple[Float[Array, "3 3"], Scalar]:
-    normals = jnp.cross(jnp.roll(cell, -1, 0), jnp.roll(cell, -2, 0))
-    determinant = jnp.sum(normals * cell) / 3
-    return 2 * jnp.pi * normals / determinant, jnp.abs(determinant)
+    """By the cofactors ½ ε_ijk ε_abc h_jb h_kc: one sum, whose derivatives are as short."""
+    i, j, k = np.indices((3, 3, 3))
+    epsilon = (j - i) * (k - j) * (k - i) / 2
+    signs = np.einsum("ijk,abc->iajbkc", epsilon, epsilon).reshape(3, 3, 9, 9).astype(cell.dtype)
+    cofactors = jnp.sum(signs / 2 * jnp.outer(cell, cell), axis=(2, 3))
+    determinant = jnp.sum(cofactors[0] * cell[0])
+    return 2 * jnp.pi * cofactors / determinant, jnp.abs(determinant)
 
 
 class Grid(eqx.Module):
@@ -143,6 +147,7 @@ class Grid(eqx.Module):
         return a + b + c
 
     @property
+    @jax.jit
     def q_squared(self) -> Kernel:
         """Σ_ij g_ij m_i m_j as a matrix product, which the compiler does not repeat in each use."""
         metric = matmul(self.reciprocal, self.reciprocal.T).ravel()
@@ -162,7 +167,7 @@ class Grid(eqx.Module):
     @property
     def coulomb(self) -> Kernel:
         """4π/q², and zero at q = 0, where the ions cancel the electrons."""
-        return divide(4 * jnp.pi, self.q_squared)
+        return _coulomb(self.q_squared)
 
     @property
     def multiplicity(self) -> Float[Array, "1 1 mz"]:
@@ -205,7 +210,35 @@ class Grid(eqx.Module):
 
         The value and its gradient together take one FFT each way for each field.
         """
-        return _quadratic_form(self, kernels, fields)
+        return _quadratic_form(self, kernels, fields) * self.volume_element
+
+
+class TabulatedGrid(Grid):
+    """A grid whose users share one |q|², so that a derivative passes through that only once."""
+
+    tables: tuple[Kernel, Kernel, Kernel]
+
+    def __init__(self, grid: Grid) -> None:
+        self.cell, self.shape, self.mesh = grid.cell, grid.shape, grid.mesh
+        self.reciprocal, self.volume = grid.reciprocal, grid.volume
+        q_squared = grid.q_squared
+        self.tables = q_squared, sqrt(q_squared), _coulomb(q_squared)
+
+    @property
+    def q_squared(self) -> Kernel:
+        return self.tables[0]
+
+    @property
+    def q(self) -> Kernel:
+        return self.tables[1]
+
+    @property
+    def coulomb(self) -> Kernel:
+        return self.tables[2]
+
+
+def _coulomb(q_squared: Kernel) -> Kernel:
+    return divide(4 * jnp.pi, q_squared)
 
 
 def scale(kernel: Kernel, spectrum: Spectrum) -> Spectrum:
@@ -241,29 +274,27 @@ def _parseval(
 def _quadratic_form(
     grid: Grid, kernels: dict[tuple[int, int], Kernel], fields: tuple[Field, ...]
 ) -> Scalar:
-    return _parseval(grid, kernels, [grid.fft(f) for f in fields]) * grid.volume_element
+    return _parseval(grid, kernels, [grid.fft(f) for f in fields])
 
 
 def _quadratic_form_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     # A convolution is its own adjoint, so reverse mode need not pass through the transforms.
     # The rule is built from differentiable operations, and so holds to every order.
-    (grid, kernels, fields), (d_grid, d_kernels, d_fields) = primals, tangents
+    (grid, kernels, fields), (_, d_kernels, d_fields) = primals, tangents
     spectra = [grid.fft(f) for f in fields]
-    potentials = _potentials(grid, kernels, spectra)
-    # If the kernels only join one set of fields to another, either set gives half the sum.
-    rows, columns = ({pair[side] for pair in kernels} for side in (0, 1))
-    weight, needed = (1.0, rows) if rows.isdisjoint(columns) else (0.5, rows | columns)
-    total = weight * dot([fields[i] for i in needed], [potentials[i] for i in needed])
-    change = jnp.zeros_like(total)
-    for potential, d_field in zip(potentials, d_fields, strict=True):
-        if not isinstance(d_field, SymbolicZero):
-            change += jnp.sum(potential * d_field)
+    moving = [i for i, d_field in enumerate(d_fields) if not isinstance(d_field, SymbolicZero)]
+    if moving:
+        potentials = _potentials(grid, kernels, spectra)
+        # If the kernels only join one set of fields to another, either set gives half the sum.
+        rows, columns = ({pair[side] for pair in kernels} for side in (0, 1))
+        weight, needed = (1.0, rows) if rows.isdisjoint(columns) else (0.5, rows | columns)
+        value = weight * dot([fields[i] for i in needed], [potentials[i] for i in needed])
+        changes = [jnp.sum(potentials[i] * d_fields[i]) for i in moving]
+    else:
+        value, changes = _parseval(grid, kernels, spectra), []
     if varying := {key: k for key, k in d_kernels.items() if not isinstance(k, SymbolicZero)}:
-        change += _parseval(grid, varying, spectra)
-    change *= grid.volume_element
-    if not isinstance(d_grid.volume, SymbolicZero):
-        change += total * d_grid.volume / grid.size
-    return total * grid.volume_element, change
+        changes.append(_parseval(grid, varying, spectra))
+    return value, total(changes or jnp.zeros_like(value))
 
 
 _quadratic_form.defjvp(_quadratic_form_jvp, symbolic_zeros=True)

@@ -15,7 +15,7 @@ import numpy as np
 from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Float
 
-from ...core.algebra import pointwise
+from ...core.algebra import divide, pointwise
 from ...core.scalars import Flag, Scalar
 from ..grid import Grid, Shape, Spectrum
 from .geometry import CLOSEST_APPROACH, plane_spacings
@@ -23,7 +23,17 @@ from .pairs import PairPlan, pair_sum, plan_pairs
 
 _PLANNED_DECAY = 23.0  # r_c q_c / 2 when the plan is made
 _LEAST_DECAY = 15.0  # below this, a cell has been deformed too far from its plan
-_screened = pointwise(lambda x: erfc(x) / x)
+
+
+@pointwise
+def _short_range(r_squared: Array, eta: Scalar) -> Array:
+    r = jnp.sqrt(r_squared)
+    return erfc(eta * r) / r
+
+
+@pointwise
+def _long_range(q_squared: Array, eta: Scalar) -> Array:
+    return divide(4 * jnp.pi, q_squared) * jnp.exp(q_squared * (-0.25 / eta**2))
 
 
 def _spans(cell: np.ndarray | None, shape: Shape) -> np.ndarray:
@@ -83,10 +93,10 @@ def ewald_energy(
     eta = jnp.sqrt(q_cut / (2 * reach))
 
     pairs, closest, fits = pair_sum(
-        lambda r: eta * _screened(eta * r), plan, grid.cell, fractional, charges, present
+        lambda r2: _short_range(r2, eta), plan, grid.cell, fractional, charges, present
     )
     power = charge_spectrum.real**2 + charge_spectrum.imag**2
-    screened = grid.coulomb * jnp.exp(-grid.q_squared / (4 * eta**2))
+    screened = _long_range(grid.q_squared, eta)
     waves = jnp.sum(grid.multiplicity * screened * power) / (2 * grid.volume)
     own = eta / math.sqrt(math.pi) * jnp.sum(charges**2)
     background = math.pi * jnp.sum(charges) ** 2 / (2 * grid.volume * eta**2)

@@ -74,7 +74,7 @@ def pair_sum(
     charges: Float[Array, " atoms"],
     present: Bool[Array, " atoms"],
 ) -> tuple[Scalar, Scalar, Flag]:
-    """½ Σ' Z_i Z_j function(r), the shortest distance, and whether every atom fitted its bin.
+    """½ Σ' Z_i Z_j function(r²), the shortest distance, and whether every atom fitted its bin.
 
     The function must vanish beyond the plan's reach. The coordinates must lie in [0, 1].
     """
@@ -83,7 +83,6 @@ def pair_sum(
     index, translations = jnp.arange(count), matmul(cell.T, shifts.T.astype(cell.dtype))
     neighbours, width, fits = _neighbours(plan, fractional, present)
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def around(atom: tuple[Array, Array, Flag]) -> tuple[Scalar, Scalar]:
         i, centre, is_present = atom
         j = index if neighbours is None else neighbours(i)
@@ -94,15 +93,16 @@ def pair_sum(
         x, y, z = nearest[:, None, :] + translations[:, :, None]
         squared = x * x + y * y + z * z
         # The atom itself, the padding, and the empty places of a bin are put out of range.
-        r = jnp.sqrt(jnp.where((home & (j == i)) | ~is_pair, 1e12, squared))
-        return jnp.sum(weights * function(r)), jnp.min(r)
+        squared = jnp.where((home & (j == i)) | ~is_pair, 1e12, squared)
+        return jnp.sum(weights * function(squared)), jnp.min(jax.lax.stop_gradient(squared))
 
     batch = max(_PAIRS_AT_ONCE // (len(shifts) * width), 1)
     if batch >= count:
         sums, closest = jax.vmap(around)((index, fractional, present))
     else:
-        sums, closest = jax.lax.map(around, (index, fractional, present), batch_size=batch)
-    return jnp.sum(charges * sums) / 2, jax.lax.stop_gradient(jnp.min(closest)), fits
+        recomputed = jax.checkpoint(around)  # pyright: ignore[reportPrivateImportUsage]
+        sums, closest = jax.lax.map(recomputed, (index, fractional, present), batch_size=batch)
+    return jnp.sum(charges * sums) / 2, jnp.sqrt(jnp.min(closest)), fits
 
 
 def _neighbours(

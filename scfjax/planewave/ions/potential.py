@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ...core.algebra.tree import total
 from ...core.scalars import Flag, Scalar
 from ..grid import Field, Grid, Spectrum, scale
-from ..system import System
+from ..system import System, sharing_grid
 from .ewald import ewald_energy
 from .structure_factor import exact_structure_factor, mesh_structure_factor
 
@@ -30,6 +30,10 @@ class Ions(eqx.Module):
     core: Field | None = None  # the density of the cores, if any potential has a core correction
     footprints: Spectrum | None = None  # Gaussians of height 1, whose reach is three widths
 
+    def num_ffts(self, system: System) -> int:
+        """Those that it took to make these for the system."""
+        return system.particle_mesh * len(system.pseudopotentials) + 1 + (self.core is not None)
+
     def overlapping_atoms(self, grid: Grid, width: float = ATOM_WIDTH) -> Field:
         """A rough density: each ion's electrons in a Gaussian around it. It takes one FFT."""
         form = jnp.exp(-grid.q_squared * (width**2 / 2)) / grid.volume_element
@@ -38,11 +42,12 @@ class Ions(eqx.Module):
 
 def ions(system: System) -> Ions:
     """V(r) = (1/Ω) Σ_q Σ_species v(q) S(q) exp(iq·r), and Ewald's sum."""
-    grid = system.grid
+    grid = sharing_grid(system).grid
     fractional = jnp.matmul(system.positions, grid.reciprocal.T, precision="highest") / (2 * jnp.pi)
     fractional -= jnp.floor(fractional)
     structure_factor = mesh_structure_factor if system.particle_mesh else exact_structure_factor
     potentials, charge_spectra, point_charges, cores, footprints = [], [], [], [], []
+    per_volume = 1 / grid.volume_element
     for name, sites in system.sites.items():
         pseudopotential, weights = (
             system.pseudopotentials[name],
@@ -50,10 +55,10 @@ def ions(system: System) -> Ions:
         )
         atoms = fractional if len(system.pseudopotentials) == 1 else fractional[sites.atoms]
         factor = structure_factor(grid, atoms, weights)
-        potentials.append(scale(pseudopotential(grid.q), factor))
-        charge_spectra.append(pseudopotential.valence * factor)
+        potentials.append(scale(pseudopotential(grid.q) * per_volume, factor))
+        charge_spectra.append(scale(jnp.asarray(pseudopotential.valence, grid.dtype), factor))
         if (core := pseudopotential.core_charge(grid.q)) is not None:
-            cores.append(scale(core, factor))
+            cores.append(scale(core * per_volume, factor))
         variance = jnp.asarray(((sites.radius + _REACH) / 3) ** 2, grid.dtype)
         gaussian = (2 * math.pi * variance) ** 1.5 * jnp.exp(-grid.q_squared * variance / 2)
         footprints.append(scale(gaussian, factor))
@@ -64,8 +69,8 @@ def ions(system: System) -> Ions:
     energy, trusted = ewald_energy(
         grid, system.pair_plan, system.spans, atoms, charges, present, spectrum
     )
-    potential = grid.ifft(total(potentials)) / grid.volume_element
-    core = grid.ifft(total(cores)) / grid.volume_element if cores else None
+    potential = grid.ifft(total(potentials))
+    core = grid.ifft(total(cores)) if cores else None
     return Ions(
         potential, energy, trusted & jnp.isfinite(energy), spectrum, core, total(footprints)
     )

@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float
 
+from ...core.algebra import matmul
 from ...core.devices import AXIS
 from ..grid import Field, Grid, Shape, Spectrum
 
@@ -20,16 +21,17 @@ def exact_structure_factor(
     grid: Grid, fractional: Float[Array, "atoms 3"], weights: Float[Array, " atoms"]
 ) -> Spectrum:
     """The exact sum. The phase is a product over the three axes, so it is a matrix product."""
-
-    def phases(axis: int, coordinates: Array) -> Array:
-        index, nyquist = grid.frequencies(axis)
-        angle = coordinates[:, None] * jnp.asarray(2 * np.pi * index, grid.dtype)
-        return jax.lax.complex(jnp.cos(angle), jnp.where(nyquist, 0, -jnp.sin(angle)))
+    indices, nyquists = zip(*map(grid.frequencies, range(3)), strict=True)
+    sizes, is_nyquist = [len(index) for index in indices], np.concatenate(nyquists)
+    # The three axes side by side.
+    waves = 2 * np.pi * np.repeat(np.eye(3), sizes, axis=1) * np.concatenate(indices)
 
     def block(atoms: Array, weights: Array) -> Spectrum:
-        x, y, z = (phases(axis, atoms[:, axis]) for axis in range(3))
+        angle = matmul(atoms, waves.astype(grid.dtype))
+        phases = jax.lax.complex(jnp.cos(angle), jnp.where(is_nyquist, 0, -jnp.sin(angle)))
+        x, y, z = jax.lax.split(phases, sizes, axis=1)
         planes = x.T[:, None, :] * y.T[None, :, :]
-        return grid.spread(jnp.matmul(planes, z * weights, precision="highest"))
+        return grid.spread(matmul(planes, z * weights))
 
     count = fractional.shape[0]
     if count <= _ATOMS_AT_ONCE:
@@ -76,14 +78,20 @@ def _assign_to_mesh(
 ) -> Field:
     """The atoms' splines on some successive x planes of the grid, from the `first` on."""
     corners = jnp.floor(scaled)
-    splines = jnp.polyval(jnp.asarray(_SPLINE, scaled.dtype), (scaled - corners).T[..., None])
-    # Without the barrier, the compiler evaluates the splines anew for each entry of a tile.
-    x, y, z = jax.lax.optimization_barrier((splines[0] * weights[:, None], *splines[1:]))
-    tiles = x[:, :, None, None] * y[:, None, :, None] * z[:, None, None, :]
+    # As a matrix product, which the compiler does not repeat for each entry of a tile.
+    x, y, z = matmul(_powers((scaled - corners).T), _SPLINE.astype(scaled.dtype))
+    tiles = (x * weights[:, None])[:, :, None, None] * y[:, None, :, None] * z[:, None, None, :]
     i, j, k = corners.astype(jnp.int32).T[..., None] + jnp.arange(_ORDER, dtype=jnp.int32)
     i, j, k = (i - first) % shape[0], j % shape[1], k % shape[2]
-    points = i[:, :, None, None], j[:, None, :, None], k[:, None, None, :]
-    return jnp.zeros((planes, *shape[1:]), scaled.dtype).at[points].add(tiles, mode="drop")
+    points = i[:, :, None, None], (j[:, :, None] * shape[2] + k[:, None, :])[:, None]
+    mesh = jnp.zeros((planes, shape[1] * shape[2]), scaled.dtype)
+    mesh = mesh.at[points].add(tiles, mode="drop", wrap_negative_indices=False)
+    return mesh.reshape(planes, *shape[1:])
+
+
+def _powers(t: Array) -> Array:
+    """Along a new last axis, with the highest first."""
+    return jnp.stack([t**power for power in reversed(range(_ORDER))], axis=-1)
 
 
 def _spline_coefficient(power: int, point: int) -> float:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...core.algebra import divide
+from ...core.algebra import divide, pointwise
 from ...core.checks import require_shape
 from ...core.scalars import Real, as_leaf, number
 from .. import splines
@@ -48,16 +48,24 @@ class GoodwinNeedsHeine(AbstractPseudopotential):
     q_cut: Real = number(3.5)
 
     def short_range(self, q: Array) -> Array:
-        x = q * self.radius
-        # (1 - cos x)/x² and (1 - sin x / x)/x², free of cancellation near zero.
-        versine = jnp.sinc(x / (2 * jnp.pi)) ** 2 / 2
-        series = 1 / 6 - x**2 / 120 + x**4 / 5040 - x**6 / 362880
-        defect = jnp.where(x < 0.2, series, divide(1 - jnp.sinc(x / jnp.pi), x * x))
-        well = self.depth * self.radius
-        core = self.radius**2 * ((self.valence - well) * versine + well * defect)
-        exponent = -((q / self.q_cut) ** 6)
-        tail = divide(-self.valence * jnp.expm1(exponent), q * q)
-        return 4 * jnp.pi * (core * jnp.exp(exponent) + tail)
+        return _goodwin_needs_heine(q, self.valence, self.depth, self.radius, self.q_cut)
+
+
+@pointwise
+def _goodwin_needs_heine(q: Array, valence: Real, depth: Real, radius: Real, q_cut: Real) -> Array:
+    # (1 - cos x)/x² and (1 - sin x / x)/x², by their series where they would cancel.
+    is_small, x2 = q * radius < 0.2, (q * radius) ** 2
+    x = jnp.where(is_small, 1, q * radius)
+    inverse = 1 / x
+    versine, defect = 2 * (jnp.sin(x / 2) * inverse) ** 2, (1 - jnp.sin(x) * inverse) * inverse**2
+    weights = valence - depth * radius, depth * radius
+    series = 0.0
+    for k in range(4, -1, -1):
+        term = weights[0] / math.factorial(2 * k + 2) + weights[1] / math.factorial(2 * k + 3)
+        series = term - x2 * series
+    core = radius**2 * jnp.where(is_small, series, weights[0] * versine + weights[1] * defect)
+    lost = jnp.expm1(-((q / q_cut) ** 6))
+    return 4 * jnp.pi * (core * (1 + lost) - divide(valence * lost, q * q))
 
 
 class AppelbaumHamann(AbstractPseudopotential):
