@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, Unpack
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.tree_util import Partial
@@ -152,7 +153,7 @@ def _descend(problem: Problem, solver: Any, options: Options, callback: Any) -> 
         problem = tree.replace(problem, searches_irreps=False)
     on_host = callback is not None or problem.energy.loops_in_python(problem, solver, options)
     if not on_host and (is_transformed() or not problem.searches_irreps):
-        return _Minimisation(problem, solver).run(options)
+        return _Minimisation(problem, solver, is_transformed()).run(options)
     run = _run(options, problem, solver, callback)
     if problem.searches_irreps:
         again = functools.partial(_run, tree.replace(options, stored=None, warm=None))
@@ -164,7 +165,7 @@ def _run(options: Options, problem: Problem, solver: Any, callback: Any = None) 
     """The steps of a single descent."""
     problem = tree.replace(problem, searches_irreps=False)
     if callback is None and not problem.energy.loops_in_python(problem, solver, options):
-        solution = _Minimisation(problem, solver).run(options)
+        solution = _Minimisation(problem, solver, False).run(options)
         return Run(solution.state, solution.stats["num_steps"], solution.history)
     start = _first_state(problem, solver, options.tol, options.warm)
     callback = callback or (lambda state: state)
@@ -180,6 +181,7 @@ def _first_state(problem: Problem, solver: AbstractMinimiser, tol: Real, warm: A
 class _Minimisation(AbstractSolve[Solution]):
     problem: Problem
     solver: AbstractMinimiser
+    has_derivatives: bool = eqx.field(static=True)  # False spares the tracing, if none is taken
 
     def loop(self, prepared: None, options: Options) -> Loop:
         problem = self.problem.traceable()
@@ -192,7 +194,8 @@ class _Minimisation(AbstractSolve[Solution]):
             if problem.searches_irreps:
                 afresh = tree.replace(options, stored=None, warm=None, tol=tol)
                 run = search_irreps(run, seen, solver, functools.partial(_run, afresh))
-            return make_solution(solver, run, problem.irreps, problem, options)
+            given = (problem, options) if self.has_derivatives else (None, None)
+            return make_solution(solver, run, problem.irreps, *given)
 
         return Loop(
             start=lambda: _first_state(seen, solver, tol, options.warm),

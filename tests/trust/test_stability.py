@@ -80,7 +80,8 @@ class Constructed:
         frame = trust.Problem(jnp.eye(size), 2 * filled, jnp.sum).frame()
         self.rotations = Rotations(frame, jnp.eye(size)[None])
         self.gaps = self.rotations.fixed_fock_diagonal(self.fock)
-        self.start = stability.StabilityAnalysis.start(self.rotations, self.fock)
+        empty = stability.StabilityAnalysis.empty(self.rotations.count, self.gaps[0])
+        self.start = empty.begin(self.rotations, self.fock, jnp.eye(size))
 
     def modes(self, key, others, power):
         """Random columns. The first has weights of gap^`power`, the rest are in the small gaps."""

@@ -18,7 +18,7 @@ from ...core.algebra import matmul
 from ...core.scalars import Real, number
 from ..energies import CoarseIntegrals, Matrices
 from ..energies.hartree_fock import pack_density, pair_indices
-from ..orbitals import Frame, Sites, sandwich
+from ..orbitals import Frame, Sites, expand, sandwich
 from ..problem import Problem
 
 Response: TypeAlias = Callable[[Matrices], Matrices]
@@ -61,7 +61,7 @@ class CoarseResponse(eqx.Module):
             packed = pack_density(frame.ao_density(change))
             potential = self._fitted_potential(integrals, matmul(packed, integrals.moments.T))
             fitted = matmul(potential, integrals.moments)[:, pair_indices(len(frame.basis))]
-            exchanged = sandwich(sites.functions, exchange * sandwich(sites.functions.T, change))
+            exchanged = sandwich(sites.functions, exchange * expand(sites.functions, change))
             return frame.occupancy * (sandwich(frame.basis, fitted) - exchanged)
 
         return response

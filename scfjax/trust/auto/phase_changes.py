@@ -18,7 +18,6 @@ from .escape import Escape
 from .memory import ANALYSING, DESCENDING, ESCAPING, REFILLING, Phases
 from .multistart import MultiStart, Paused, fill_other_orbitals
 from .secants import SecantBasis, SecantPairs
-from .stability import StabilityAnalysis
 
 _NEARLY_IDEMPOTENT = 0.15  # the most that an occupation is off
 
@@ -122,33 +121,33 @@ def _leave_guess(state: State, build: Build) -> tuple[Point, Flag, MultiStart]:
     """
     frame, multistart, guess = state.frame, state.memory.multistart, build.point
     shifts = jnp.array([0, build.constants.guess_shift], guess.energy.dtype)
-    plain, held = jax.vmap(lambda shift: _aufbau_without_ties(frame, guess, shift))(shifts)
+    (plain, held), densities = jax.vmap(lambda x: _aufbau_without_ties(frame, guess, x))(shifts)
     nearest = frame.density(guess.orbitals)
     is_state = jnp.max(jnp.abs(jnp.linalg.eigvalsh(guess.density - nearest))) < _NEARLY_IDEMPOTENT
-    disputed = ~is_state & fill_other_orbitals(frame.density(plain), frame.density(held))
+    disputed = ~is_state & fill_other_orbitals(*densities)
     is_first = jnp.isinf(state.point.energy)
     multistart = tree.branch(is_first & ~is_state, multistart.enable(held, disputed), multistart)
     orbitals = jnp.where(disputed, plain, held)
     if build.coarse is None:
         return tree.replace(guess, orbitals=orbitals), jnp.array(False), multistart
-    density = frame.density(orbitals)
+    density = jnp.where(disputed, *densities)
     fock = guess.fock + build.coarse(density - guess.density) / frame.occupancy
     first = {"orbitals": canonicalise(frame, orbitals, fock), "density": density, "fock": fock}
     is_modelled = jnp.any(fock != guess.fock)  # in an ensemble, zeros stand for no model
     return tree.replace(guess, **first), is_modelled & ~is_state & ~disputed, multistart
 
 
-def _aufbau_without_ties(frame: Frame, guess: Point, shift: Scalar) -> Orbitals:
-    """Split a partly filled level, or rounding would choose its orbitals, and so the minimum.
+def _aufbau_without_ties(frame: Frame, guess: Point, shift: Scalar) -> tuple[Orbitals, Matrices]:
+    """The orbitals and D. It splits a partly filled level, or rounding would choose the minimum.
 
     Other levels stay degenerate: the derivatives of nearly degenerate ones are noisy.
     """
     places = jnp.arange(len(frame.basis), dtype=shift.dtype)
     ramp = epsilon(shift) ** 0.5 * divide(places, places[frame.functions - 1])
     focks = jnp.stack([guess.fock, guess.fock + frame.orthonormal_fock(jnp.diag(ramp))])
-    plain, split = jax.vmap(lambda f: frame.aufbau(guess.density, f, shift))(focks)
-    is_tied = tree.norm(frame.density(split) - frame.density(plain)) > epsilon(shift) ** 0.25
-    return jnp.where(is_tied, split, plain)
+    orbitals = jax.vmap(lambda f: frame.aufbau(guess.density, f, shift))(focks)
+    plain, split = zip(orbitals, jax.vmap(frame.density)(orbitals), strict=True)
+    return tree.where(tree.norm(split[1] - plain[1]) > epsilon(shift) ** 0.25, split, plain)
 
 
 def _refill_if_due(state: State, build: Build, plan: Plan) -> Plan:
@@ -177,7 +176,7 @@ def run_multistart(state: State, build: Build, plan: Plan) -> Plan:
         rotations = Rotations(state.frame, plan.point.orbitals)
         loewdin = plan.multistart.sites.functions
         stability = plan.phases.stability.begin(rotations, plan.point.fock, loewdin)
-        return _ask_for_response(plan, rotations, stability)
+        return plan._replace(phases=plan.phases.enter(ANALYSING, stability=stability))
 
     return jax.lax.cond(plan.result == RESULTS.converged, begin_analysis, lambda: plan)
 
@@ -185,8 +184,12 @@ def run_multistart(state: State, build: Build, plan: Plan) -> Plan:
 def _begin_candidate(frame: Frame, plan: Plan, constants: Constants) -> Plan:
     paused = Paused(plan.phases.descent, plan.request.orbitals, plan.result == RESULTS.converged)
     multistart, orbitals = plan.multistart.next_start(frame, plan.point, paused)
-    plan, fresh = plan._replace(multistart=multistart), Phases.start(frame, plan.point, constants)
-    return tree.where(multistart.running, plan.try_orbitals(frame, orbitals, fresh), plan)
+    plan = plan._replace(multistart=multistart)
+    return jax.lax.cond(
+        multistart.running,
+        lambda: plan.try_orbitals(frame, orbitals, Phases.start(frame, plan.point, constants)),
+        lambda: plan,
+    )
 
 
 def _follow_candidate(state: State, build: Build, plan: Plan) -> Plan:
@@ -207,28 +210,39 @@ def _follow_candidate(state: State, build: Build, plan: Plan) -> Plan:
 
 def continue_analysis(plan: Plan, build: Build) -> Plan:
     stability = plan.phases.stability.after(build.rotations, build.point.fock, build.response)
-    plan, first = (
-        _ask_for_response(plan, build.rotations, stability),
-        Escape.start(stability.eigenvalue),
+    current, escape = tree.where(
+        stability.unstable,
+        (jnp.int32(ESCAPING), Escape.start(stability.eigenvalue)),
+        (jnp.int32(ANALYSING), plan.phases.escape),
     )
-    return jax.lax.cond(
-        stability.unstable, lambda: try_escape(plan, build.rotations, first), lambda: plan
-    )
+    phases = tree.replace(plan.phases, current=current, stability=stability, escape=escape)
+    return plan._replace(phases=phases)
 
 
-def _ask_for_response(plan: Plan, rotations: Rotations, stability: StabilityAnalysis) -> Plan:
-    """For the response to the analysis's pending vector, unless it has finished."""
-    point, probe = plan.point, rotations.density_change(stability.pending)
-    request = Request(point.orbitals, point.density, point.idempotent, probe, jnp.array(True))
-    result = first_result(
-        ((stability.builds > 0) & jnp.isnan(stability.eigenvalue), RESULTS.nonfinite),
-        (stability.stable | stability.is_exhausted, RESULTS.converged),
-    )
-    phases = plan.phases.enter(ANALYSING, stability=stability)
-    return plan._replace(phases=phases, request=request, result=result)
+def shorten_escape(plan: Plan) -> Plan:
+    return plan._replace(phases=tree.replace(plan.phases, escape=plan.phases.escape.shorten()))
 
 
-def try_escape(plan: Plan, rotations: Rotations, escape: Escape) -> Plan:
-    orbitals = escape.orbitals(rotations, plan.point.fock, plan.phases.stability.eigenvector)
-    plan = plan.try_orbitals(rotations.frame, orbitals, plan.phases.enter(ESCAPING, escape=escape))
-    return plan._replace(result=first_result((escape.is_hopeless, RESULTS.converged)))
+def request_build(frame: Frame, plan: Plan) -> Plan:
+    """For the phase that has been entered. A descent has made its request already."""
+    point, stability, escape = plan.point, plan.phases.stability, plan.phases.escape
+    rotations = Rotations(frame, point.orbitals)
+
+    def of_descent() -> tuple[Request, RESULTS]:
+        return plan.request, plan.result
+
+    def of_analysis() -> tuple[Request, RESULTS]:
+        probe = rotations.density_change(stability.pending)
+        request = Request(point.orbitals, point.density, point.idempotent, probe, jnp.array(True))
+        return request, first_result(
+            ((stability.builds > 0) & jnp.isnan(stability.eigenvalue), RESULTS.nonfinite),
+            (stability.stable | stability.is_exhausted, RESULTS.converged),
+        )
+
+    def of_escape() -> tuple[Request, RESULTS]:
+        orbitals = escape.orbitals(rotations, point.fock, stability.eigenvector)
+        return Request.at(frame, orbitals), first_result((escape.is_hopeless, RESULTS.converged))
+
+    branches = [of_descent, of_analysis, of_escape, of_descent]
+    request, result = jax.lax.switch(plan.phases.current, branches)
+    return plan._replace(request=request, result=result)

@@ -31,8 +31,9 @@ from .phase_changes import (
     continue_analysis,
     descend,
     record_build,
+    request_build,
     run_multistart,
-    try_escape,
+    shorten_escape,
 )
 from .secants import SecantPairs
 
@@ -106,9 +107,10 @@ class Auto(AbstractMinimiser, Constants):
                 [
                     lambda: run_multistart(state, build, descend(state, build, plan)),
                     lambda: continue_analysis(plan, build),
-                    lambda: try_escape(plan, build.rotations, phases.escape.shorten()),
+                    lambda: shorten_escape(plan),
                 ],
             )
+            plan = request_build(state.frame, plan)
         else:
             plan = descend(state, build, plan)
         pairs = build.pairs

@@ -11,6 +11,8 @@ After a warm start the first vectors are the last problem's x and its lowest mod
 times a positive definite matrix, so it cannot reduce the part of b along such an eigenvalue either.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -21,7 +23,7 @@ from ...core.algebra import divide, epsilon, matmul, tree
 from ...core.derivatives import known_value
 from ...core.scalars import Count, Flag, Scalar
 from ..energies import Matrices
-from ..orbitals import Angles, Rotations, sandwich
+from ..orbitals import Angles, Frame, Rotations, sandwich
 
 _SPACE = 60
 _PATIENCE = 400  # response builds, after which the analysis has failed to decide
@@ -114,14 +116,6 @@ class StabilityAnalysis(eqx.Module):
         cold = jnp.zeros((1 + _MODES, angles), like.dtype), jnp.array(False)
         return cls(Subspace(rows, rows, none), zeros, zeros, unknown, zeros, zeros, none, *cold)
 
-    @classmethod
-    def start(cls, rotations: Rotations, fock: Matrices) -> "StabilityAnalysis":
-        gaps, b = _preconditioner(rotations, fock), right_hand_side(rotations, fock)
-        fresh = cls.empty(gaps.size, gaps[0])
-        eigenvalue = jnp.where(jnp.all(b == 0), jnp.inf, fresh.eigenvalue)  # if nothing can turn
-        pending = fresh.subspace.orthonormalise(b / gaps)
-        return tree.replace(fresh, pending=pending, unsolved=b, eigenvalue=eigenvalue)
-
     def with_trials(self, trials: Angles | int) -> "StabilityAnalysis":
         return tree.replace(self, trials=jnp.zeros_like(self.trials) + trials)
 
@@ -131,16 +125,22 @@ class StabilityAnalysis(eqx.Module):
         return self.with_trials(jnp.where(self.builds == 0, turned, 0))
 
     def begin(self, rotations: Rotations, fock: Matrices, loewdin: Array) -> "StabilityAnalysis":
-        """`start`, but from the trial vectors if there are any."""
-        fresh, x = self.start(rotations, fock), self.trials[0]
-        warm = tree.replace(
+        """A new analysis. Its first vector is a warm start's x, or else b over the gaps."""
+        frame, gaps, x = rotations.frame, _preconditioner(rotations, fock), self.trials[0]
+        is_warm = (self.builds == 0) & jnp.any(x != 0)
+        cold = _noise(fock, frame.size, frame.rank)
+        noise = jnp.where(is_warm, _noise_on_sites(frame, fock, loewdin), cold)
+        b, fresh = _as_angles(rotations, noise, gaps), self.empty(gaps.size, self.eigenvalue)
+        first = jnp.where(is_warm, x, b / gaps)
+        size = tree.norm(first)
+        return tree.replace(
             fresh,
-            pending=fresh.subspace.orthonormalise(x),
-            unsolved=right_hand_side(rotations, fock, loewdin),
-            trials=self.trials.at[0].set(0),
-            has_neighbours=jnp.any(self.trials[2:] != 0),
+            pending=divide(first, size),
+            unsolved=b,
+            eigenvalue=jnp.where(size == 0, jnp.inf, fresh.eigenvalue),  # if nothing can turn
+            trials=jnp.where(is_warm & (np.arange(1 + _MODES) > 0)[:, None], self.trials, 0),
+            has_neighbours=is_warm & jnp.any(self.trials[2:] != 0),
         )
-        return tree.where((self.builds == 0) & jnp.any(x != 0), warm, fresh)
 
     @property
     def negative(self) -> Flag:
@@ -217,23 +217,27 @@ def _preconditioner(rotations: Rotations, fock: Matrices) -> Angles:
     return gaps - jnp.min(gaps) / 2
 
 
-def right_hand_side(rotations: Rotations, fock: Matrices, loewdin: Array | None = None) -> Angles:
-    """b. It has no symmetry, or the instabilities that break one would be missed.
+def right_hand_side(rotations: Rotations, fock: Matrices, loewdin: Array) -> Angles:
+    """b after a warm start."""
+    noise = _noise_on_sites(rotations.frame, fock, loewdin)
+    return _as_angles(rotations, noise, _preconditioner(rotations, fock))
 
-    Drawn on Löwdin's functions it changes smoothly with the problem, as the frame's basis need not.
-    """
-    frame, gaps = rotations.frame, _preconditioner(rotations, fock)
-    if loewdin is None:
-        matrices = _noise(fock, frame.size, frame.rank)
-    else:
-        matrices = sandwich(loewdin, _noise(fock, len(loewdin), frame.functions))
-    normal = rotations.pull_back(matrices + matrices.mT) / (2 * jnp.sqrt(rotations.metric))
+
+def _as_angles(rotations: Rotations, noise: Matrices, gaps: Angles) -> Angles:
+    """b. It has no symmetry, or the instabilities that break one would be missed."""
+    normal = rotations.pull_back(noise + noise.mT) / (2 * jnp.sqrt(rotations.metric))
     # Scaled by the gaps, b is noise whose variance falls slowly from 1 at the smallest gap.
     return normal * jnp.sqrt(gaps * jnp.sqrt(jnp.min(gaps) / gaps))
+
+
+def _noise_on_sites(frame: Frame, like: Matrices, loewdin: Array) -> Matrices:
+    """On Löwdin's functions it changes smoothly with the problem, as the frame's basis need not."""
+    return sandwich(loewdin, _noise(like, len(loewdin), frame.functions))
 
 
 def _noise(like: Matrices, size: int, unpadded: int | Count) -> Matrices:
     """A fixed matrix of unit normal numbers for each spin, which padding does not change."""
     spins, rows, columns = np.indices((len(like), size, size), sparse=True)
-    stream = jnp.asarray(np.random.default_rng(0).normal(size=len(like) * size**2), like.dtype)
-    return stream[(spins * unpadded + rows) * unpadded + columns]
+    stream = np.random.default_rng(0).normal(size=len(like) * size**2).astype(like.dtype)
+    xp: Any = np if isinstance(unpadded, int) else jnp
+    return jnp.asarray(xp.asarray(stream)[(spins * unpadded + rows) * unpadded + columns])

@@ -12,7 +12,8 @@ from ...core.derivatives import known_value
 from ...core.scalars import Scalar
 from ..energies import Matrices
 from .degeneracy import splitting_shifts
-from .frame import Frame, Orbitals, sandwich
+from .frame import Frame, Orbitals
+from .products import product, sandwich
 
 HIGHEST_ORDER = 3  # of the derivatives that are right
 
@@ -66,5 +67,5 @@ def keep_canonical(
         coupling = sandwich(orbitals, operator)
         k = (coupling + coupling.mT) / 2 * inverse
         k -= jax.lax.stop_gradient(k)
-        orbitals = matmul(orbitals, one + k + matmul(k, k / 2 + matmul(k, k) / 6))
+        orbitals = product(orbitals, one + k + product(k, k / 2 + product(k, k) / 6))
     return orbitals

@@ -11,11 +11,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from ...core.algebra import epsilon, matmul
 from ...core.scalars import Scalar
-from .derivative_order import derivative_order
 
 Levels = Float[Array, "*sets levels"]
 
@@ -46,8 +47,9 @@ def in_fixed_gauge(vectors: Array, matrices: Array, shells: Any, irreps: Any) ->
     Reverse mode computes each step twice, in code that may round differently, and the derivative
     of one choice of vectors must not meet another. Only vectors of one shell and one irrep mix.
     """
-    given = jax.lax.stop_gradient((vectors, matrices, shells, irreps))
-    return jax.lax.cond(derivative_order(matrices) > 0, _fix_gauge, lambda same, *_: same, *given)
+    return _gauge.bind(
+        jax.lax.stop_gradient(vectors), matrices, *map(jnp.asarray, (shells, irreps))
+    )
 
 
 @jax.jit
@@ -63,3 +65,24 @@ def _fix_gauge(vectors: Array, matrices: Array, shells: Array, irreps: Array) ->
     turn, triangle = jnp.linalg.qr(matmul(vectors.mT, fixed) * together)
     signs = jnp.where(jnp.diagonal(triangle, axis1=1, axis2=2) < 0, -1, 1)
     return matmul(vectors, turn * together * signs[:, None])
+
+
+def _gauge_jvp(primals: Any, _: Any) -> tuple[Array, Any]:
+    fix = _fix_gauge
+    for _ in primals[0].shape[:-3]:
+        fix = jax.vmap(fix)
+    vectors = fix(*jax.lax.stop_gradient(primals))
+    return vectors, ad.Zero(jax.typeof(vectors))
+
+
+def _gauge_of_members(arrays: Any, axes: Any) -> tuple[Array, int]:
+    return _gauge.bind(*jax.vmap(lambda *members: members, tuple(axes))(*arrays)), 0
+
+
+# It returns its first operand, so that a plain solve neither traces nor compiles `_fix_gauge`.
+_gauge = Primitive("in_fixed_gauge")
+_gauge.def_impl(lambda vectors, *_: vectors)
+_gauge.def_abstract_eval(lambda vectors, *_: vectors)
+mlir.register_lowering(_gauge, lambda _, vectors, *rest: [vectors])
+ad.primitive_jvps[_gauge] = _gauge_jvp
+batching.primitive_batchers[_gauge] = _gauge_of_members

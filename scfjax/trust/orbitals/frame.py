@@ -20,13 +20,9 @@ from ...core.scalars import Count, Flag, Real, Scalar
 from ..energies import Matrices
 from .degeneracy import in_fixed_gauge
 from .irreps import Irreps, block_eigenvectors
+from .products import expand, product, sandwich, sum_of_dyads
 
 Orbitals = Float[Array, "sets orbitals orbitals"]
-
-
-def sandwich(outer: Array, matrices: Array) -> Array:
-    """outerᵀ matrices outer."""
-    return matmul(outer.mT, matmul(matrices, outer))
 
 
 def orthonormal_basis(span: Array, metric: Array) -> Array:
@@ -156,22 +152,22 @@ class Frame(eqx.Module):
 
     def ao_density(self, density: Matrices) -> Matrices:
         """A density matrix in the problem's own basis, that of the atomic orbitals."""
-        return sandwich(self.basis.T, density)
+        return expand(self.basis, density)
 
     def density(self, orbitals: Orbitals) -> Matrices:
-        return matmul(orbitals * self.filling[:, None], orbitals.mT)
+        return sum_of_dyads(orbitals * self.filling[:, None].astype(orbitals.dtype), orbitals)
 
     def broken_pairs(self, density: Matrices) -> Scalar:
         """How many minority electrons lack a partner. It is ⟨S²⟩ - S(S + 1)."""
         return self.counts.min().astype(density.dtype) - dot(density[0], density[-1])
 
     def commutator(self, density: Matrices, fock: Matrices) -> Array:
-        half = self.by_set(self.occupancy * matmul(fock, density))
+        half = self.by_set(self.occupancy * product(fock, density))
         return half - half.mT
 
     def residual_norm(self, density: Matrices, fock: Matrices) -> Scalar:
         """‖FDS - SDF‖ in the problem's own basis, with D counting both spins of a closed shell."""
-        return norm(sandwich(self.dual.T, self.commutator(density, fock)))
+        return norm(expand(self.dual, self.commutator(density, fock)))
 
     def slope(self, fock: Matrices, change: Matrices) -> Scalar:
         """Tr[∇E change]."""
@@ -184,8 +180,8 @@ class Frame(eqx.Module):
         directly they would be noise, which the core levels of F magnify.
         """
         change, p = density - old.density, old.density
-        q, square = jnp.eye(self.size, dtype=p.dtype) - p, matmul(change, change)
-        across = matmul(q, matmul(change, p))
+        q, square = jnp.eye(self.size, dtype=p.dtype) - p, product(change, change)
+        across = product(q, product(change, p))
         return across + across.mT + sandwich(q, square) - sandwich(p, square)
 
     def reduction(self, old: Point, new: Point) -> Scalar:
@@ -242,7 +238,7 @@ class Frame(eqx.Module):
 
     def levels(self, orbitals: Orbitals, fock: Matrices) -> Float[Array, "sets orbitals"]:
         """The diagonal of F; for shared orbitals, of the mean of the spins."""
-        return jnp.sum(orbitals * matmul(self.mean_by_set(fock), orbitals), axis=1)
+        return jnp.sum(orbitals * product(self.mean_by_set(fock), orbitals), axis=1)
 
     def canonical(self, orbitals: Orbitals, fock: Matrices) -> Orbitals:
         """Rotate among equally occupied orbitals to diagonalise F there. D does not change."""

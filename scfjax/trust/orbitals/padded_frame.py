@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float
 from ...core.algebra import matmul, tree
 from ...core.scalars import Count, Real, Scalar
 from ..energies import Matrices
-from .frame import Frame, Orbitals, orthonormal_basis, sandwich
+from .frame import Frame, Orbitals, orthonormal_basis
+from .products import sandwich
 
 
 class Sizes(eqx.Module):

@@ -4,13 +4,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from ...core.algebra import matmul, sqrt, tree
-from ...core.derivatives import known_value
+from ...core.derivatives import known_value, with_derivative
 from ...core.scalars import Real, Scalar
 from ..energies import Matrices
-from .frame import Frame, Orbitals, sandwich
+from .frame import Frame, Orbitals
+from .products import expand, overlaps, product, sandwich, sum_of_dyads
 
 Angles = Float[Array, "*batch angles"]
 LEAST_GAP = 0.1  # Hartree
@@ -26,18 +28,41 @@ class Rotations:
     def __init__(self, frame: Frame, orbitals: Orbitals) -> None:
         self.frame, self.orbitals = frame, orbitals
         filling, places = frame.filling, np.arange(frame.size)
-        self._steps = filling[:, None, :] - filling[:, :, None]  # n_q - n_p
+        self._steps = (filling[:, None, :] - filling[:, :, None]).astype(
+            orbitals.dtype
+        )  # n_q - n_p
         least, most = frame.bounds[..., None, None]
         may_differ = frame.by_set((places[:, None] >= least) & (places < most))
         self._index = np.nonzero(np.tril(may_differ, -1))
         self.count = self._index[0].size
-        squares = self._pick(self._steps**2)
+        # As a rule the angles of each set are one block, which needs no gather and no scatter.
+        are_blocks = not frame.shared and np.array_equal(least, most)
+        self._corners = least.ravel().tolist() if are_blocks else None
+        squares = frame.by_set(self._steps**2)[self._index]
         self.is_real = (squares > 0) & (self._index[1] < frame.rank)
         # |δD|² for a unit angle.
         self.metric = jnp.asarray(2 * (squares + (squares == 0)), orbitals.dtype)
 
-    def _pick(self, per_spin: Any) -> Angles:
-        return self.frame.by_set(per_spin)[..., *self._index]
+    def _pick(self, per_spin: Array, first_row: int = 0) -> Angles:
+        """The entry for each angle, of matrices that may lack the rows before `first_row`."""
+        matrices, (sets, rows, columns) = self.frame.by_set(per_spin), self._index
+        if self._corners is None:
+            return matrices[..., sets, rows - first_row, columns]
+        blocks = (matrices[..., s, n - first_row :, :n] for s, n in enumerate(self._corners))
+        return jnp.concatenate([lax.collapse(block, block.ndim - 2) for block in blocks], axis=-1)
+
+    def _place(self, angles: Angles) -> Orbitals:
+        """Matrices with these entries, and zeros elsewhere."""
+        batch, size = angles.shape[:-1], self.frame.size
+        if self._corners is None:
+            zeros = jnp.zeros(batch + self.orbitals.shape, angles.dtype)
+            return zeros.at[..., *self._index].set(angles, unique_indices=True)
+        parts = lax.split(angles, [(size - n) * n for n in self._corners], len(batch))
+        matrices, zero = [], np.zeros((), angles.dtype)
+        for n, part in zip(self._corners, parts, strict=True):
+            margins = [(0, 0, 0)] * (len(batch) + 1) + [(n, 0, 0), (0, size - n, 0)]
+            matrices.append(lax.pad(part.reshape(*batch, 1, size - n, n), zero, margins))
+        return jnp.concatenate(matrices, axis=-3)
 
     def _without_padding(self, angles: Angles, fill: float = 0.0) -> Angles:
         is_unpadded = isinstance(self.frame.rank, int)
@@ -45,21 +70,19 @@ class Rotations:
 
     def generator(self, angles: Angles) -> Orbitals:
         """K, in the basis of the orbitals."""
-        zeros = jnp.zeros(angles.shape[:-1] + self.orbitals.shape, angles.dtype)
-        lower = zeros.at[..., *self._index].set(self.zero_forbidden(angles), unique_indices=True)
+        lower = self._place(self.zero_forbidden(angles))
         return lower - lower.mT
 
     def density_change(self, angles: Angles) -> Matrices:
         """δD, to first order."""
-        return sandwich(self.orbitals.mT, self.generator(angles) * self._steps)
+        return expand(self.orbitals, self.generator(angles) * self._steps)
 
     def pull_back(self, matrices: Array) -> Angles:
         """The adjoint of `density_change`, for symmetric matrices. Of ∇E, it is the gradient."""
         low, high = self.frame.bounds.min(), self.frame.bounds.max()
-        sets, rows, columns = self._index
-        left, right = self.orbitals[..., low:].mT, self.orbitals[..., :high]
-        block = matmul(left, matmul(matrices, right)) * (2 * self._steps[:, low:, :high])
-        return self.zero_forbidden(self.frame.by_set(block)[..., sets, rows - low, columns])
+        left, right = self.orbitals[..., low:], self.orbitals[..., :high]
+        block = overlaps(left, product(matrices, right)) * (2 * self._steps[:, low:, :high])
+        return self.zero_forbidden(self._pick(block, low))
 
     def angles_of(self, change: Matrices) -> Angles:
         """Those whose `density_change` is nearest to `change`."""
@@ -88,13 +111,13 @@ class Rotations:
     def fixed_fock_hessian(self, fock: Matrices, angles: Angles) -> Angles:
         """The Hessian's product with `angles`, but for the response of F."""
         gradient, k = self.frame.occupancy * sandwich(self.orbitals, fock), self.generator(angles)
-        turned, moved = matmul(gradient, k), matmul(gradient, k * self._steps)
-        product = (turned + turned.mT) * self._steps + moved - moved.mT
-        return self._without_padding(self._pick(product))
+        turned, moved = product(gradient, k), product(gradient, k * self._steps)
+        image = (turned + turned.mT) * self._steps + moved - moved.mT
+        return self._without_padding(self._pick(image))
 
     def fixed_fock_diagonal(self, fock: Matrices) -> Angles:
         """Its diagonal: gaps. With canonical orbitals for each spin, that is all there is of it."""
-        levels = jnp.sum(self.orbitals * matmul(fock, self.orbitals), axis=1)
+        levels = jnp.sum(self.orbitals * product(fock, self.orbitals), axis=1)
         gaps = levels[:, :, None] - levels[:, None, :]
         diagonal = self._pick(2 * self.frame.occupancy * gaps * self._steps)
         return self._without_padding(diagonal, _NO_GAP)
@@ -103,20 +126,31 @@ class Rotations:
         """C exp(tK), and t: 1, or less so that no orbital turns by more than `largest`."""
         moving = self.generator(angles), largest
         k, largest = tree.stop_gradient(moving)
-        squares, axes = jnp.linalg.eigh(matmul(k.mT, k))
+        squares, axes = jnp.linalg.eigh(overlaps(k, k))
         turns = sqrt(squares)[:, None, :]
         t = largest / jnp.maximum(jnp.max(turns), largest)
         even, odd = jnp.cos(t * turns), t * jnp.sinc(t * turns / jnp.pi)
-        exponential = matmul(axes * even + matmul(k, axes * odd), axes.mT)
+        exponential = sum_of_dyads(axes * even + product(k, axes * odd), axes)
         exponential, t = known_value((exponential, t), _by_series, moving, axes, stationary=False)
-        turned = matmul(self.orbitals, exponential)
+        turned = product(self.orbitals, exponential)
         # One Newton-Schulz step keeps rounding from building up in the orthogonality.
-        return 1.5 * turned - 0.5 * matmul(turned, matmul(turned.mT, turned)), t
+        return 1.5 * turned - 0.5 * product(turned, overlaps(turned, turned)), t
 
     def cayley(self, angles: Angles) -> Orbitals:
         """The same rotation to second order, in a form that is smooth at zero."""
         half, one = self.generator(angles) / 2, jnp.eye(self.frame.size, dtype=angles.dtype)
         return matmul(self.orbitals, jnp.linalg.solve(one - half, one + half))
+
+    def cayley_at_zero(self, angles: Angles) -> Orbitals:
+        """`cayley` and all its derivatives, for angles whose value is zero. It solves nothing."""
+        origin = lax.stop_gradient(self.orbitals)
+        return with_derivative(origin, (self.generator(angles), origin), _change_of_cayley)
+
+
+def _change_of_cayley(turned: Orbitals, inputs: tuple[Orbitals, Orbitals], change: Any) -> Orbitals:
+    """U changes by A⁻¹ δK A⁻¹, with A = 1 - K/2. And A⁻¹ is the mean of 1 and U."""
+    mean = (inputs[1] + turned) / 2
+    return product(mean, product(change[0], overlaps(inputs[1], mean)))
 
 
 def _by_series(moving: tuple[Orbitals, Real], axes: Orbitals) -> tuple[Orbitals, Scalar]:

@@ -7,7 +7,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...core.algebra import divide, matmul, sqrt
 from ...core.derivatives import with_derivative
-from .frame import Frame, sandwich
+from .frame import Frame
+from .products import sandwich
 
 Square = Float[Array, "orbitals orbitals"]
 PerSite = Float[Array, " sites"]

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Int
 from ...core.algebra import matmul
 from ...core.scalars import Count, Real
 from ..energies import Matrices
-from .frame import Frame, Point, sandwich
+from .frame import Frame, Point
+from .products import sandwich
 from .sites import PerSite, Sites, alternating_signs
 
 WEAK_FIELD, STRONG_FIELD = 0.05, 0.3  # Hartree

@@ -109,7 +109,7 @@ def _beyond_symmetry(problem: Problem, chart: _Chart) -> _Chart:
 def _rotate(x: Angles, params: _Params) -> tuple[Frame, Orbitals, Matrices]:
     problem, chart, _ = params
     frame = problem.frame()
-    orbitals = Rotations(frame, chart.orbitals).cayley(chart.scales * x)
+    orbitals = Rotations(frame, chart.orbitals).cayley_at_zero(chart.scales * x)
     return frame, orbitals, frame.density(orbitals)
 
 

@@ -5,7 +5,7 @@ from jaxtyping import Array
 
 from ...core.algebra import matmul
 from ..energies import Matrices
-from ..orbitals import Frame, Orbitals, keep_canonical, sandwich
+from ..orbitals import Frame, Orbitals, expand, keep_canonical
 from ..orbitals.degeneracy import Levels, shift_levels
 
 Outputs = dict[str, Array]
@@ -14,7 +14,7 @@ Outputs = dict[str, Array]
 def describe(frame: Frame, orbitals: Orbitals, density: Matrices, fock: Matrices) -> Outputs:
     return {
         "density": frame.ao_density(density),
-        "fock": sandwich(frame.dual.T, fock),
+        "fock": expand(frame.dual, fock),
         "orbitals": matmul(frame.basis, orbitals),
         "orbital_energies": frame.levels(orbitals, fock),
         "gap": frame.gap(orbitals, fock),
@@ -30,7 +30,7 @@ def describe_smoothly(
     """
     split = shift_levels(fock, orbitals, shifts)
     outputs = describe(frame, keep_canonical(frame, orbitals, split), density, split)
-    return outputs | {"fock": sandwich(frame.dual.T, fock), "gap": frame.gap(orbitals, split)}
+    return outputs | {"fock": expand(frame.dual, fock), "gap": frame.gap(orbitals, split)}
 
 
 def drop_spin_axes(frame: Frame, outputs: Outputs) -> Outputs:
