@@ -15,12 +15,14 @@ def matmul(a: Any, b: Any) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+@jax.jit
 def divide(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
     """`top / bottom`, with `otherwise` and a finite derivative where `bottom` is zero."""
     nonzero = bottom != 0
     return jnp.where(nonzero, top / jnp.where(nonzero, bottom, 1), otherwise)
 
 
+@jax.jit
 def sqrt(x: Any) -> Array:
     """The square root of max(x, 0), with a zero derivative at zero. NaN stays NaN."""
     empty = x <= 0
