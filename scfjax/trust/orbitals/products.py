@@ -1,6 +1,7 @@
-"""Products of stacks of matrices, of which one may be transposed.
+"""Products of stacks of matrices.
 
-Told of the transposition, XLA makes no kernel for it. With `matmul` and a single spin it does.
+`matmul` drops and restores the axis of a single spin. That triples the operations to trace, and XLA
+then makes a kernel for each transposed factor.
 """
 
 from jax import lax
@@ -9,24 +10,19 @@ from jaxtyping import Array
 from ...core.algebra import matmul
 
 
-def overlaps(a: Array, b: Array) -> Array:
-    """aᵀ b: the inner products of their columns."""
-    return _contract(a, b, -2, -2)
+def product(a: Array, b: Array) -> Array:
+    """a b."""
+    return _contract(a, b, -2) if a.shape[:-2] == b.shape[:-2] else matmul(a, b)
 
 
 def sum_of_dyads(a: Array, b: Array) -> Array:
     """a bᵀ: the sum of the outer products of their columns."""
-    return _contract(a, b, -1, -1)
-
-
-def product(a: Array, b: Array) -> Array:
-    """a b."""
-    return _contract(a, b, -1, -2)
+    return _contract(a, b, -1) if a.shape[:-2] == b.shape[:-2] else matmul(a, b.mT)
 
 
 def sandwich(outer: Array, matrices: Array) -> Array:
     """outerᵀ matrices outer."""
-    return overlaps(outer, product(matrices, outer))
+    return product(outer.mT, product(matrices, outer))
 
 
 def expand(outer: Array, matrices: Array) -> Array:
@@ -34,8 +30,7 @@ def expand(outer: Array, matrices: Array) -> Array:
     return product(outer, sum_of_dyads(matrices, outer))
 
 
-def _contract(a: Array, b: Array, left: int, right: int) -> Array:
-    if a.shape[:-2] != b.shape[:-2]:
-        return matmul(a if left == -1 else a.mT, b if right == -2 else b.mT)
-    stack, summed = tuple(range(a.ndim - 2)), ((a.ndim + left,), (b.ndim + right,))
+def _contract(a: Array, b: Array, axis: int) -> Array:
+    """The last axis of `a` with this one of `b`."""
+    stack, summed = tuple(range(a.ndim - 2)), ((a.ndim - 1,), (b.ndim + axis,))
     return lax.dot_general(a, b, (summed, (stack, stack)), precision="highest")

@@ -12,7 +12,7 @@ from ...core.derivatives import known_value, with_derivative
 from ...core.scalars import Real, Scalar
 from ..energies import Matrices
 from .frame import Frame, Orbitals
-from .products import expand, overlaps, product, sandwich, sum_of_dyads
+from .products import expand, product, sandwich, sum_of_dyads
 
 Angles = Float[Array, "*batch angles"]
 LEAST_GAP = 0.1  # Hartree
@@ -81,7 +81,7 @@ class Rotations:
         """The adjoint of `density_change`, for symmetric matrices. Of ∇E, it is the gradient."""
         low, high = self.frame.bounds.min(), self.frame.bounds.max()
         left, right = self.orbitals[..., low:], self.orbitals[..., :high]
-        block = overlaps(left, product(matrices, right)) * (2 * self._steps[:, low:, :high])
+        block = product(left.mT, product(matrices, right)) * (2 * self._steps[:, low:, :high])
         return self.zero_forbidden(self._pick(block, low))
 
     def angles_of(self, change: Matrices) -> Angles:
@@ -126,7 +126,7 @@ class Rotations:
         """C exp(tK), and t: 1, or less so that no orbital turns by more than `largest`."""
         moving = self.generator(angles), largest
         k, largest = tree.stop_gradient(moving)
-        squares, axes = jnp.linalg.eigh(overlaps(k, k))
+        squares, axes = jnp.linalg.eigh(product(k.mT, k))
         turns = sqrt(squares)[:, None, :]
         t = largest / jnp.maximum(jnp.max(turns), largest)
         even, odd = jnp.cos(t * turns), t * jnp.sinc(t * turns / jnp.pi)
@@ -134,7 +134,7 @@ class Rotations:
         exponential, t = known_value((exponential, t), _by_series, moving, axes, stationary=False)
         turned = product(self.orbitals, exponential)
         # One Newton-Schulz step keeps rounding from building up in the orthogonality.
-        return 1.5 * turned - 0.5 * product(turned, overlaps(turned, turned)), t
+        return 1.5 * turned - 0.5 * product(turned, product(turned.mT, turned)), t
 
     def cayley(self, angles: Angles) -> Orbitals:
         """The same rotation to second order, in a form that is smooth at zero."""
@@ -150,7 +150,7 @@ class Rotations:
 def _change_of_cayley(turned: Orbitals, inputs: tuple[Orbitals, Orbitals], change: Any) -> Orbitals:
     """U changes by A⁻¹ δK A⁻¹, with A = 1 - K/2. And A⁻¹ is the mean of 1 and U."""
     mean = (inputs[1] + turned) / 2
-    return product(mean, product(change[0], overlaps(inputs[1], mean)))
+    return product(mean, product(change[0], product(inputs[1].mT, mean)))
 
 
 def _by_series(moving: tuple[Orbitals, Real], axes: Orbitals) -> tuple[Orbitals, Scalar]:

@@ -1,11 +1,14 @@
 """The implicit derivatives of a minimum.
 
-The unknown x is the rotation away from the solution, scaled so that the Hessian is near 1.
+The unknown x is the rotation away from the solution, scaled so that the Hessian is near 1. Each
+order of derivative calls `_energy` and `_solve_response` again, so `jit` keeps their traces.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -42,6 +45,7 @@ class _Chart(NamedTuple):
     scales: Angles
     residual_norm: Scalar
     shifts: Levels  # that split degenerate levels
+    levels: Levels  # with those
     kept: Array | float = 1.0  # a mask for the elements of F
     refused: Angles | None = None  # a mask for the angles along which there is no derivative
 
@@ -61,8 +65,9 @@ def attach_derivatives(
     energy, outputs = found
     gaps = jnp.maximum(Rotations(frame, orbitals).fixed_fock_diagonal(point.fock), 0.4)
     shifts = splitting_within_shells(frame, orbitals, point.fock, derivative_order(problem))
-    outputs = outputs | {"orbital_energies": outputs["orbital_energies"] + shifts}
-    known = energy, outputs, _Chart(orbitals, gaps**-0.5, point.residual_norm, shifts)
+    levels = outputs["orbital_energies"] + shifts
+    outputs = outputs | {"orbital_energies": levels}
+    known = energy, outputs, _Chart(orbitals, gaps**-0.5, point.residual_norm, shifts, levels)
     energy, outputs = if_solved((energy, outputs), _differentiable, problem, known, solver)
     canonical = {name: outputs[name] for name in ("orbitals", "orbital_energies")}
     refusal = f"Canonical orbitals and their energies have only {HIGHEST_ORDER} derivatives."
@@ -113,6 +118,7 @@ def _rotate(x: Angles, params: _Params) -> tuple[Frame, Orbitals, Matrices]:
     return frame, orbitals, frame.density(orbitals)
 
 
+@eqx.filter_jit
 def _energy(x: Angles, params: _Params) -> Scalar:
     """An angle that is only padding gets a curvature of 1, which keeps the Hessian regular."""
     frame, orbitals, density = _rotate(x, params)
@@ -125,14 +131,38 @@ def _outputs(x: Angles, params: _Params) -> Outputs:
     fock = params[1].kept * frame.orthonormal_fock(
         params[0].energy.evaluate(frame.ao_density(density))[1]
     )
-    return describe_smoothly(frame, orbitals, density, fock, params[1].shifts)
+    return describe_smoothly(frame, orbitals, density, fock, params[1].shifts, params[1].levels)
+
+
+def _hessian(problem: Problem, chart: _Chart) -> Callable[[Angles], Angles]:
+    """That of `_energy`, from the response of F. Its program is half that of reverse mode."""
+    frame = problem.frame()
+    rotations, density = Rotations(frame, chart.orbitals), frame.density(chart.orbitals)
+
+    def fock_at(density: Matrices) -> Matrices:
+        return sandwich(frame.basis, problem.energy.evaluate(frame.ao_density(density))[1])
+
+    fock, respond = jax.linearize(fock_at, density)
+
+    def times(x: Angles) -> Angles:
+        angles = chart.scales * x
+        response = rotations.gradient(respond(rotations.density_change(angles)))
+        image = chart.scales * (rotations.fixed_fock_hessian(fock, angles) + response)
+        return jnp.where(rotations.is_real, image, x)
+
+    return times
 
 
 def _hessian_inverse(x: Angles, params: _Params) -> Inverse[Angles]:
+    return lambda _, rhs: _solve_response(rhs, *params)
+
+
+@eqx.filter_jit
+def _solve_response(rhs: Angles, problem: Problem, chart: _Chart, solver: LinearSolver) -> Angles:
     """Not by conjugate gradients: a solver without a stability check may end at a saddle."""
-    _, chart, solver = params
+    hessian = _hessian(problem, chart)
     # A minimum that breaks a continuous symmetry has a mode that is flat, but for the residual.
-    flat = jnp.minimum(30 * chart.residual_norm, 1e-4) + epsilon(x) ** (2 / 3)
+    flat = jnp.minimum(30 * chart.residual_norm, 1e-4) + epsilon(rhs) ** (2 / 3)
 
     def solve(matvec: Any, rhs: Angles) -> Angles:
         known = Conditioning(flat, flat * jnp.maximum(10 * tree.norm(rhs), 1))
@@ -140,13 +170,11 @@ def _hessian_inverse(x: Angles, params: _Params) -> Inverse[Angles]:
             solver.solve_general(matvec, lambda vector: vector, rhs, known)
         )
 
-    def solve_within_symmetry(matvec: Any, rhs: Angles) -> Angles:
-        assert chart.refused is not None
-        free = ~chart.refused
-        answer = solve(lambda vector: free * matvec(free * vector), free * rhs)
-        breaks = solver.wanted & (tree.norm(chart.refused * rhs) > 1e-3 * tree.norm(rhs) + flat)
-        if solver.throw:
-            return eqx.error_if(answer, breaks, _HELD_BY_SYMMETRY)
-        return jnp.where(breaks, jnp.nan, answer)
-
-    return solve if chart.refused is None else solve_within_symmetry
+    if chart.refused is None:
+        return solve(hessian, rhs)
+    free = ~chart.refused
+    answer = solve(lambda vector: free * hessian(free * vector), free * rhs)
+    breaks = solver.wanted & (tree.norm(chart.refused * rhs) > 1e-3 * tree.norm(rhs) + flat)
+    if solver.throw:
+        return eqx.error_if(answer, breaks, _HELD_BY_SYMMETRY)
+    return jnp.where(breaks, jnp.nan, answer)

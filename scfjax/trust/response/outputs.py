@@ -12,25 +12,38 @@ Outputs = dict[str, Array]
 
 
 def describe(frame: Frame, orbitals: Orbitals, density: Matrices, fock: Matrices) -> Outputs:
-    return {
-        "density": frame.ao_density(density),
-        "fock": expand(frame.dual, fock),
-        "orbitals": matmul(frame.basis, orbitals),
+    return _in_own_basis(frame, orbitals, density, fock) | {
         "orbital_energies": frame.levels(orbitals, fock),
         "gap": frame.gap(orbitals, fock),
     }
 
 
+def _in_own_basis(frame: Frame, orbitals: Orbitals, density: Matrices, fock: Matrices) -> Outputs:
+    return {
+        "density": frame.ao_density(density),
+        "fock": expand(frame.dual, fock),
+        "orbitals": matmul(frame.basis, orbitals),
+    }
+
+
 def describe_smoothly(
-    frame: Frame, orbitals: Orbitals, density: Matrices, fock: Matrices, shifts: Levels
+    frame: Frame,
+    orbitals: Orbitals,
+    density: Matrices,
+    fock: Matrices,
+    shifts: Levels,
+    levels: Levels,
 ) -> Outputs:
     """For orbitals that are canonical here, but whose derivative does not keep them so.
 
-    `shifts` split the degenerate levels.
+    `shifts` split the degenerate levels, and `levels` include them.
     """
     split = shift_levels(fock, orbitals, shifts)
-    outputs = describe(frame, keep_canonical(frame, orbitals, split), density, split)
-    return outputs | {"fock": expand(frame.dual, fock), "gap": frame.gap(orbitals, split)}
+    canonical = keep_canonical(frame, orbitals, fock, levels)
+    return _in_own_basis(frame, canonical, density, fock) | {
+        "orbital_energies": frame.levels(canonical, split),
+        "gap": frame.gap(orbitals, split),
+    }
 
 
 def drop_spin_axes(frame: Frame, outputs: Outputs) -> Outputs:

@@ -20,7 +20,8 @@ def describe_unrolled(frame: Frame, canonical: Orbitals, point: Point) -> Output
     within_shells = tree.stop_gradient(matmul(point.orbitals.mT, canonical))
     shifts = splitting_within_shells(frame, canonical, point.fock, derivative_order(point.fock))
     orbitals = matmul(point.orbitals, within_shells)
-    return describe_smoothly(frame, orbitals, point.density, point.fock, shifts)
+    levels = frame.levels(canonical, point.fock) + shifts
+    return describe_smoothly(frame, orbitals, point.density, point.fock, shifts, levels)
 
 
 def refuse_higher_derivatives(solution: T, adjoint: AbstractAdjoint) -> T:
