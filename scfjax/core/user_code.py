@@ -5,6 +5,7 @@ traced. So each solve traces the function anew, and another outcome makes anothe
 that the user has compiled with `jax.jit`, and a custom derivative rule, keep their first values.
 """
 
+import operator
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -44,7 +45,8 @@ def read_afresh(function: Any, *args: Any) -> Any:
     """`function`, marked with what it computes now. None and scfjax's own pass through."""
     if not any(map(_is_users, jax.tree.leaves(function, is_leaf=_is_users))):
         return function
-    return _Marked(function, program_key(function, *args))
+    # Its own arrays are arguments of the compiled solve, so their values are no part of the key.
+    return _Marked(function, program_key(operator.call, function, *args))
 
 
 def _is_users(node: Any) -> bool:

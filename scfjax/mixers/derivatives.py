@@ -8,9 +8,11 @@ from jaxtyping import PyTree
 
 from ..core.algebra import tree
 from ..core.derivatives import (
+    Diagnosis,
     Equation,
     LinearSolver,
     as_real_vector,
+    diagnose,
     if_solved,
     known_value,
     returned_root,
@@ -22,16 +24,33 @@ from .iteration import Iteration, State
 from .solve import Solution
 
 
-def with_derivatives(solution: Solution, iteration: Iteration, options: Options) -> Solution:
+def with_derivatives(
+    solution: Solution, iteration: Iteration, options: Options, diagnosis: Diagnosis | None = None
+) -> Solution:
     """The solution and its auxiliary output, as functions of the map, the start and the mixer."""
+    max_steps = options.max_steps
 
     def function(iteration: Iteration, found: Any, solver: LinearSolver) -> tuple[PyTree, Any]:
-        y, aux = found
-        return differentiable(iteration, y, aux, solver, options.max_steps, isolated=False)
+        y, aux, known = found
+        return differentiable(iteration, y, aux, solver, max_steps, isolated=False, diagnosis=known)
 
-    found = solution.value, solution.aux
-    y, aux = if_solved(found, function, iteration, found, options.linear_solver(solution))
+    found, solver = (solution.value, solution.aux), options.linear_solver(solution)
+    y, aux = if_solved(found, function, iteration, (*found, diagnosis), solver)
     return Solution.of(solution, value=y, aux=aux)
+
+
+def diagnose_solution(solution: Solution, iteration: Iteration, options: Options) -> Diagnosis:
+    """What `with_derivatives` would find out about the Jacobian."""
+    (y, unflatten), params = as_real_vector(solution.value), (iteration, solution.aux)
+    equation = _equation(unflatten, options.max_steps, iteration.of_map, isolated=False)
+    solver = _with_history_of(iteration, options.linear_solver(solution))
+    return diagnose(equation.with_transposable_preconditioner(y, params), y, params, solver)
+
+
+def _with_history_of(iteration: Iteration, solver: LinearSolver) -> LinearSolver:
+    """A problem that needs a long history in the mixer needs one in the linear solve too."""
+    history = getattr(iteration.mixer, "history", 0)
+    return tree.replace(solver, history=max(solver.history, history if type(history) is int else 0))
 
 
 def differentiable(
@@ -42,15 +61,14 @@ def differentiable(
     max_steps: int,
     *,
     isolated: bool,
+    diagnosis: Diagnosis | None = None,
 ) -> tuple[PyTree, Any]:
     """`y` and `aux` with their rules. An `isolated` root needs no search for a null space."""
-    # A problem that needs a long history in the mixer needs one in the linear solve too.
-    history = getattr(iteration.mixer, "history", 0)
-    if isinstance(history, int):
-        solver = tree.replace(solver, history=max(solver.history, history))
-    flat, unflatten = as_real_vector(y)
+    (flat, unflatten), solver = as_real_vector(y), _with_history_of(iteration, solver)
     equation = _equation(unflatten, max_steps, iteration.of_map, isolated)
-    y = unflatten(returned_root(equation, flat, (iteration, aux), solver))
+    y = unflatten(returned_root(equation, flat, (iteration, aux), solver, diagnosis))
+    if not jax.tree.leaves(aux):
+        return y, aux
     params = iteration.evaluate, aux
     return y, known_value(aux, lambda y, p: p[0](y, p[1])[1], y, params, stationary=False)
 

@@ -1,7 +1,7 @@
 """Solve y = fn(y), or residual(y) = 0, with any mixer."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Unpack
+from typing import Any, TypeVar, Unpack
 
 import equinox as eqx
 import jax
@@ -10,14 +10,19 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..core.algebra import Closure, tree
-from ..core.checks import require_instance
+from ..core.checks import num_bytes, require_instance
+from ..core.derivatives import Diagnosis
 from ..core.devices import require_automatic_sharding
 from ..core.loop import (
     AbstractSolve,
     Loop,
     Options,
     SolveOptions,
+    full_precision,
     is_staged,
+    is_transformed,
+    refuse_path,
+    solver_jit,
     with_solve_options,
 )
 from ..core.outcome import finish
@@ -25,12 +30,15 @@ from ..core.scalars import Flag, is_traced
 from ..core.user_code import read_afresh
 from .auto import Auto
 from .base import AbstractMixer, AbstractPreconditioner, as_inexact, cast_like
-from .derivatives import with_derivatives
+from .derivatives import diagnose_solution, with_derivatives
 from .iteration import Iteration
 from .solve import Solution, mixing_loop, solve_on_host
 from .space import add
 
+T = TypeVar("T")
+
 _DEFAULT = Auto()
+_SMALL = 2**18  # bytes of y
 
 
 @with_solve_options(max_steps=500)
@@ -165,27 +173,84 @@ class _FixedPoint(AbstractSolve[Solution]):
     y0: PyTree
     fallback: PyTree
     args: Any
-    compiles_quickly: ClassVar[bool] = False  # The user's map may need all of the optimiser.
 
-    def loop(self, prepared: None, options: Options) -> Loop:
+    @property
+    def compiles_quickly(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """A loop over a large y, such as a stencil, gains from all of the optimiser."""
+        return num_bytes(self.y0) <= _SMALL
+
+    def iteration(self, options: Options) -> Iteration:
         residual, mixer, y0, args = self.residual, self.mixer, self.y0, self.args
         # This makes leaves of `args` and of whatever the function closes over, for the derivative.
         converted = Closure(lambda y: _evaluate(residual, y, args), y0)
         aux0 = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), converted.outline[1])
-        iteration = Iteration(
-            _Forgetful(converted),
-            mixer,
-            y0,
-            aux0,
-            options.tol,
-            residual.of_map,
-            fallback=self.fallback,
-        )
+        evaluate, of_map = _Forgetful(converted), residual.of_map
+        return Iteration(evaluate, mixer, y0, aux0, options.tol, of_map, fallback=self.fallback)
+
+    def loop(self, prepared: None, options: Options) -> Loop:
+        iteration = self.iteration(options)
 
         def complete(solution: Solution) -> Solution:
             return with_derivatives(solution, iteration, options) if options.implicit else solution
 
         return mixing_loop(iteration, options, complete)
+
+    def run(self, options: Options) -> Solution:
+        """Under a plain `grad` or `jvp` the values are known, so the solve is a direct call.
+
+        A look at its Jacobian then tells whether the derivative needs the code for a singular one.
+        """
+        if not options.implicit or not is_transformed() or is_staged():
+            return super().run(options)
+        plain = _values_of(tree.replace(options, derivative_throws=False))
+        if is_traced((_values_of(self), plain)):
+            return super().run(options)
+        with full_precision():
+            solve = self._with_leaves_for_tracers(plain)
+            if solve is None:
+                return super().run(options)
+            fixed = _values_of(solve)
+            with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+                solution = fixed.run(plain)
+                plain, options = (tree.replace(x, stored=None, warm=None) for x in (plain, options))
+                diagnosis = _diagnose[self.compiles_quickly](fixed, solution, plain).settled()
+            return _with_derivatives(solve, solution, options, diagnosis)
+
+    def _with_leaves_for_tracers(self, options: Options) -> "_FixedPoint | None":
+        """The same solve with no tracer in a closure. None if its mixer has one, or if `vmap`'s."""
+
+        def is_plain(solve: _FixedPoint) -> bool:
+            fixed = _values_of(solve)
+            return not is_traced((fixed, Closure(lambda: fixed.iteration(options)).constants))
+
+        if is_plain(self):
+            return self
+        function, args = self.residual.function, self.args
+        converted = _Forgetful(Closure(lambda y: function(y, args), self.y0))
+        solve = tree.replace(
+            self, residual=tree.replace(self.residual, function=converted), args=None
+        )
+        return solve if is_plain(solve) else None
+
+
+def _values_of(inputs: T) -> T:
+    """The same numbers, without the tracers of derivatives."""
+    return jax.tree.map(lambda x: jnp.asarray(tree.stop_gradient(x)) if is_traced(x) else x, inputs)
+
+
+def _diagnosis(solve: _FixedPoint, solution: Solution, options: Options) -> Diagnosis:
+    return diagnose_solution(solution, solve.iteration(options), options)
+
+
+_diagnose = {quickly: solver_jit(_diagnosis, quickly=quickly) for quickly in (False, True)}
+
+
+@eqx.filter_jit
+def _with_derivatives(
+    solve: _FixedPoint, solution: Solution, options: Options, diagnosis: Diagnosis
+) -> Solution:
+    solution = with_derivatives(solution, solve.iteration(options), options, diagnosis)
+    return refuse_path(solve, solution)
 
 
 @eqx.filter_jit  # so that all stages of a solve share one trace of the function
@@ -195,7 +260,7 @@ def _evaluate(residual: _Residual, y: PyTree, args: Any) -> tuple[PyTree, Any]:
 
 
 class _Forgetful(eqx.Module):
-    """An evaluation that has no use for the previous auxiliary output."""
+    """A function with no use for its second argument, such as the previous auxiliary output."""
 
     function: Callable[[PyTree], tuple[PyTree, Any]]
 

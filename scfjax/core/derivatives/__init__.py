@@ -9,6 +9,7 @@ through `refuse_derivative`, so that it never passes for a constant.
 from .adjoints import AbstractAdjoint, Implicit, Unrolled
 from .callbacks import call_host
 from .continuum import returned_root
+from .diagnosis import Diagnosis, diagnose
 from .failures import flat_where_nonfinite, if_solved, without_derivative
 from .host_function import Direction, HostFunction, host_derivative
 from .implicit import Inverse, known_value, stationary_point

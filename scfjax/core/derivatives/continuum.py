@@ -16,6 +16,7 @@ At an isolated root z = 0, and the identity stands in for P J. docs/methods/sing
 derivation.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -28,120 +29,175 @@ from jaxtyping import Array, Float
 from ..algebra import divide, epsilon, tree
 from ..control import only_if
 from ..krylov import Operator, Vector, conjugate_residual
-from ..scalars import Flag, Scalar
+from ..scalars import Count, Flag, Real, Scalar
 from .diagnosis import Diagnosis, diagnose, violates_conservation
+from .forward_only import forward_only
 from .jacobian import Equation, Jacobian, noise
-from .linear_maps import as_real_vector, can_trace, linear_call, partition_by_tangent, tangent_of
-from .linear_solver import PATH_DEPENDENT, PATH_LOST, SINGULAR, SOLVED, Answer, LinearSolver
+from .linear_maps import can_trace, partition_by_tangent, tangent_of
+from .linear_solver import (
+    PATH_DEPENDENT,
+    PATH_LOST,
+    SINGULAR,
+    SOLVED,
+    Answer,
+    Conditioning,
+    LinearSolver,
+)
 from .rules import with_derivative
 
 Pair: TypeAlias = Float[Array, "2 unknowns"]
 
 
-def returned_root(equation: Equation, root: Vector, params: Any, solver: LinearSolver) -> Vector:
-    """Give `root` its derivative with respect to `params`."""
-
-    def rule(root: Vector, inputs: Any, change: Any) -> Vector:
-        return _change(equation, root, inputs[0], change[0], inputs[1])
-
-    return with_derivative(root, (params, solver), rule)
-
-
-def _change(
-    equation: Equation, root: Vector, params: Any, change: Any, solver: LinearSolver
+def returned_root(
+    equation: Equation,
+    root: Vector,
+    params: Any,
+    solver: LinearSolver,
+    diagnosis: Diagnosis | None = None,
 ) -> Vector:
+    """Give `root` its derivative with respect to `params`. Call it only within a derivative.
+
+    What all orders share is found here, once. If the `diagnosis` is given and `settled` as regular,
+    nothing is traced for a singular root.
+    """
     y, fixed = tree.stop_gradient((root, params))
     equation = equation.with_transposable_preconditioner(y, fixed)
-    source_term = -tangent_of(lambda p: equation.residual(root, p), params, change)
+    if diagnosis is None and not equation.isolated:
+        diagnosis = diagnose(equation, y, fixed, solver)
+    if diagnosis is None or diagnosis.singular is False:
+        inputs = params, solver, diagnosis
+        return with_derivative(root, inputs, functools.partial(_isolated_change, equation))
+    inputs = params, _Law.at(equation, y, fixed, diagnosis, solver)
+    return with_derivative(root, inputs, functools.partial(_change, equation))
+
+
+def _source_term(equation: Equation, root: Vector, params: Any, change: Any) -> Vector:
+    return -tangent_of(lambda p: equation.residual(root, p), params, change)
+
+
+def _isolated_change(equation: Equation, root: Vector, inputs: Any, changes: Any) -> Vector:
+    params, solver, diagnosis = inputs
     jacobian = equation.jacobian_at(root, params)
-    if equation.isolated:
-        return _at_isolated_root(jacobian, source_term, solver)
-    diagnosis = diagnose(equation, y, fixed, solver)
-    conserved, by_law = _conserved_part(equation, jacobian, root, params, change, diagnosis, solver)
-    path_decides = diagnosis.singular & ~conserved
-    z = by_law + _unrolled_tangent(equation, fixed, change, path_decides)
-    system = _System(
-        jacobian,
-        diagnosis,
-        path_decides,
-        violates_conservation(equation, y, fixed, change, diagnosis),
-        solver,
-    )
-    return lax.custom_linear_solve(
-        system.times, jnp.stack([source_term, z]), system.solve, system.solve_transposed
-    )[0]
+    norm, gain = lax.stop_gradient(jacobian.sizes()) if diagnosis is None else diagnosis.sizes
 
-
-def _at_isolated_root(jacobian: Jacobian, source_term: Vector, solver: LinearSolver) -> Vector:
-    gain = lax.stop_gradient(jacobian.sizes().gain)
-
-    def inverse(side: Jacobian) -> Callable[[Any, Vector], Vector]:
-        precondition = side.shifted_preconditioner(gain)
-        return lambda _, rhs: solver.value_or_failure(
-            solver.solve_general(side.times, precondition, rhs)
+    def solve(side: Jacobian, scale: Real, _: Any, rhs: Vector) -> Vector:
+        known = (
+            Conditioning() if diagnosis is None else diagnosis.conditioning(scale * tree.norm(rhs))
+        )
+        found = solver.solve_general(side.times, side.shifted_preconditioner(gain), rhs, known)
+        return solver.value_or_failure(
+            found if diagnosis is None else _at_fold(diagnosis, rhs, found)
         )
 
     return lax.custom_linear_solve(
-        jacobian.times, source_term, inverse(jacobian), inverse(jacobian.T)
+        jacobian.times,
+        _source_term(equation, root, params, changes[0]),
+        functools.partial(solve, jacobian, 1.0),
+        functools.partial(solve, jacobian.T, norm * gain),
     )
 
 
-def _conserved_part(
-    equation: Equation,
-    jacobian: Jacobian,
-    root: Vector,
-    params: Any,
-    change: Any,
-    diagnosis: Diagnosis,
-    solver: LinearSolver,
-) -> tuple[Flag, Vector]:
-    """Whether y - y0 = P J w has a solution, and if so dy0 + d(P J) w."""
-    candidate = diagnosis.singular & ~diagnosis.gauge & equation.transposable
-    along = _directional_derivative(equation.residual, root, params, change)
-    travel, eps = root - equation.start(params), epsilon(root)
+def _at_fold(diagnosis: Diagnosis, rhs: Vector, found: Answer) -> Answer:
+    return found._replace(
+        cause=jnp.where(diagnosis.fold & jnp.any(rhs != 0), SINGULAR, found.cause)
+    )
 
-    def motion(w: Vector, params: Any) -> Vector:
-        return equation.precondition(along(w, params), params)
 
-    def solve(operator: Operator, rhs: Vector) -> Vector:
+def _change(equation: Equation, root: Vector, inputs: Any, changes: Any) -> Vector:
+    (params, law), change = inputs, changes[0]
+    diagnosis, jacobian = law.diagnosis, equation.jacobian_at(root, params)
+    conserved, by_law = _conserved_part(equation, jacobian, root, params, change, law)
+    path_decides = diagnosis.singular & ~conserved
+    z = by_law + _unrolled_tangent(equation, root, params, change, path_decides)
+    violated = violates_conservation(
+        equation, *tree.stop_gradient((root, params)), change, diagnosis
+    )
+    system = _System(jacobian, diagnosis, path_decides, violated, law.solver)
+    given = jnp.stack([_source_term(equation, root, params, change), z])
+    return lax.custom_linear_solve(system.times, given, system.solve, system.solve_transposed)[0]
+
+
+class _Law(NamedTuple):
+    """The equation y - y0 = P J w, and its answer if the map may conserve something."""
+
+    w: Vector
+    candidate: Flag
+    diagnosis: Diagnosis
+    solver: LinearSolver
+
+    @classmethod
+    def at(
+        cls, equation: Equation, y: Vector, params: Any, diagnosis: Diagnosis, solver: LinearSolver
+    ) -> "_Law":
+        candidate = diagnosis.singular & ~diagnosis.gauge & equation.transposable
+        law = cls(jnp.zeros_like(y), candidate, diagnosis, solver)
+        return law._replace(w=law.solve_forward(equation, y, params, y - equation.start(params)))
+
+    def solve(self, operator: Operator, rhs: Vector) -> Vector:
         return conjugate_residual(
             operator,
             lambda x: x,
             rhs,
-            atol=solver.rtol(rhs) * tree.norm(rhs),
-            max_steps=jnp.where(candidate, solver.max_steps, 0),
-            history=solver.history,
-            null_below=diagnosis.null_below * diagnosis.sizes.gain,
+            atol=self.solver.rtol(rhs) * tree.norm(rhs),
+            max_steps=jnp.where(self.candidate, self.solver.max_steps, 0),
+            history=self.solver.history,
+            null_below=self.diagnosis.null_below * self.diagnosis.sizes.gain,
         ).value
 
-    w = lax.custom_linear_solve(
-        lambda w: jacobian.precondition(jacobian.times(w)),
-        travel,
-        lambda _, rhs: solve(lambda w: motion(w, params), rhs),
-        solve,
+    def solve_forward(self, equation: Equation, y: Vector, params: Any, rhs: Vector) -> Vector:
+        along = _directional_derivative(equation.residual, y, params)
+        return self.solve(lambda w: equation.precondition(along(w, params), params), rhs)
+
+
+def _change_of_w(equation: Equation, w: Vector, inputs: Any, changes: Any) -> Vector:
+    point, law = inputs
+
+    def motion(w: Vector, point: tuple[Vector, Any]) -> Vector:
+        jacobian = equation.jacobian_at(*point)
+        return jacobian.precondition(jacobian.times(w))
+
+    missed = tangent_of(lambda x: x[0] - equation.start(x[1]) - motion(w, x), point, changes[0])
+    return lax.custom_linear_solve(
+        lambda w: motion(w, point),
+        missed,
+        lambda _, rhs: law.solve_forward(equation, *point, rhs),
+        law.solve,
     )
+
+
+def _conserved_part(
+    equation: Equation, jacobian: Jacobian, root: Vector, params: Any, change: Any, law: _Law
+) -> tuple[Flag, Vector]:
+    """Whether y - y0 = P J w has a solution, and if so dy0 + d(P J) w."""
+    w = with_derivative(law.w, ((root, params), law), functools.partial(_change_of_w, equation))
+    along = _directional_derivative(equation.residual, root, params, change)
+    eps, diagnosis = epsilon(root), law.diagnosis
 
     def is_conserved() -> Flag:
         """`along` may be a finite difference, so it is held against the exact transpose."""
-        image, probe = along(w, params), noise(root)
-        missed = tree.norm(equation.precondition(image, params) - travel)
-        error = jnp.abs(tree.dot(probe, image) - tree.dot(jacobian.T.times(probe), w))
-        rounding = 1e3 * eps * diagnosis.sizes.norm * (tree.norm(w) + tree.norm(root))
-        enough = eps ** (1 / 3) * tree.norm(travel) + 1e3 * eps * tree.norm(root)
-        return (missed <= enough) & (error <= eps ** (1 / 3) * tree.norm(image) + rounding)
+        probe = noise(root)
+        image, back = along(law.w, params), jacobian.T.times(probe)
+        error = equation.precondition(image, params) - (travel := root - equation.start(params))
+        vectors = lax.stop_gradient(jnp.stack([error, travel, image, root, law.w]))
+        missed, distance, response, size, length = jnp.linalg.norm(vectors, axis=1)
+        error = jnp.abs(lax.stop_gradient(tree.dot(probe, image) - tree.dot(back, law.w)))
+        rounding = 1e3 * eps * diagnosis.sizes.norm * (length + size)
+        enough = eps ** (1 / 3) * distance + 1e3 * eps * size
+        return (missed <= enough) & (error <= eps ** (1 / 3) * response + rounding)
 
-    conserved = only_if(candidate, is_conserved, jnp.array(False))
+    def end(params: Any) -> Vector:
+        return equation.start(params) + equation.precondition(along(w, params), params)
 
-    def part() -> Vector:
-        return tangent_of(lambda p: equation.start(p) + motion(w, p), params, change)
-
-    return conserved, only_if(conserved, part, jnp.zeros_like(root))
+    conserved = only_if(law.candidate, is_conserved, jnp.array(False))
+    return conserved, only_if(
+        conserved, lambda: tangent_of(end, params, change), jnp.zeros_like(root)
+    )
 
 
 def _directional_derivative(
-    residual: Callable[[Vector, Any], Vector], y: Vector, params: Any, change: Any
+    residual: Callable[[Vector, Any], Vector], y: Vector, params: Any, change: Any = None
 ) -> Callable[[Vector, Any], Vector]:
-    """J w as a function of w and the parameters, which is itself to be differentiated."""
+    """J w as a function of w and the parameters, which is to be differentiated along `change`."""
 
     def exact(w: Vector, params: Any) -> Vector:
         return jax.jvp(lambda y: residual(y, params), (y,), (w,))[1]
@@ -156,29 +212,26 @@ def _directional_derivative(
 
     # A rule for reverse mode alone has no second derivative, and an inner solve a costly one.
     unfit = ("custom_lin", "custom_linear_solve")
-    smooth = can_trace(lambda: exact(y, params), without=unfit) and can_trace(
-        lambda: tangent_of(lambda p: exact(y, p), params, change)
+    smooth = can_trace(lambda: exact(y, params), without=unfit) and (
+        change is None or can_trace(lambda: tangent_of(lambda p: exact(y, p), params, change))
     )
     return exact if smooth else by_differences
 
 
-def _unrolled_tangent(equation: Equation, params: Any, change: Any, path_decides: Flag) -> Vector:
+def _unrolled_tangent(
+    equation: Equation, root: Vector, params: Any, change: Any, path_decides: Flag
+) -> Vector:
     """The derivative of the steps, in forward mode. It has no part in reverse mode."""
-    zeros = jnp.zeros_like(equation.start(params))
-    # A linear call maps a vector to one like it, so z and the change of the parameters share one.
-    both, unpack = as_real_vector((zeros, partition_by_tangent(params, change)[2]))
 
-    def forward(both: Vector) -> Vector:
-        def follow() -> Vector:
-            return tangent_of(lambda p: equation.solve(p, path_decides), params, unpack(both)[1])
-
+    def follow(needed: Flag, inputs: Any) -> Vector:
         try:
-            z = only_if(path_decides, follow, zeros)
+            return tangent_of(lambda p: equation.solve(p, needed), *inputs)
         except (ValueError, NotImplementedError, UnexpectedTracerError):  # It has no rule.
-            z = jnp.where(path_decides, jnp.nan, zeros)
-        return both.at[: z.size].set(z)
+            return jnp.full_like(equation.start(inputs[0]), jnp.nan)
 
-    return unpack(linear_call(forward, jnp.zeros_like, both))[0]
+    step = jax.make_jaxpr(lambda: equation.precondition(equation.residual(root, params), params))()
+    inputs = params, partition_by_tangent(params, change)[2]
+    return forward_only(follow, path_decides, inputs, root, step.effects)
 
 
 class _System(NamedTuple):
@@ -202,21 +255,19 @@ class _System(NamedTuple):
     def solve(self, _: Any, given: Pair) -> Pair:
         (source_term, z), jacobian, singular = given, self.jacobian, self.diagnosis.singular
         rhs = only_if(singular, lambda: source_term - jacobian.times(z), source_term)
-        first = self._first_solve(
-            jacobian, rhs, tree.norm(source_term) + self.diagnosis.sizes.norm * tree.norm(z)
-        )
+        scale = tree.norm(source_term) + self.diagnosis.sizes.norm * tree.norm(z)
+        first, second = self._solve_twice(jacobian, rhs, scale)
         cause = jnp.where(self.path_decides & ~jnp.isfinite(tree.norm(z)), PATH_LOST, first.cause)
         dy = self.solver.value_or_failure(Answer(z + first.value, cause))
-        # Only a higher derivative looks at x. Otherwise the compiler drops the second solve.
-        second = self._second_solve(jacobian, first)
+        # Only a higher derivative looks at x.
         return jnp.stack([dy, jnp.where(second.cause == SOLVED, second.value, jnp.nan)])
 
     def solve_transposed(self, _: Any, given: Pair) -> Pair:
         (gradient, other), back, singular = given, self.jacobian.T, self.diagnosis.singular
         rhs = other + only_if(singular, lambda: back.times(back.precondition(gradient)), gradient)
         norm, gain = self.diagnosis.sizes
-        first = self._first_solve(back, rhs, tree.norm(other) + norm * gain * tree.norm(gradient))
-        weights, cause, _ = self._second_solve(back, first)
+        scale = tree.norm(other) + norm * gain * tree.norm(gradient)
+        first, (weights, cause, _) = self._solve_twice(back, rhs, scale)
         null_part = jnp.where(singular, gradient - first.source, -other)
         depends_on_gauge = tree.norm(null_part) > self.diagnosis.inexactness**0.5 * tree.norm(
             gradient
@@ -231,45 +282,44 @@ class _System(NamedTuple):
         jacobian = self.jacobian
         return only_if(self.diagnosis.singular, lambda: jacobian.precondition(jacobian.times(x)), x)
 
-    def _first_solve(self, side: Jacobian, rhs: Vector, scale: Scalar) -> Answer:
-        """J u = rhs, and the t with u = P t. Its steps keep t in the range of J."""
+    def _solve_twice(self, side: Jacobian, rhs: Vector, scale: Scalar) -> tuple[Answer, Answer]:
+        """J u = rhs with u = P t and t in the range of J, then J x = t. If J is regular, x is u.
+
+        The two are rounds of one loop, so that the solver is compiled once.
+        """
         diagnosis, solver = self.diagnosis, self.solver
         # At a singular root P itself picks the answer, so it is not shifted.
         precondition = side.shifted_preconditioner(
             jnp.where(diagnosis.singular, 0, diagnosis.sizes.gain)
         )
 
-        def solve_built_in() -> Answer:
-            return solver.solve_with_refinement(
-                side.times, precondition, rhs, diagnosis.conditioning(scale), True
-            )
+        def keep_going(carry: tuple[Count, Answer, Answer]) -> Flag:
+            done, _, last = carry
+            return (done == 0) | (done == 1) & diagnosis.singular & (last.cause == SOLVED)
 
-        def solve_with_users() -> Answer:
-            return solver.solve_general(side.times, precondition, rhs)._replace(source=rhs)
+        def solve_next(carry: tuple[Count, Answer, Answer]) -> tuple[Count, Answer, Answer]:
+            done, first, last = carry
+            size = jnp.where(done == 0, scale, tree.norm(last.source))
+            known = diagnosis.conditioning(size)
+            # Whatever the first solve has gathered of the null space is left over in the second.
+            later = tree.replace(known, leftover=diagnosis.inexactness**0.5 * size, least=jnp.inf)
+            known = tree.where(done == 0, known, later)
+            found = solver.solve_with_refinement(side.times, precondition, last.source, known, True)
+            return done + 1, tree.where(done == 0, found, first), found
+
+        def solve_built_in() -> tuple[Answer, Answer]:
+            blank = Answer(jnp.zeros_like(rhs), jnp.int32(SOLVED), rhs)
+            return lax.while_loop(keep_going, solve_next, (jnp.int32(0), blank, blank))[1:]
+
+        def solve_with_users() -> tuple[Answer, Answer]:
+            found = solver.solve_general(side.times, precondition, rhs)._replace(source=rhs)
+            return found, found
 
         # A solver from outside would pick its own point in the null space.
         is_given = solver.adjoint.linear_solver is not None
-        found = (
+        first, second = (
             lax.cond(diagnosis.singular, solve_built_in, solve_with_users)
             if is_given
             else solve_built_in()
         )
-        return found._replace(
-            cause=jnp.where(diagnosis.fold & jnp.any(rhs != 0), SINGULAR, found.cause)
-        )
-
-    def _second_solve(self, side: Jacobian, first: Answer) -> Answer:
-        """J x = t at a singular root. At an isolated one, x is u."""
-
-        def solve() -> Answer:
-            size = tree.norm(first.source)
-            t = jnp.where(self.diagnosis.singular & (first.cause == SOLVED), first.source, 0)
-            # Whatever the first solve has gathered of the null space is left over in this one.
-            known = self.diagnosis.conditioning(size)
-            known = tree.replace(
-                known, leftover=self.diagnosis.inexactness**0.5 * size, least=jnp.inf
-            )
-            found = self.solver.solve_with_refinement(side.times, side.precondition, t, known)
-            return found._replace(cause=jnp.where(first.cause == SOLVED, found.cause, first.cause))
-
-        return only_if(self.diagnosis.singular, solve, first._replace(source=None))
+        return _at_fold(diagnosis, rhs, first), _at_fold(diagnosis, rhs, second)

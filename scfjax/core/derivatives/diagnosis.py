@@ -45,13 +45,17 @@ class Diagnosis(eqx.Module):
         error: That of the residual itself.
     """
 
-    singular: Flag
+    singular: Any  # a `Flag`, or False once `settled`
     gauge: Flag
     fold: Flag
     softest: Vector
     least: Scalar
     sizes: Sizes
     error: Scalar
+
+    def settled(self) -> "Diagnosis":
+        """Outside `jit` the values are known. This tells the next trace if J is regular."""
+        return self if self.singular else tree.replace(self, singular=False)
 
     @property
     def inexactness(self) -> Scalar:

@@ -16,7 +16,7 @@ from ..algebra import tree
 from ..scalars import Flag, Scalar
 from .linear_maps import linear_call, partition_by_tangent, tangent_of
 from .linear_solver import LinearSolver
-from .rules import with_derivative
+from .rules import with_derivative, with_derivatives_of
 
 T = TypeVar("T")
 
@@ -33,20 +33,18 @@ def if_solved(
     `found` is what the loop found. Unless `solver.wanted`, the derivative is NaN where it is used,
     and has no effect where it is not.
     """
+    operands = inputs, *tree.stop_gradient((found, solver))
+    if solver.throw:  # The failure raises.
+        return with_derivatives_of(lambda operands: function(*operands), value, operands)
 
     def rule(value: T, operands: Any, changes: Any) -> T:
         inputs, found, solver = operands
         moving, _, change = partition_by_tangent(inputs, changes[0])
-
-        def through(change: Any) -> T:
-            return tangent_of(lambda x: function(x, found, solver), inputs, change)
-
-        if solver.throw:  # The failure raises.
-            return through(change)
-        masked = through(_zero_unless(solver.wanted, change))
+        masked = _zero_unless(solver.wanted, change)
+        masked = tangent_of(lambda x: function(x, found, solver), inputs, masked)
         return _change_or_nan(solver.wanted, value, masked, moving, change)
 
-    return with_derivative(value, (inputs, *tree.stop_gradient((found, solver))), rule)
+    return with_derivative(value, operands, rule)
 
 
 def without_derivative(x: Array, inputs: PyTree) -> Array:
@@ -69,7 +67,7 @@ def sum_of_entries(values: PyTree) -> Scalar:
     return sum((jnp.sum(x).real for x in leaves), jnp.zeros(()))
 
 
-def broadcast_unevenly(like: Array, amount: Scalar) -> Array:
+def _broadcast_unevenly(like: Array, amount: Scalar) -> Array:
     """With uneven weights, so that the entries of a cotangent do not cancel in their sum."""
     weights = 2 + jnp.cos(jnp.arange(like.size, dtype=amount.dtype)).reshape(like.shape)
     phase = 1 + 0.7j if jnp.iscomplexobj(like) else 1
@@ -100,7 +98,7 @@ def _change_or_nan(condition: Flag, value: T, change: T, point: PyTree, source: 
     )
 
     def add_poison(leaf: Any, amount: Scalar) -> Any:
-        return leaf + broadcast_unevenly(leaf, amount) if eqx.is_inexact_array(leaf) else leaf
+        return leaf + _broadcast_unevenly(leaf, amount) if eqx.is_inexact_array(leaf) else leaf
 
     return structure.unflatten(map(add_poison, leaves, poison))
 

@@ -28,9 +28,13 @@ def partition_by_tangent(primal: Any, tangent: Any) -> tuple[Any, Any, Any]:
     return *eqx.partition(primal, varies), tangent
 
 
-def tangent_of(function: Callable[[Any], T], primal: Any, tangent: Any) -> T:
+def value_and_tangent(function: Callable[[Any], T], primal: Any, tangent: Any) -> tuple[T, T]:
     moving, fixed, tangent = partition_by_tangent(primal, tangent)
-    return jax.jvp(lambda m: function(eqx.combine(m, fixed)), (moving,), (tangent,))[1]
+    return jax.jvp(lambda m: function(eqx.combine(m, fixed)), (moving,), (tangent,))
+
+
+def tangent_of(function: Callable[[Any], T], primal: Any, tangent: Any) -> T:
+    return value_and_tangent(function, primal, tangent)[1]
 
 
 def transpose_of(function: Callable[[T], T], like: T) -> Callable[[T], T]:

@@ -4,6 +4,7 @@ Reverse mode knows which outputs are wanted, and raises. Forward mode computes t
 output, wanted or not, so there it is NaN.
 """
 
+import functools
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .failures import broadcast_unevenly, sum_of_entries
+from .failures import sum_of_entries
 from .rules import with_derivative
 
 T = TypeVar("T")
@@ -25,7 +26,8 @@ def refuse_derivative(value: T, inputs: PyTree, what: str) -> T:
     def rule(value: T, _: Any, change: Any) -> T:
         unknown = _unknown.bind(sum_of_entries(change), what=what)
         return jax.tree.map(
-            lambda x: broadcast_unevenly(x, unknown), eqx.filter(value, eqx.is_inexact_array)
+            lambda x: _spread.bind(unknown, shape=x.shape, dtype=x.dtype),
+            eqx.filter(value, eqx.is_inexact_array),
         )
 
     return with_derivative(value, eqx.filter((value, inputs), eqx.is_inexact_array), rule)
@@ -49,3 +51,34 @@ _unknown.def_abstract_eval(lambda change, *, what: change)
 mlir.register_lowering(_unknown, mlir.lower_fun(_nan, multiple_results=False))
 batching.defvectorized(_unknown)
 ad.deflinear2(_unknown, _raise_if_used)
+
+
+def _broadcast(change: Array, *, shape: tuple[int, ...], dtype: Any) -> Array:
+    """The axes of `change` are those of a `vmap`, and come first."""
+    leading = tuple(range(change.ndim))
+    return jax.lax.broadcast_in_dim(change.astype(dtype), (*change.shape, *shape), leading)
+
+
+@functools.lru_cache(256)
+def _broadcast_type(change: Any, **like: Any) -> Any:
+    return jax.make_jaxpr(functools.partial(_broadcast, **like))(change).out_avals[0]
+
+
+def _sum_of_sizes(cotangent: Any, change: Any, **_: Any) -> list[Any]:
+    if type(cotangent) is ad.Zero:
+        return [None]
+    own = tuple(range(change.aval.ndim, cotangent.ndim))
+    return [jnp.sum(abs(cotangent.real) + abs(cotangent.imag), own).astype(change.aval.dtype)]
+
+
+def _spread_members(changes: Any, dims: Any, **like: Any) -> tuple[Array, int]:
+    return _spread.bind(*changes, **like), dims[0]
+
+
+# A broadcast, in whose transpose the entries of a cotangent cannot cancel.
+_spread = Primitive("spread_unknown")
+_spread.def_impl(_broadcast)
+_spread.def_abstract_eval(_broadcast_type)
+mlir.register_lowering(_spread, mlir.lower_fun(_broadcast, multiple_results=False))
+batching.primitive_batchers[_spread] = _spread_members
+ad.deflinear2(_spread, _sum_of_sizes)

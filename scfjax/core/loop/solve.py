@@ -7,6 +7,7 @@ Called directly, each stage is a program of its own, so that the steps can run i
 import abc
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -60,9 +61,7 @@ class AbstractSolve(eqx.Module, Generic[S]):
         """Each stage calls this anew, so it must compute next to nothing."""
 
     def run(self, options: Options) -> S:
-        # An accelerator rounds the factors of a float32 product to three digits unless told not
-        # to. In a user's map or energy, that noise would be far above the tolerance.
-        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # pyright: ignore[reportAttributeAccessIssue]
+        with full_precision():
             return self._run_stages(options)
 
     def _run_stages(self, options: Options) -> Any:
@@ -81,6 +80,14 @@ class AbstractSolve(eqx.Module, Generic[S]):
         # A compiled function would return a copy of the state.
         solution = stages.conclude(shared, run, with_state=False)
         return tree.replace(solution, state=structure.unflatten(run).state)
+
+
+def full_precision() -> AbstractContextManager[Any]:
+    """An accelerator rounds the factors of a float32 product to three digits unless told not to.
+
+    In a user's map or energy, that noise would be far above the tolerance.
+    """
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # pyright: ignore[reportAttributeAccessIssue]
 
 
 class _Shared(NamedTuple):
@@ -112,17 +119,17 @@ def _advance(inputs: tuple[_Shared, Count], leaves: Leaves) -> tuple[Leaves, Fla
 def _conclude(shared: _Shared, leaves: Leaves, *, with_state: bool) -> Solution:
     solve, prepared, options, structure = shared
     solution = solve.loop(prepared, options).conclude(structure.unflatten(leaves))
-    return _refuse_path(solve, solution) if with_state else tree.replace(solution, state=None)
+    return refuse_path(solve, solution) if with_state else tree.replace(solution, state=None)
 
 
 def _whole(solve: AbstractSolve, options: Options) -> Solution:
     loop = solve.loop(solve.prepare(options), options)
     run = first_run(loop.start(), options, loop.is_own)
     run = iterate(loop.step, run, options.max_steps, options, branches=loop.branches)
-    return _refuse_path(solve, loop.conclude(run)) if options.implicit else loop.conclude(run)
+    return refuse_path(solve, loop.conclude(run)) if options.implicit else loop.conclude(run)
 
 
-def _refuse_path(solve: AbstractSolve, solution: Solution) -> Solution:
+def refuse_path(solve: AbstractSolve, solution: Solution) -> Solution:
     """An implicit derivative knows the solution, and nothing of the way there."""
     history, state, norm = refuse_derivative(
         (solution.history, solution.state, solution.residual_norm),
