@@ -64,10 +64,10 @@ class Secants(eqx.Module):
         self, ring: Ring, borders: dict[str, tuple[Array, Array]], take: Flag
     ) -> "Secants":
         """With a ring that has a new pair if `take`, and each matrix's column and row for it."""
-        slot, grams = jnp.where(take, self.ring.head, ring.size), {}
+        is_new, grams = take & (jnp.arange(ring.size, dtype=jnp.int32) == self.ring.head), {}
         for name, (column, row) in borders.items():
-            gram = self.grams[name].at[:, slot].set(row, mode="drop")
-            grams[name] = gram.at[:, :, slot].set(column, mode="drop")
+            gram = jnp.where(is_new[:, None], row[:, None], self.grams[name])
+            grams[name] = jnp.where(is_new, column[:, :, None], gram).astype(self.grams[name].dtype)
         own = jnp.minimum(self.own + take, ring.size)
         return Secants(ring, grams, own, self.first, self.cold_square)
 

@@ -1,7 +1,7 @@
 """Arithmetic on scalars, pytrees and histories, in the working precision."""
 
 from . import fermi, tree
-from .arithmetic import divide, inverse_lengths, matmul, pointwise, sqrt
+from .arithmetic import diagonal, divide, inverse_lengths, matmul, pointwise, sqrt
 from .closures import Closure
 from .precision import (
     cast,

@@ -29,6 +29,11 @@ def sqrt(x: Any) -> Array:
     return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, x)))
 
 
+def diagonal(matrix: Array) -> Array:
+    """That of a square matrix, as a slice, which compiles to less than `jnp.diag`'s gather."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
 def inverse_lengths(gram: Array) -> Array:
     """1/|column| from a matrix of inner products, and zero for an empty column."""
     return divide(1, sqrt(jnp.diag(gram)))

@@ -14,7 +14,7 @@ from .failures import flat_where_nonfinite, if_solved, without_derivative
 from .host_function import Direction, HostFunction, host_derivative
 from .implicit import Inverse, known_value, stationary_point
 from .jacobian import Equation
-from .linear_maps import as_real_vector, operations_in, symmetric_call
+from .linear_maps import as_real_vector, operations_in, symmetric_call, value_and_tangent
 from .linear_solver import Conditioning, LinearSolver
 from .primitives import Operation
 from .refusal import refuse_derivative

@@ -43,8 +43,9 @@ def judge_trial(space: Space, anchor: Anchor, new: Anchor, retries: Retries, fir
     If a far shorter step overshoots just as much, the step was not the cause: the map has a
     memory, such as an iterative eigensolver that has found a lower state.
     """
-    broken = anchor.exists & ~jnp.isfinite(new.square)
-    pair = anchor.pair(new.unless(broken, tree.replace(anchor, y=new.y)))
+    nonfinite = ~jnp.isfinite(new.square)
+    broken = anchor.exists & nonfinite
+    pair = anchor.pair(new.unless(nonfinite, tree.replace(anchor, y=new.y)))
     change = sqrt(divide(space.square(pair["f"]).sum(), anchor.square, 1.0))
     overshot, undershot = change > _OVERSHOOT, first & (change < _UNDERSHOOT)
     stale = overshot & (retries.overshoot > 0) & (change > retries.overshoot / 2)

@@ -10,15 +10,16 @@ is the longest distance that the history has ever spanned. That also settles whi
 when they are dependent.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ...core.algebra import divide, epsilon, inverse_lengths, matmul, sqrt
-from ...core.scalars import Count, Flag, Scalar
+from ...core.algebra import diagonal, divide, epsilon, matmul, sqrt
+from ...core.derivatives import value_and_tangent, with_derivative
+from ...core.scalars import Count, Flag, Real, Scalar
 from ..anchor import Anchor
 from ..least_squares import solve_regular
 from ..secants import Gamma, Secants
@@ -65,100 +66,116 @@ class Step(NamedTuple):
         return add(y, self.beta, secants.unexplained_residual(start.residual, self.gamma))
 
 
-class Fit(eqx.Module):
-    """The inner products among ΔX, ΔF and r: `xf[i, j]` is <ΔX_i, ΔF_j>, and so on."""
+class Coefficients(NamedTuple):
+    """Two combinations of the centred pairs.
 
-    xx: Float[Array, "size size"]
-    xf: Float[Array, "size size"]
-    ff: Float[Array, "size size"]
+    Attributes:
+        gamma: γ.
+        novel: The newest pair, less what the older ones explain. Every centred pair holds the
+            newest one once, so a combination holds it Σγ times. With no shift, this one has the
+            least |ΔF γ| for a given Σγ.
+    """
+
+    gamma: Gamma
+    novel: Gamma
+
+
+class Fit(eqx.Module):
+    """The inner products among ΔX, ΔF and r: `xr[i]` is <ΔX_i, r>, and so on."""
+
+    grams: Float[Array, "3 size size"]  # <ΔX_i, ΔX_j>, <ΔX_i, ΔF_j> and <ΔF_i, ΔF_j>
     xr: Float[Array, " size"]
     fr: Float[Array, " size"]
     rr: Scalar
+    distances: Float[Array, " size"]
     extent: Scalar  # the longest distance that the history has ever spanned
+    span: Scalar  # its present span; with pairs carried over, the way that their solves have come
+    ridge: Float[Array, " size"]
     centring: Float[Array, "size size"]
     in_use: Bool[Array, " size"]
-    is_carried: Bool[Array, " size"]
+    is_own: Bool[Array, " size"]
     newest: Count
 
     @classmethod
     def of(cls, secants: Secants, xr: Array, fr: Array, rr: Scalar, extent: Scalar) -> "Fit":
         """From the products of the pairs as they are stored."""
-        xx, xf, ff = (secants.centred_gram(name) for name in ("xx", "xf", "ff"))
-        centring, ring = secants.centring_matrix(xx.dtype), secants.ring
+        grams = jnp.stack([secants.grams[name][0] for name in ("xx", "xf", "ff")])
+        in_use, is_carried = secants.ring.in_use, secants.is_carried
+        grams = jnp.where(in_use[:, None] & in_use, grams, 0)
+        centring = secants.centring_matrix(grams.dtype)
+        grams = matmul(matmul(grams, centring).mT, centring).mT
         xr, fr = matmul(xr, centring), matmul(fr, centring)
-        extent = jnp.maximum(extent, sqrt(jnp.max(jnp.diag(xx))))
-        return cls(
-            xx, xf, ff, xr, fr, rr, extent, centring, ring.in_use, secants.is_carried, ring.slot(0)
-        )
-
-    @property
-    def distances(self) -> Float[Array, " size"]:
-        return sqrt(jnp.diag(self.xx))
-
-    @property
-    def span(self) -> Scalar:
-        """With pairs that were carried over, it is the way that their solves have come."""
-        return jnp.where(self.is_carried.any(), self.extent, jnp.max(self.distances))
+        distances = sqrt(diagonal(grams[0]))
+        span, moved = jnp.max(distances), jnp.max(jnp.where(is_carried, 0, distances))
+        extent = jnp.maximum(extent, span)
+        span = jnp.where(secants.ring.count > secants.own, extent, span)
+        inverse = divide(1, extent)
+        ridge = (_CURVATURE * distances * inverse) ** 2 + is_carried * (
+            _DRIFT * moved * inverse
+        ) ** 2
+        ridge += max(1e-10, 100 * epsilon(grams))
+        slots = in_use, in_use & ~is_carried, secants.ring.slot(0)
+        return cls(grams, xr, fr, rr, distances, extent, span, ridge, centring, *slots)
 
     @property
     def residual_grows(self) -> Flag:
         """Whether it grows along most steps, as with the other sign convention."""
-        cosines = divide(jnp.diag(self.xf) * inverse_lengths(self.ff), self.distances)
-        return jnp.sum(cosines) > _FLIP * jnp.sum(self.in_use)
+        xf, ff = diagonal(self.grams[1]), diagonal(self.grams[2])
+        return jnp.sum(divide(xf, sqrt(ff) * self.distances) - _FLIP * self.in_use) > 0
 
-    def length(self, gamma: Gamma) -> Scalar:
-        """|ΔX γ|."""
-        return sqrt(_form(self.xx, gamma))
+    @property
+    def gain(self) -> Scalar:
+        """|ΔF|/|ΔX|."""
+        return sqrt(divide(diagonal(self.grams[2]).sum(), diagonal(self.grams[0]).sum()))
 
-    def pulls_back(self, gamma: Gamma) -> Flag:
-        """Whether ΔF γ points nearly opposite to ΔX γ, so that this one direction attracts."""
-        response = sqrt(_form(self.ff, gamma))
-        return _form(self.xf, gamma) < -_PULL * self.length(gamma) * response
+    def forms(self, gamma: Gamma) -> Float[Array, "3"]:
+        """|ΔX γ|², <ΔX γ, ΔF γ> and |ΔF γ|²."""
+        return jnp.sum(self.grams * gamma[:, None] * gamma, (1, 2))
 
-    def _solve(self, gram: Float[Array, "size size"], rhs: Array) -> Gamma:
-        scales = inverse_lengths(gram)
-        ridge = (_CURVATURE * divide(self.distances, self.extent)) ** 2
-        moved = jnp.max(jnp.where(self.is_carried, 0, self.distances))
-        ridge += self.is_carried * (_DRIFT * divide(moved, self.extent)) ** 2
-        ridge += max(1e-10, 100 * epsilon(gram))
-        matrix = scales[:, None] * gram * scales + jnp.diag(ridge)
-        return scales * solve_regular(matrix, scales * rhs)
+    def _equations(self, shift: Real) -> tuple[Array, Gamma, Float[Array, "2 size"]]:
+        """The matrix for columns of unit length, the scales that make them so, and both sides."""
+        xx, xf, ff = self.grams
+        gram = ff - shift * (xf + xf.T) + shift**2 * xx
+        scales = divide(1, sqrt(diagonal(gram)))
+        ridge = jnp.eye(len(gram), dtype=gram.dtype) * self.ridge
+        sides = jnp.stack([self.fr - shift * self.xr, self.is_own])
+        return scales[:, None] * gram * scales + ridge, scales, scales * sides
 
-    def gamma(self, shift: Scalar) -> Gamma:
-        gram = self.ff - shift * (self.xf + self.xf.T) + shift**2 * self.xx
-        return self._solve(gram, self.fr - shift * self.xr)
+    def coefficients(self, shift: Real) -> Coefficients:
+        matrix, scales, sides = self._equations(shift)
+        return Coefficients(*(scales * solve_regular(matrix, sides.T).T))
 
-    def step(self, shift: Scalar, beta: Scalar) -> Step:
-        gamma = self.gamma(shift)
-        gamma *= jnp.minimum(1, divide(_REACH * self.span, self.length(gamma), 1.0))
+    def with_derivatives(self, found: Coefficients, shift: Scalar) -> Coefficients:
+        """For a γ that a loop has found at this shift, and a `novel` at none."""
+        return with_derivative(found, (self, shift), _change_of_coefficients)
+
+    def step(self, gamma: Gamma, shift: Scalar, beta: Scalar) -> Step:
+        xx, xf, ff = self.forms(gamma)
+        share = jnp.minimum(1, divide(_REACH * self.span, sqrt(xx), 1.0))
         # 1/μ is a time step of the flow, and β is one too.
         beta /= jnp.maximum(1, beta * shift)
         weight = 1 - beta * shift
-        square = (
-            weight**2 * _form(self.xx, gamma)
-            + beta**2 * (self.rr - 2 * matmul(gamma, self.fr) + _form(self.ff, gamma))
-            - 2 * weight * beta * (matmul(gamma, self.xr) - _form(self.xf, gamma))
-        )
-        return Step(matmul(self.centring, gamma), weight, beta, sqrt(square))
+        along_x, along_f = share * weight, share * beta
+        with_r = matmul(gamma, along_x * self.xr + along_f * self.fr)
+        square = along_x**2 * xx + 2 * along_x * along_f * xf + along_f**2 * ff
+        square += beta**2 * self.rr - 2 * beta * with_r
+        return Step(matmul(self.centring, share * gamma), weight, beta, sqrt(square))
 
-    def next_beta(self, beta: Scalar) -> Scalar:
+    def next_beta(self, novel: Gamma, beta: Scalar) -> Scalar:
         """|β| for the part of the residual that the history cannot explain.
 
-        The newest pair, less what the older ones explain, shows how the residual responded to the
-        last such step. β moves towards the value that would have left the least of it. Marks
-        (J. Chem. Theory Comput. 17, 5715, 2021) predicts the step size from the last step too.
+        The `novel` part of the newest pair shows how the residual responded to the last such step.
+        β moves towards the value that would have left the least of it. Marks (J. Chem. Theory
+        Comput. 17, 5715, 2021) predicts the step size from the last step too.
         """
-        # Every centred pair holds the newest one once, so a combination holds it Σγ times. This
-        # one has the least |ΔF γ| for a given Σγ.
-        novel = self._solve(self.ff, self.in_use & ~self.is_carried)
-        ff, xf, xx = (_form(gram, novel) for gram in (self.ff, self.xf, self.xx))
+        xx, xf, ff = self.forms(novel)
         ratio = sqrt(divide(xx, ff))
         cosine = jnp.maximum(jnp.abs(divide(xf, sqrt(xx) * sqrt(ff))), _LEAST_COSINE)
         # Where step and response point different ways, the Jacobian has a wide spectrum. A long
         # step stirs up its stiff end, which costs most once the history has begun to forget.
         target = ratio * cosine * jnp.where(jnp.all(self.in_use), cosine, 1)
         growth = jnp.sqrt(jnp.clip(divide(target, jnp.abs(beta), 1.0), _SHRINK**2, _GROW**2))
-        on_plateau = self.ff[self.newest, self.newest] == 0
+        on_plateau = self.grams[2, self.newest, self.newest] == 0
         smoothed = jnp.abs(beta) * jnp.where(on_plateau, _GROW, growth)
         # The first β was a guess, so it is replaced. The first pair's angle counts for less: an
         # inner solver that is still warming up turns the residual by itself.
@@ -166,5 +183,20 @@ class Fit(eqx.Module):
         return jnp.where(first, ratio * jnp.maximum(cosine, _LEAST_FIRST_COSINE), smoothed)
 
 
-def _form(matrix: Float[Array, "size size"], vector: Gamma) -> Scalar:
-    return matmul(vector, matmul(matrix, vector))
+def pulls_back(forms: Float[Array, "3"]) -> Flag:
+    """Whether ΔF γ points nearly opposite to ΔX γ, so that this one direction attracts."""
+    xx, xf, ff = forms
+    return xf < -_PULL * sqrt(xx) * sqrt(ff)
+
+
+def _change_of_coefficients(found: Coefficients, inputs: Any, change: Any) -> Coefficients:
+    def one(row: Count, coefficients: Gamma) -> Gamma:
+        def missed(inputs: tuple[Fit, Scalar]) -> tuple[Gamma, Array, Gamma]:
+            matrix, scales, sides = inputs[0]._equations(jnp.where(row == 0, inputs[1], 0))
+            side = jnp.where(row == 0, sides[0], sides[1])
+            return side - matmul(matrix, divide(coefficients, scales)), matrix, scales
+
+        (_, matrix, scales), (rhs, _, _) = value_and_tangent(missed, inputs, change)
+        return scales * solve_regular(matrix, rhs)
+
+    return Coefficients(*jax.vmap(one)(jnp.arange(2), jnp.stack(found)))

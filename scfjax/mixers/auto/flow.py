@@ -5,16 +5,18 @@ an implicit Euler step of duration 1/μ (pseudo-transient continuation), which l
 point once μ exceeds the rate at which that repels.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...core.algebra import divide, epsilon, matmul, real_dtype, sqrt, tree
+from ...core.algebra import epsilon, matmul, real_dtype, sqrt, tree
 from ...core.scalars import Count, Flag, Scalar
 from ..anchor import Anchor
-from .fit import Fit
+from .fit import Coefficients, Fit, pulls_back
 
 # The shifts to try, in units of |ΔF|/|ΔX|. No rung is at 1, where G vanishes for a single mode.
 _LADDER = np.append(0, 0.8 * 2.0 ** np.arange(-14, 8))
@@ -25,24 +27,39 @@ _PATIENCE = 150  # shifted steps with no new `best` point; a rejected step count
 _RUNAWAY = 1e10  # the growth of the residual that counts as endless
 
 
-def least_shift(fit: Fit, last: Scalar, wanted: Flag) -> Scalar:
+class _Search(NamedTuple):
+    rung: Count
+    found: Coefficients
+    going: Flag
+
+
+def least_shift(fit: Fit, last: Scalar, wanted: Flag) -> tuple[Scalar, Coefficients]:
     """The least μ on the ladder whose predicted step, -ΔX γ, is not against the residual.
 
     If the step's direction attracts, only the unexplained residual can be against it, by chance.
+    The lowest rung is always tried, for its `novel`. Mostly it is the only one.
     """
-    unit = sqrt(divide(jnp.trace(fit.ff), jnp.trace(fit.xx)))
+    unit = fit.gain
     shifts = unit * _LADDER.astype(unit.dtype)
     floor = jnp.where(wanted & (_RELEASE * last > _NEGLIGIBLE * unit), _RELEASE * last, 0)
+    lowest = jnp.sum(shifts[:-1] < floor, dtype=jnp.int32)
     fixed, tried = tree.stop_gradient((fit, shifts))
 
-    def too_low(rung: Count) -> Flag:
-        gamma = fixed.gamma(tried[rung])
-        against = (matmul(gamma, fixed.xr) > 0) & ~fixed.pulls_back(gamma)
-        too_long = (rung > 0) & (fixed.length(gamma) > _SPANS * fixed.span)
-        return wanted & (against | too_long) & (rung < len(_LADDER) - 1)
+    def try_rung(search: _Search) -> _Search:
+        rung = search.rung
+        gamma, novel = fixed.coefficients(tried[rung])
+        forms = fixed.forms(gamma)
+        against = (matmul(gamma, fixed.xr) > 0) & ~pulls_back(forms)
+        too_long = (rung > 0) & (sqrt(forms[0]) > _SPANS * fixed.span)
+        too_low = (rung < lowest) | wanted & (against | too_long) & (rung < len(_LADDER) - 1)
+        found = Coefficients(gamma, jnp.where(rung == 0, novel, search.found.novel))
+        return _Search(jnp.maximum(rung + too_low, lowest), found, too_low)
 
-    lowest = jnp.sum(shifts[:-1] < floor, dtype=jnp.int32)
-    return shifts[jax.lax.while_loop(too_low, lambda rung: rung + 1, lowest)]
+    zeros = jnp.zeros_like(fixed.xr)
+    start = _Search(jnp.int32(0), Coefficients(zeros, zeros), jnp.array(True))
+    end = jax.lax.while_loop(lambda search: search.going, try_rung, start)
+    shift = shifts[end.rung]
+    return shift, fit.with_derivatives(end.found, shift)
 
 
 class FlowMonitor(eqx.Module):

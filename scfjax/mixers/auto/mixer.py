@@ -26,7 +26,7 @@ from ..anchor import Anchor
 from ..base import AbstractMixer
 from ..secants import Secants
 from ..space import Space, add
-from ..warm_start import review_carried
+from ..warm_start import has_risen, review_carried
 from .backtracking import Retries, judge_trial
 from .fit import Fit
 from .flow import FlowMonitor, least_shift
@@ -114,12 +114,13 @@ class Auto(AbstractMixer):
     ) -> tuple[PyTree, _Memory, dict[str, Array]]:
         space, residual = self.space(y), precondition(residual)
         new = Anchor(y, residual, space.square(residual).sum())
-        memory, new = _review_carried(memory, new)
+        last = memory.anchor
+        memory, taken_back = _review_carried(memory, new)
         trial = judge_trial(
             space, memory.anchor, new, memory.retries, memory.secants.ring.count == 0
         )
         memory = memory.forget(trial.stale)
-        old, anchor = memory.anchor, new.unless(trial.rejected, memory.anchor)
+        old, anchor = memory.anchor, new.unless(trial.rejected | taken_back, last)
         take = old.exists & ~trial.rejected
         secants, xr, fr = push_with_products(
             memory.secants, memory.recurrence, space, trial.pair, (old, anchor), take
@@ -127,20 +128,22 @@ class Auto(AbstractMixer):
 
         fit = Fit.of(secants, xr, fr, anchor.square, memory.extent)
         attracting = bool(self.attracting) & ~memory.monitor.abandoned
+        if self.attracting:
+            shift, (gamma, novel) = least_shift(fit, memory.shift, attracting)
+        else:
+            shift, (gamma, novel) = 0 * memory.shift, fit.coefficients(0.0)
         beta = jax.lax.cond(
             old.exists,
-            lambda: fit.next_beta(memory.beta),
+            lambda: fit.next_beta(novel, memory.beta),
             lambda: jnp.where(
                 secants.ring.count > 0, memory.beta, _first_beta(space, anchor, self.first_beta)
             ),
         )
         beta = jnp.where(fit.residual_grows & ~attracting, -beta, beta)
-        shift = least_shift(fit, memory.shift, attracting) if self.attracting else 0 * memory.shift
-        step = fit.step(shift, beta).at_most(_bracket_length(fit, old, beta))
+        step = fit.step(gamma, shift, beta).at_most(_bracket_length(fit, old, beta))
 
-        y = tree.where(
-            trial.rejected, add(old.y, trial.share, trial.pair["x"]), step.apply(secants, anchor)
-        )
+        retry = add(anchor.y, trial.share, add(y, -1, anchor.y))
+        y = tree.where(trial.rejected, retry, step.apply(secants, anchor))
         beta = jnp.where(trial.rejected, trial.share * memory.beta, beta)
         shift = jnp.where(trial.rejected, memory.shift, shift)
         recurrence = Recurrence(xr, fr, jnp.where(trial.rejected, 0, step.shares))
@@ -158,11 +161,15 @@ class Auto(AbstractMixer):
         return y, memory, {"step_size": beta}
 
 
-def _review_carried(memory: _Memory, new: Anchor) -> tuple[_Memory, Anchor]:
-    """After a small move the extent still measures the map's curvature, and so it stays."""
-    secants, new, afresh = review_carried(memory.secants, memory.anchor, new)
+def _review_carried(memory: _Memory, new: Anchor) -> tuple[_Memory, Flag]:
+    """The memory to go on with, and whether the step to `new` is taken back.
+
+    After a small move the extent still measures the map's curvature, and so it stays.
+    """
+    secants, _, afresh = review_carried(memory.secants, memory.anchor, new)
     extent = jnp.where(afresh & ~memory.anchor.exists, 0, memory.extent)
-    return tree.replace(memory.forget(afresh), secants=secants, extent=extent), new
+    taken_back = afresh & has_risen(memory.anchor, new)
+    return tree.replace(memory.forget(afresh), secants=secants, extent=extent), taken_back
 
 
 def _first_beta(space: Space, anchor: Anchor, most: Real | None) -> Scalar:

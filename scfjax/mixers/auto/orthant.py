@@ -34,7 +34,7 @@ class Orthant(eqx.Module):
 
     def after(self, old: Anchor, new: Anchor, wanted: Flag) -> "Orthant":
         """Take in a new point. If the result has `returned`, go on from `way_back`."""
-        leaves = _inside(new.y) & _negative(add(new.y, 1, new.residual))
+        leaves = _leaves(new)
         # Across a true barrier the stray entries' residual changes sign with them.
         no_barrier = self.returned & (tree.dot(_negative_residual(old), new.residual) > 0)
         holds = self.holds & ~leaves & ~no_barrier
@@ -52,12 +52,17 @@ class Orthant(eqx.Module):
         return add(y, jnp.minimum(_BEYOND * share, 1), add(self.start, -1, y))
 
 
-def _negative(y: PyTree) -> Flag:
-    return jnp.any(jnp.stack([jnp.any(leaf.real < 0) for leaf in jax.tree.leaves(y)]))
-
-
 def _inside(y: PyTree) -> Flag:
-    return ~_negative(y)
+    return ~jnp.any(jnp.stack([jnp.any(leaf.real < 0) for leaf in jax.tree.leaves(y)]))
+
+
+def _leaves(point: Anchor) -> Flag:
+    """Whether y is inside, and y + residual is not. One pass finds both."""
+
+    def worst(y: Array, residual: Array) -> Array:
+        return jnp.max(jnp.where(y.real < 0, jnp.int8(2), (y + residual).real < 0), initial=0)
+
+    return jnp.max(jnp.stack(jax.tree.leaves(jax.tree.map(worst, point.y, point.residual)))) == 1
 
 
 def _negative_residual(point: Anchor) -> PyTree:
