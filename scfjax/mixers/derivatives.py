@@ -39,12 +39,15 @@ def with_derivatives(
     return Solution.of(solution, value=y, aux=aux)
 
 
-def diagnose_solution(solution: Solution, iteration: Iteration, options: Options) -> Diagnosis:
+def diagnose_solution(
+    solution: Solution, iteration: Iteration, options: Options, *, closely: bool
+) -> Diagnosis:
     """What `with_derivatives` would find out about the Jacobian."""
     (y, unflatten), params = as_real_vector(solution.value), (iteration, solution.aux)
     equation = _equation(unflatten, options.max_steps, iteration.of_map, isolated=False)
     solver = _with_history_of(iteration, options.linear_solver(solution))
-    return diagnose(equation.with_transposable_preconditioner(y, params), y, params, solver)
+    equation = equation.with_transposable_preconditioner(y, params)
+    return diagnose(equation, y, params, solver, closely=closely)
 
 
 def _with_history_of(iteration: Iteration, solver: LinearSolver) -> LinearSolver:

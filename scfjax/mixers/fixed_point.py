@@ -1,5 +1,6 @@
 """Solve y = fn(y), or residual(y) = 0, with any mixer."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, Unpack
 
@@ -213,8 +214,14 @@ class _FixedPoint(AbstractSolve[Solution]):
             with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
                 solution = fixed.run(plain)
                 plain, options = (tree.replace(x, stored=None, warm=None) for x in (plain, options))
-                diagnosis = _diagnose[self.compiles_quickly](fixed, solution, plain).settled()
+                diagnosis = fixed._settled_diagnosis(solution, plain)
             return _with_derivatives(solve, solution, options, diagnosis)
+
+    def _settled_diagnosis(self, solution: Solution, options: Options) -> Diagnosis:
+        """Most Jacobians are plainly regular, and the closer look need not be compiled."""
+        look = functools.partial(_diagnose[self.compiles_quickly], self, solution, options)
+        rough = look(closely=False)
+        return (look(closely=True) if rough.singular else rough).settled()
 
     def _with_leaves_for_tracers(self, options: Options) -> "_FixedPoint | None":
         """The same solve with no tracer in a closure. None if its mixer has one, or if `vmap`'s."""
@@ -238,8 +245,10 @@ def _values_of(inputs: T) -> T:
     return jax.tree.map(lambda x: jnp.asarray(tree.stop_gradient(x)) if is_traced(x) else x, inputs)
 
 
-def _diagnosis(solve: _FixedPoint, solution: Solution, options: Options) -> Diagnosis:
-    return diagnose_solution(solution, solve.iteration(options), options)
+def _diagnosis(
+    solve: _FixedPoint, solution: Solution, options: Options, closely: bool
+) -> Diagnosis:
+    return diagnose_solution(solution, solve.iteration(options), options, closely=closely)
 
 
 _diagnose = {quickly: solver_jit(_diagnosis, quickly=quickly) for quickly in (False, True)}

@@ -28,7 +28,7 @@ from jaxtyping import Array, Float
 
 from ..algebra import divide, epsilon, tree
 from ..control import only_if
-from ..krylov import Operator, Vector, conjugate_residual
+from ..krylov import Operator, Vector, conjugate_residual, lengths
 from ..scalars import Count, Flag, Real, Scalar
 from .diagnosis import Diagnosis, diagnose, violates_conservation
 from .forward_only import forward_only
@@ -178,9 +178,8 @@ def _conserved_part(
         probe = noise(root)
         image, back = along(law.w, params), jacobian.T.times(probe)
         error = equation.precondition(image, params) - (travel := root - equation.start(params))
-        vectors = lax.stop_gradient(jnp.stack([error, travel, image, root, law.w]))
-        missed, distance, response, size, length = jnp.linalg.norm(vectors, axis=1)
-        error = jnp.abs(lax.stop_gradient(tree.dot(probe, image) - tree.dot(back, law.w)))
+        missed, distance, response, size, length = lengths(error, travel, image, root, law.w)
+        error = jnp.abs(jnp.sum(lax.stop_gradient(probe * image - back * law.w)))
         rounding = 1e3 * eps * diagnosis.sizes.norm * (length + size)
         enough = eps ** (1 / 3) * distance + 1e3 * eps * size
         return (missed <= enough) & (error <= eps ** (1 / 3) * response + rounding)
@@ -255,9 +254,9 @@ class _System(NamedTuple):
     def solve(self, _: Any, given: Pair) -> Pair:
         (source_term, z), jacobian, singular = given, self.jacobian, self.diagnosis.singular
         rhs = only_if(singular, lambda: source_term - jacobian.times(z), source_term)
-        scale = tree.norm(source_term) + self.diagnosis.sizes.norm * tree.norm(z)
-        first, second = self._solve_twice(jacobian, rhs, scale)
-        cause = jnp.where(self.path_decides & ~jnp.isfinite(tree.norm(z)), PATH_LOST, first.cause)
+        push, drift = lengths(source_term, z)
+        first, second = self._solve_twice(jacobian, rhs, push + self.diagnosis.sizes.norm * drift)
+        cause = jnp.where(self.path_decides & ~jnp.isfinite(drift), PATH_LOST, first.cause)
         dy = self.solver.value_or_failure(Answer(z + first.value, cause))
         # Only a higher derivative looks at x.
         return jnp.stack([dy, jnp.where(second.cause == SOLVED, second.value, jnp.nan)])
@@ -265,13 +264,10 @@ class _System(NamedTuple):
     def solve_transposed(self, _: Any, given: Pair) -> Pair:
         (gradient, other), back, singular = given, self.jacobian.T, self.diagnosis.singular
         rhs = other + only_if(singular, lambda: back.times(back.precondition(gradient)), gradient)
-        norm, gain = self.diagnosis.sizes
-        scale = tree.norm(other) + norm * gain * tree.norm(gradient)
-        first, (weights, cause, _) = self._solve_twice(back, rhs, scale)
+        (norm, gain), (slope, pull) = self.diagnosis.sizes, lengths(gradient, other)
+        first, (weights, cause, _) = self._solve_twice(back, rhs, pull + norm * gain * slope)
         null_part = jnp.where(singular, gradient - first.source, -other)
-        depends_on_gauge = tree.norm(null_part) > self.diagnosis.inexactness**0.5 * tree.norm(
-            gradient
-        )
+        depends_on_gauge = tree.norm(null_part) > self.diagnosis.inexactness**0.5 * slope
         cause = jnp.where(
             self.path_decides & depends_on_gauge & (cause == SOLVED), PATH_DEPENDENT, cause
         )

@@ -15,9 +15,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..algebra import divide, epsilon, matmul, tree
+from ..algebra import diagonal, divide, epsilon, matmul, tree
 from ..control import only_if
-from ..krylov import Vector, conjugate_residual
+from ..krylov import Vector, conjugate_residual, gram_matrix, lengths
 from ..scalars import Flag, Scalar
 from .jacobian import Equation, Sizes, noise
 from .linear_maps import as_real_vector, partition_by_tangent
@@ -79,8 +79,13 @@ class Diagnosis(eqx.Module):
         )
 
 
-def diagnose(equation: Equation, y: Vector, params: Any, solver: LinearSolver) -> Diagnosis:
-    """Solve roughly with Jᵀ for a random vector. If J is singular, that runs into a null vector."""
+def diagnose(
+    equation: Equation, y: Vector, params: Any, solver: LinearSolver, *, closely: bool = True
+) -> Diagnosis:
+    """Solve roughly with Jᵀ for a random vector. If J is singular, that runs into a null vector.
+
+    Unless it looks `closely`, any J that is in doubt is called singular.
+    """
     jacobian, start, eps = equation.jacobian_at(y, params), equation.start(params), epsilon(y)
     back, sizes, probe = jacobian.T, jacobian.sizes(), noise(y)
     rounding = _ROUNDING * eps * (sizes.norm + equation.is_map)
@@ -93,12 +98,14 @@ def diagnose(equation: Equation, y: Vector, params: Any, solver: LinearSolver) -
         history=solver.history,
         null_below=rounding,
     )
-    softest, sigma, missed = found.softest, found.least, tree.norm(jacobian.residual)
-    extent = jnp.maximum(tree.norm(y), tree.norm(y - start))
+    softest, sigma = found.softest, found.least
+    products = gram_matrix(jacobian.residual, y, y - start, found.value, softest)
+    missed, size, distance, answer, _ = jnp.sqrt(diagonal(products))
+    extent = jnp.maximum(size, distance)
     # A matrix that was formed by subtraction carries more than its own rounding.
     explained = rounding + eps ** (2 / 3) * sizes.norm + _CURVATURE * divide(missed, extent)
     small = sigma <= explained
-    error_bar = jnp.where(small, 0, divide(tree.dot(softest, jacobian.residual), sigma))
+    error_bar = jnp.where(small, 0, divide(products[0, 4], sigma))
 
     def look_closer() -> Vector:
         nudged = start + _NUDGE * jnp.abs(probe) * jnp.where(start == 0, extent == 0, start)
@@ -108,19 +115,23 @@ def diagnose(equation: Equation, y: Vector, params: Any, solver: LinearSolver) -
             lambda x: equation.jacobian_at(x[0], params).T.times(x[1]), (points, vectors)
         )
         change = jnp.abs(tree.dot(softest, images[4] - images[3]))
-        return jnp.append(jax.vmap(tree.norm)(images[:3]), change)
+        return jnp.append(lengths(*images[:3]), change)
 
     doubtful = small | (jnp.abs(error_bar) > 10 * eps**0.5 * extent)
     # |Jᵀℓ| and |J| elsewhere, the size of the terms of Jᵀℓ, and its change within the error bar.
-    elsewhere, norm_there, terms, change = only_if(doubtful, look_closer, jnp.zeros(4, y.dtype))
+    zeros = jnp.zeros(4, y.dtype)
+    elsewhere, norm_there, terms, change = (
+        only_if(doubtful, look_closer, zeros) if closely else zeros
+    )
     least = jnp.maximum(sigma, rounding)
     gauge = small & (elsewhere > jnp.maximum(10 * least, _CANCELLED * norm_there))
     law = small & (sigma <= jnp.maximum(rounding, max(_CANCELLED, eps ** (2 / 3)) * terms))
     least = jnp.where(gauge, jnp.maximum(least, divide(missed, extent)), least)
     # The answer to a random vector is about 1/σ long, even if no single direction was that soft.
-    least = jnp.where(gauge | law, least, jnp.minimum(least, 1 / tree.norm(found.value)))
+    least = jnp.where(gauge | law, least, jnp.minimum(least, 1 / answer))
     error = missed + eps * (sizes.norm + equation.is_map) * extent
-    return Diagnosis(gauge | law, gauge, change > _FOLD * sigma, softest, least, sizes, error)
+    singular = gauge | law if closely else doubtful
+    return Diagnosis(singular, gauge, change > _FOLD * sigma, softest, least, sizes, error)
 
 
 def violates_conservation(

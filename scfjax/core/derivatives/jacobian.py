@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..algebra import divide, tree
-from ..krylov import Operator, Vector
+from ..krylov import Operator, Vector, lengths
 from ..scalars import Flag, Scalar
 from .linear_maps import can_trace, symmetric_call, transpose_of
 
@@ -65,8 +65,8 @@ class Jacobian(NamedTuple):
     def sizes(self) -> "Sizes":
         back = self.T
         image = back.times(noise(self.residual))
-        gain = divide(tree.norm(back.precondition(image)), tree.norm(image), 1.0)
-        return Sizes(tree.norm(image) / image.size**0.5, gain)
+        response, step = lengths(image, back.precondition(image))
+        return Sizes(response / image.size**0.5, divide(step, response, 1.0))
 
     def shifted_preconditioner(self, gain: Scalar) -> Operator:
         """P plus a little, because it may have a null space of its own, as Kerker's has."""

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..algebra import cast, divide, epsilon, tree
-from ..krylov import Operator, Vector, conjugate_gradient, conjugate_residual
+from ..krylov import Operator, Vector, conjugate_gradient, conjugate_residual, lengths
 from ..scalars import Count, Flag, Real, Scalar
 from .adjoints import Implicit
 
@@ -70,6 +70,7 @@ class _Refinement(NamedTuple):
     value: Vector
     source: Vector | None
     residual: Vector  # the true one
+    sizes: Float[Array, "2"]  # the norms of the residual and of the value
     floor: Scalar  # no residual below this is sought
     steps: Count
     blocked: Flag
@@ -149,16 +150,17 @@ class LinearSolver(eqx.Module):
         with_source: bool = False,
     ) -> Answer:
         """Solve, measure the true residual, and solve for that again while it helps."""
-        rtol = self.rtol(rhs)
-        atol = rtol * tree.norm(rhs)
+        rtol, zeros = self.rtol(rhs), jnp.zeros_like(rhs)
+        first = lengths(rhs, zeros)
+        atol = rtol * first[0]
 
         def target(now: _Refinement) -> Scalar:
             """The residual at which the error of a stiff system is small too."""
-            bound = jnp.minimum(_ERROR * rtol, 1e-3) * known.least * tree.norm(now.value)
+            bound = jnp.minimum(_ERROR * rtol, 1e-3) * known.least * now.sizes[1]
             return jnp.maximum(jnp.where(bound > 0, jnp.minimum(atol, bound), atol), now.floor)
 
         def keep_going(now: _Refinement) -> Flag:
-            unsolved = tree.norm(now.residual) > jnp.where(now.steps == 0, 1, 3) * target(now)
+            unsolved = now.sizes[0] > jnp.where(now.steps == 0, 1, 3) * target(now)
             return unsolved & (now.steps < self.max_steps) & now.gaining
 
         def refine(now: _Refinement) -> _Refinement:
@@ -174,10 +176,10 @@ class LinearSolver(eqx.Module):
             )
             value, source = jax.tree.map(jnp.add, now[:2], (found.value, found.source))
             residual = jnp.where(jnp.isnan(found.least), jnp.nan, rhs - matvec(value))
-            left, steps = tree.norm(residual), now.steps + found.num_steps
-            gaining = left < tree.norm(now.residual) / 2
+            sizes, steps = lengths(residual, value), now.steps + found.num_steps
+            left, gaining = sizes[0], sizes[0] < now.sizes[0] / 2
             solved = _Refinement(
-                value, source, residual, now.floor, steps, jnp.array(False), gaining
+                value, source, residual, sizes, now.floor, steps, jnp.array(False), gaining
             )
             # On its way to a null direction, the answer has gathered some of it. Stop sooner.
             retry = (left <= known.leftover) & ~now.blocked
@@ -185,13 +187,13 @@ class LinearSolver(eqx.Module):
             undone = now._replace(floor=floor, steps=steps, blocked=jnp.array(True), gaining=retry)
             return tree.where(found.least <= known.null_below, undone, solved)
 
-        zeros, floor = jnp.zeros_like(rhs), jnp.asarray(known.negligible, rhs.dtype)
-        start = zeros, zeros if with_source else None, rhs, floor, jnp.int32(0)
+        floor = jnp.asarray(known.negligible, rhs.dtype)
+        start = zeros, zeros if with_source else None, rhs, first, floor, jnp.int32(0)
         end = jax.lax.while_loop(
             keep_going, refine, _Refinement(*start, jnp.array(False), jnp.array(True))
         )
-        left, spent = tree.norm(end.residual), end.steps >= self.max_steps
-        rounding = jnp.minimum(known.rounding * tree.norm(end.value), 1e-3 * tree.norm(rhs))
+        (left, length), spent = end.sizes, end.steps >= self.max_steps
+        rounding = jnp.minimum(known.rounding * length, 1e-3 * first[0])
         enough = jnp.where(
             spent, _SLACK * target(end._replace(floor=0)), jnp.maximum(_SLACK * atol, rounding)
         )
@@ -234,4 +236,7 @@ class LinearSolver(eqx.Module):
 
 
 def _first(conditions: list[Flag], causes: list[int], otherwise: int) -> Count:
-    return jnp.select(conditions, causes, otherwise).astype(jnp.int32)
+    found = jnp.int32(otherwise)
+    for condition, cause in zip(conditions[::-1], causes[::-1], strict=True):
+        found = jnp.where(condition, cause, found)
+    return found

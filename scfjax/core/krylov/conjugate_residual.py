@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..algebra import Ring, divide, matmul, tree
+from ..algebra import Ring, diagonal, divide, matmul, tree
 from ..scalars import Count, Flag, Real, Scalar
 
 Vector: TypeAlias = Float[Array, " unknowns"]
@@ -74,7 +74,7 @@ def conjugate_residual(
 
     def keep_going(carry: tuple[Descent, Ring, Vector]) -> Flag:
         out = carry[0]
-        unsolved = tree.norm(out.residual) > atol
+        unsolved = jnp.sqrt(tree.dot(out.residual, out.residual)) > atol
         return unsolved & (out.least > null_below) & (out.num_steps < max_steps)
 
     def step(carry: tuple[Descent, Ring, Vector]) -> tuple[Descent, Ring, Vector]:
@@ -82,26 +82,38 @@ def conjugate_residual(
         direction = precondition(seed)
         new = _Direction(matvec(direction), direction, seed if with_source else None)
         new = _orthogonal_to(past, new)
-        size, length = tree.norm(new.image), tree.norm(new.direction)
+        products = gram_matrix(new.image, new.direction, out.residual)
+        size, length, left = jnp.sqrt(diagonal(products))
         least = jnp.where(length == 0, 0, size / length)
         softest = jnp.where(least < out.least, divide(new.direction, length), out.softest)
 
         new = jax.tree.map(lambda part: divide(part, size), new)
-        share = jnp.where(least > null_below, tree.dot(new.image, out.residual), 0)
+        share = jnp.where(least > null_below, products[0, 2] / size, 0)
         value, source = jax.tree.map(lambda x, d: x + share * d, (out.value, out.source), new[1:])
         residual = out.residual - share * new.image
         # A residual that has hardly changed would give the same direction again.
-        seed = jnp.where(jnp.abs(share) < 0.1 * tree.norm(out.residual), new.image, residual)
+        seed = jnp.where(jnp.abs(share) < 0.1 * left, new.image, residual)
         least = jnp.minimum(least, out.least)
         return (
             Descent(value, source, residual, out.num_steps + 1, softest, least),
-            past.push(new),
+            past.write(new).advance(),
             seed,
         )
 
     start = Descent(zeros, blank.source, rhs, jnp.int32(0), zeros, jnp.full((), jnp.inf, rhs.dtype))
     past = Ring.empty(blank, min(history, rhs.size))
     return jax.lax.while_loop(keep_going, step, (start, past, rhs))[0]
+
+
+def gram_matrix(*vectors: Vector) -> Float[Array, "count count"]:
+    """All their inner products in one kernel, where each on its own would compile to three."""
+    rows = jnp.stack(vectors)
+    return jnp.einsum("in,jn->ij", rows, rows, precision="highest")
+
+
+def lengths(*vectors: Vector) -> Float[Array, " count"]:
+    """Their norms, likewise. These have no derivative."""
+    return jnp.sqrt(diagonal(gram_matrix(*tree.stop_gradient(vectors))))
 
 
 def _orthogonal_to(past: Ring, new: _Direction) -> _Direction:

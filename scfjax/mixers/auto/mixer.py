@@ -26,7 +26,7 @@ from ..anchor import Anchor
 from ..base import AbstractMixer
 from ..secants import Secants
 from ..space import Space, add
-from ..warm_start import has_risen, review_carried
+from ..warm_start import drop_misfits, note_first
 from .backtracking import Retries, judge_trial
 from .fit import Fit
 from .flow import FlowMonitor, least_shift
@@ -148,7 +148,7 @@ class Auto(AbstractMixer):
         shift = jnp.where(trial.rejected, memory.shift, shift)
         recurrence = Recurrence(xr, fr, jnp.where(trial.rejected, 0, step.shares))
         parts = {
-            "secants": secants,
+            "secants": note_first(secants, anchor, ~last.exists),
             "anchor": anchor,
             "extent": fit.extent,
             "recurrence": recurrence,
@@ -166,9 +166,8 @@ def _review_carried(memory: _Memory, new: Anchor) -> tuple[_Memory, Flag]:
 
     After a small move the extent still measures the map's curvature, and so it stays.
     """
-    secants, _, afresh = review_carried(memory.secants, memory.anchor, new)
+    secants, afresh, taken_back = drop_misfits(memory.secants, memory.anchor, new)
     extent = jnp.where(afresh & ~memory.anchor.exists, 0, memory.extent)
-    taken_back = afresh & has_risen(memory.anchor, new)
     return tree.replace(memory.forget(afresh), secants=secants, extent=extent), taken_back
 
 
