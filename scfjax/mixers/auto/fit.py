@@ -109,10 +109,8 @@ class Fit(eqx.Module):
         span, moved = jnp.max(distances), jnp.max(jnp.where(is_carried, 0, distances))
         extent = jnp.maximum(extent, span)
         span = jnp.where(secants.ring.count > secants.own, extent, span)
-        inverse = divide(1, extent)
-        ridge = (_CURVATURE * distances * inverse) ** 2 + is_carried * (
-            _DRIFT * moved * inverse
-        ) ** 2
+        ridge = (_CURVATURE * divide(distances, extent)) ** 2
+        ridge += is_carried * (_DRIFT * divide(moved, extent)) ** 2
         ridge += max(1e-10, 100 * epsilon(grams))
         slots = in_use, in_use & ~is_carried, secants.ring.slot(0)
         return cls(grams, xr, fr, rr, distances, extent, span, ridge, centring, *slots)
