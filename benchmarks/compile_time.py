@@ -1,21 +1,21 @@
-"""Tracing and compiling `jax.jit(jax.hessian(f))` through a solve, each in a process of its own."""
+"""Tracing and compiling `jax.jit(jax.hessian(f))` through a solve, beside the last release.
 
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
+Arguments choose rows: `python benchmarks/compile_time.py mixers molecule`.
+"""
+
+import functools
 
 import equinox as eqx
 import jax
-import numpy as np
 from ase.build import bulk
 from common import describe_machine, publish, timed
+from fresh import answer_if_asked, beside_release, chosen
 from pyscf import gto, scf
 
 import scfjax
 from scfjax import ksdft, ofdft, trust
 from scfjax.interop import pyscf
 from scfjax.interop.ase import system
-
-QUICK = {"xla_backend_optimization_level": 1}
 
 
 def mixers():
@@ -65,21 +65,19 @@ FAMILIES = {
 def measure(case):
     jax.config.update("jax_enable_x64", True)
     lowered, tracing = timed(jax.jit(jax.hessian(case())).lower, 0.0)
-    return tracing, timed(lowered.compile)[1], timed(lowered.compile, QUICK)[1]
+    return tracing, tracing + timed(lowered.compile)[1]
 
 
-def row(case, rounds=3):
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        times = np.array(list(pool.map(measure, [case] * rounds)))
-    tracing, plain, quick = times.T
-    medians = np.median([tracing, tracing + plain, tracing + quick], axis=1)
-    return f"{FAMILIES[case]}: {case.__doc__[0].lower()}{case.__doc__[1:-1]}", *(
-        f"{x:.1f}" for x in medians
-    )
+def row(case):
+    (tracing, ours), (_, released) = beside_release(case.__name__)
+    label = f"{FAMILIES[case]}: {case.__doc__[0].lower()}{case.__doc__[1:-1]}"
+    return label, *(f"{x:.1f}" for x in (tracing, ours, released)), f"{ours / released:.2f}"
 
 
 if __name__ == "__main__":
+    cases = {case.__name__: case for case in FAMILIES}
+    answer_if_asked({name: functools.partial(measure, case) for name, case in cases.items()})
+    names = chosen(cases)
     describe_machine()
-    header = ["Second derivative", "Tracing (s)", "With compiling (s)", "At level 1 (s)"]
-    publish("hessians", header, map(row, FAMILIES))
+    header = ["Second derivative", "Tracing (s)", "With compiling (s)", "In 0.2.0 (s)", "Ratio"]
+    publish("hessians", header, (row(cases[name]) for name in names))
