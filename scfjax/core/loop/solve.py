@@ -129,7 +129,7 @@ def _whole(solve: AbstractSolve, options: Options) -> Solution:
     return refuse_path(solve, loop.conclude(run)) if options.implicit else loop.conclude(run)
 
 
-def refuse_path(solve: AbstractSolve, solution: Solution) -> Solution:
+def refuse_path(solve: AbstractSolve, solution: S) -> S:
     """An implicit derivative knows the solution, and nothing of the way there."""
     history, state, norm = refuse_derivative(
         (solution.history, solution.state, solution.residual_norm),
