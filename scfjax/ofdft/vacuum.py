@@ -10,7 +10,7 @@ from ..core.algebra import tree
 from ..core.outcome import RESULTS, Solution
 from ..core.scalars import Flag, Real, Scalar
 from ..planewave import System, ions
-from ..planewave.grid import Field, scale
+from ..planewave.grid import Field, TabulatedGrid, scale
 from .functional import Problem
 
 _BLUR = 2.5  # bohr; a bulk crystal blurred this much is uniform
@@ -24,14 +24,14 @@ _THINNER = 0.8  # two solids in contact differ less from their mean
 
 def starting_point(problem: Problem) -> tuple[Field, Real]:
     """A φ, not normalised, and its FFTs. Emptying a vacuum from a uniform start is slow."""
-    grid, uniform = problem.grid, problem.uniform
+    grid = TabulatedGrid(problem.grid)
 
     def atoms() -> Field:
         relative = problem.ions.overlapping_atoms(grid) / problem.mean_density
-        return uniform * jnp.sqrt(jnp.maximum(relative, 0) + 1e-8)
+        return problem.uniform * jnp.sqrt(jnp.maximum(relative, 0) + 1e-8)
 
     uneven = _unevenness(problem) > _UNEVEN
-    return jax.lax.cond(uneven, atoms, lambda: uniform), uneven.astype(grid.dtype)
+    return jax.lax.cond(uneven, atoms, lambda: problem.uniform), uneven.astype(grid.dtype)
 
 
 def moved_with_atoms(problem: Problem, phi: Field, old: System) -> Field:
@@ -51,8 +51,8 @@ def moved_with_atoms(problem: Problem, phi: Field, old: System) -> Field:
 def _unevenness(problem: Problem) -> Scalar:
     """The variance of the ions' blurred charge, over its squared mean. It takes no FFT."""
     grid, charges = problem.grid, problem.ions.charges
-    power = grid.multiplicity * (charges.real**2 + charges.imag**2)
-    return jnp.sum(power * jnp.exp(-grid.q_squared * _BLUR**2)) / power[0, 0, 0] - 1
+    power = (charges.real**2 + charges.imag**2) * jnp.exp(grid.q_squared * -(_BLUR**2))
+    return grid.sum_over_waves(power) / charges[0, 0, 0].real ** 2 - 1
 
 
 def lacks_reference(problem: Problem) -> tuple[Flag, Real]:

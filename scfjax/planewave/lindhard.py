@@ -3,6 +3,7 @@
 import math
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -30,18 +31,28 @@ def lindhard_remainder(eta: A) -> A:
 def _remainder(xp: Any, eta: A) -> A:
     # With x = min(η, 1/η) and s = Σ_k x^2k/(4k² - 1): f = 1 - s below η = 1, and s above.
     above = eta > 1
-    x = xp.where(above, 1 / xp.where(above, eta, 1), eta)
+    inverse: Any = (lambda x: 1 / x) if xp is np else _reciprocal
+    x = xp.where(above, inverse(xp.where(above, eta, 1)), eta)
     x2 = x * x
     series = 0.0
     for k in range(13, 1, -1):
         series = series * x2 + 1 / (4 * k * k - 1)
     near = xp.clip(x, 0.25, 1 - epsilon(x))
-    closed = 0.5 - (1 - near**2) / (4 * near) * xp.log((1 + near) / (1 - near))
-    rest = xp.where(x < 0.25, series, (closed - near**2 / 3) / near**4)  # (s - x²/3)/x⁴
+    far = inverse(near)
+    closed = 0.5 - (1 - near**2) * far / 4 * xp.log((1 + near) * inverse(1 - near))
+    rest = xp.where(x < 0.25, series, (closed - near**2 / 3) * far**4)  # (s - x²/3)/x⁴
     s = x2 * (1 / 3 + x2 * rest)
-    return xp.where(above, -9 * rest / (1 + 3 * x2 * rest) - 1, s / (1 - s) - 3 * x2)
+    factor = inverse(xp.where(above, 1 + 3 * x2 * rest, 1 - s))
+    return xp.where(above, -9 * rest * factor - 1, s * factor - 3 * x2)
 
 
+@jax.custom_jvp
+def _reciprocal(x: Array) -> Array:
+    """1/x, whose derivatives divide no more. Each division would be a kernel of its own."""
+    return 1 / x
+
+
+_reciprocal.defjvps(lambda change, _, x: -change * _reciprocal(x) ** 2)
 _in_jax = pointwise(lambda eta: _remainder(jnp, eta))
 
 

@@ -32,17 +32,17 @@ _HYBRIDS = r"^(HF|EXX|HSE.*|PBEH|SCAN0|TPSSH)$|PBE0|[BXO]3|B97X|HYB"
 def lda(density: Density) -> Scalar:
     """The local density approximation, as fitted by Perdew and Zunger (1981)."""
     if not density.polarised:
-        return density.grid.integrate(_unpolarised_lda(density.positive))
-    plain, polarised = (
-        _perdew_zunger(density.positive, fit) for fit in (_PZ_UNPOLARISED, _PZ_POLARISED)
-    )
+        return density.grid.inner(density.rho, _unpolarised_lda(density.positive))
+    fits = _PZ_UNPOLARISED, _PZ_POLARISED
+    plain, polarised = (_perdew_zunger(density.positive, fit, 0.0) for fit in fits)
     correlation = plain + _spin_interpolation(density) * (polarised - plain)
-    return density.grid.integrate(sum(map(_local_exchange, density.channels)) / 2 + correlation)
+    exchange = sum(map(_local_exchange, density.channels)) / 2
+    return density.grid.integrate(exchange + density.rho * correlation)
 
 
 @pointwise
 def _unpolarised_lda(rho: Field) -> Field:
-    return _EXCHANGE * rho * _roots(rho)[1] + _perdew_zunger(rho, _PZ_UNPOLARISED)
+    return _perdew_zunger(rho, _PZ_UNPOLARISED, _EXCHANGE * _roots(rho)[1])
 
 
 def _roots(rho: Field) -> tuple[Field, Field]:
@@ -51,14 +51,14 @@ def _roots(rho: Field) -> tuple[Field, Field]:
     return sixth_root, sixth_root**2
 
 
-def _perdew_zunger(rho: Field, fit: tuple[float, ...]) -> Field:
-    """The correlation energy per volume. The fits for r_s above and below 1 share one division."""
+def _perdew_zunger(rho: Field, fit: tuple[float, ...], exchange: Field | float) -> Field:
+    """The energy per electron, with the `exchange` added, as one fraction for every r_s."""
     gamma, b1, b2, a, b, c, d = fit
     (t, cube_root), log_radius = _roots(rho), math.log(_RADIUS) - jnp.log(rho) * (1 / 3)
     dilute = cube_root <= _RADIUS
     top = jnp.where(dilute, gamma * cube_root, _RADIUS * (c * log_radius + d))
     bottom = cube_root + jnp.where(dilute, b1 * _RADIUS**0.5 * t + b2 * _RADIUS, 0)
-    return rho * (top / bottom + jnp.where(dilute, 0, a * log_radius + b))
+    return (top + bottom * (exchange + jnp.where(dilute, 0, a * log_radius + b))) / bottom
 
 
 def pbe(density: Density) -> Scalar:

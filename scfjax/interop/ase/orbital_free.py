@@ -152,7 +152,7 @@ class OFDFT(DensityCalculator):
         elif settings["tol"] is None and len(self._path.systems) > 1:
             options["tol"] = _TOL_ON_A_PATH
         if has_pairs := isinstance(solver, AbstractLBFGS):
-            options["warm_start"] = as_warm_start(start, solver, self._memory)
+            options["warm_start"], start = as_warm_start(start, solver, self._memory), None
         solution = ofdft.minimise(new, self._functional, solver, start, **options)
         self._memory = solution.state.memory if has_pairs else None
         return solution

@@ -128,7 +128,7 @@ class AbstractMinimiser(AbstractSolver):
         trial = describe_trial(problem, arc, old, new)
         angle, accepted, failed, searching = search.step(trial, arc.search)
         moved, accepted, failed = accepted & ~fresh, accepted | fresh, failed & ~fresh
-        point = tree.branch(accepted, new, old)
+        point = _choose_point(accepted, new, old)
         stopping = state.stopping.after(point, trial.change, trial.noise, moved, failed)
         result = result_at(point, trial.noise, stopping.is_met(point), stopping.has_stalled)
         # All that the memory holds during the first search comes from another problem.
@@ -161,6 +161,13 @@ class AbstractMinimiser(AbstractSolver):
         status = next_status(state.status, result, point, trial.angle, accepted, **counts)
         memory = solver.with_direction_memory(memory, direction.memory)
         return State(status, point, arc, memory, prepared, stopping, state.method)
+
+
+def _choose_point(accepted: Flag, new: Point, old: Point) -> Point:
+    """The fields are selected in place. A branch would copy them twice."""
+    numbers = (tree.replace(point, phi=None, gradient=None) for point in (new, old))
+    phi, gradient = tree.where(accepted, (new.phi, new.gradient), (old.phi, old.gradient))
+    return tree.replace(tree.branch(accepted, *numbers), phi=phi, gradient=gradient)
 
 
 def _new_direction(

@@ -52,7 +52,7 @@ def first_point(
     (phi, ffts), dtype = default, problem.grid.dtype
     if y0 is not None:
         given = as_start(problem, y0)
-        blank = jnp.all(given == 0)
+        blank = tree.dot(given, given) == 0
         phi, ffts = jnp.where(blank, phi, given), blank * ffts
     phi, zero = sphere.normalise(problem, phi), jnp.zeros((), dtype)
     energies = dict.fromkeys((*problem.terms, "ion_electron", "ion_ion"), zero)

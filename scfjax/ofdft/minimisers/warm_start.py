@@ -60,8 +60,8 @@ class WarmStart(eqx.Module):
         self, solver: AbstractMinimiser, problem: Problem, y0: Field | None, **tolerances: Real
     ) -> State:
         """If the earlier solve failed, or was far from this one, nothing of it is used."""
-        fits = self.converged & self._is_near(problem.system) & jnp.isfinite(self.phi).all()
         phi, system = cast(self.phi, problem.grid.dtype), problem.system
+        fits = self.converged & self._is_near(system) & jnp.isfinite(tree.dot(phi, phi))
         if self.geometry is not None and self.geometry.positions.shape == system.positions.shape:
             phi = vacuum.moved_with_atoms(problem, phi, cast(self.geometry, phi.dtype).on(system))
         state = solver.init(problem, jnp.where(fits, phi, as_start(problem, y0)), **tolerances)

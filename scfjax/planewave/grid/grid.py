@@ -182,6 +182,10 @@ class Grid(eqx.Module):
         """∫ab, without storing the product."""
         return dot(a, b) * self.volume_element
 
+    def sum_over_waves(self, values: Kernel) -> Scalar:
+        """Σ_q over the whole reciprocal grid, of values that are even in q."""
+        return jnp.sum(matmul(values, self.multiplicity.ravel()))
+
     def fft(self, field: Field) -> Spectrum:
         """The forward transform, with no normalisation."""
         if self.mesh is not None:
@@ -261,13 +265,13 @@ def _parseval(
     grid: Grid, kernels: dict[tuple[int, int], Kernel], spectra: list[Spectrum]
 ) -> Scalar:
     """The sum over grid points of ½ Σ_ij f_i (K_ij * f_j)."""
-    summand = sum(
+    summand: Any = sum(
         (0.5 if i == j else 1.0)
         * kernel
         * (spectra[i].real * spectra[j].real + spectra[i].imag * spectra[j].imag)
         for (i, j), kernel in kernels.items()
     )
-    return jnp.sum(grid.multiplicity * summand) / grid.size
+    return grid.sum_over_waves(summand) / grid.size
 
 
 @jax.custom_jvp

@@ -97,7 +97,7 @@ def ewald_energy(
     )
     power = charge_spectrum.real**2 + charge_spectrum.imag**2
     screened = _long_range(grid.q_squared, eta)
-    waves = jnp.sum(grid.multiplicity * screened * power) / (2 * grid.volume)
+    waves = grid.sum_over_waves(screened * power) / (2 * grid.volume)
     own = eta / math.sqrt(math.pi) * jnp.sum(charges**2)
     background = math.pi * jnp.sum(charges) ** 2 / (2 * grid.volume * eta**2)
     trusted = fits & (closest >= CLOSEST_APPROACH) & (reach * q_cut / 2 >= _LEAST_DECAY)

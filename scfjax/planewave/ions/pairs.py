@@ -94,7 +94,7 @@ def pair_sum(
         squared = x * x + y * y + z * z
         # The atom itself, the padding, and the empty places of a bin are put out of range.
         squared = jnp.where((home & (j == i)) | ~is_pair, 1e12, squared)
-        return jnp.sum(weights * function(squared)), jnp.min(jax.lax.stop_gradient(squared))
+        return jnp.sum(matmul(function(squared), weights)), jnp.min(jax.lax.stop_gradient(squared))
 
     batch = max(_PAIRS_AT_ONCE // (len(shifts) * width), 1)
     if batch >= count:
