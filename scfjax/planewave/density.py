@@ -84,7 +84,7 @@ class Density:
 
     @cached_property
     def sixth_root(self) -> Field:
-        return self.power(1 / 6)
+        return sixth_root(self.positive)
 
     @property
     def cube_root(self) -> Field:
@@ -134,6 +134,11 @@ class Density:
         inverse = 1 / (self.positive + self._floor)
         x, y, z = (slope * inverse for slope in gradient)
         return x * x + y * y + z * z
+
+
+def sixth_root(rho: Field) -> Field:
+    """Of a positive density. The compiler would take each power of a bare exponential anew."""
+    return jnp.exp(jnp.log(rho) * (1 / 6)) + jnp.finfo(rho.dtype).tiny
 
 
 def require_scalar_energy(what: str, energy: Any) -> None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ..core.algebra import pointwise
 from ..core.checks import require_function
 from ..core.scalars import Scalar
-from .density import Density
+from .density import Density, sixth_root
 from .grid import Field
 
 _EXCHANGE = -0.75 * (3 / math.pi) ** (1 / 3)
@@ -42,19 +42,14 @@ def lda(density: Density) -> Scalar:
 
 @pointwise
 def _unpolarised_lda(rho: Field) -> Field:
-    return _perdew_zunger(rho, _PZ_UNPOLARISED, _EXCHANGE * _roots(rho)[1])
-
-
-def _roots(rho: Field) -> tuple[Field, Field]:
-    """ρ^(1/6) and ρ^(1/3), written as in `Density` so that the compiler finds them there."""
-    sixth_root = jnp.exp(1 / 6 * jnp.log(rho))
-    return sixth_root, sixth_root**2
+    return _perdew_zunger(rho, _PZ_UNPOLARISED, _EXCHANGE * sixth_root(rho) ** 2)
 
 
 def _perdew_zunger(rho: Field, fit: tuple[float, ...], exchange: Field | float) -> Field:
     """The energy per electron, with the `exchange` added, as one fraction for every r_s."""
     gamma, b1, b2, a, b, c, d = fit
-    (t, cube_root), log_radius = _roots(rho), math.log(_RADIUS) - jnp.log(rho) * (1 / 3)
+    t, log_radius = sixth_root(rho), math.log(_RADIUS) - jnp.log(rho) * (1 / 3)
+    cube_root = t**2
     dilute = cube_root <= _RADIUS
     top = jnp.where(dilute, gamma * cube_root, _RADIUS * (c * log_radius + d))
     bottom = cube_root + jnp.where(dilute, b1 * _RADIUS**0.5 * t + b2 * _RADIUS, 0)

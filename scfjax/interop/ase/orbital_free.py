@@ -134,7 +134,7 @@ class OFDFT(DensityCalculator):
         else:
             # Zeros ask for the default start, with the same compiled solve as a density does.
             self._path, self._memory = Path(), None
-            start = np.broadcast_to(0.0, density_shape(new))
+            start = np.zeros(density_shape(new))
         if (code := user_code_key(new, self._functional)) != self._user_code:
             self._path, self._user_code = Path(), code
         solution = self._keep(lambda: self._minimise(new, start))

@@ -30,7 +30,7 @@ def faded_power(density: Density, exponent: Real) -> Field:
 
 def thomas_fermi(density: Density) -> Scalar:
     """T_TF = c_TF ∫ ρ^(5/3)."""
-    return THOMAS_FERMI * density.grid.inner(density.rho * density.cube_root, density.cube_root)
+    return THOMAS_FERMI * density.grid.inner(density.rho, density.cube_root**2)
 
 
 def von_weizsacker(density: Density, q_squared: Kernel, form: str = "direct") -> Scalar:
