@@ -1,25 +1,36 @@
 """256 rattled Al atoms with Wang-Teter, from Atoms to energy: scfjax beside DFTpy.
 
-Also the cost of one energy-and-potential evaluation, beside its bare FFTs.
+Also the compiled solve beside the last release's, and the cost of one energy-and-potential
+evaluation, beside its bare FFTs.
 """
 
 import dftpy_peer
 import jax
 import numpy as np
-from common import aluminium_file, describe_machine, publish, race, structure, table, timed
+from common import (
+    ROOT,
+    aluminium_file,
+    describe_machine,
+    publish,
+    race,
+    released_package,
+    structure,
+    table,
+    timed,
+)
+from ofdft_timer import SHAPE, ground_state, later_calls
 
 from scfjax import ofdft
 from scfjax.core.loop import solver_jit
 from scfjax.interop import ase as scfjax_ase
 
 describe_machine()
-atoms, shape = structure("al256-rattled"), (64, 64, 64)
+atoms, shape = structure("al256-rattled"), SHAPE
 files = {"Al": aluminium_file()}
 
 
 def ours():
-    atoms.calc = scfjax_ase.OFDFT(kinetic=ofdft.WT(), pseudopotentials=files, grid=shape, tol=1e-6)
-    return atoms.get_potential_energy()
+    return ground_state(atoms)
 
 
 def theirs(method, tol):
@@ -52,6 +63,14 @@ for peer in peers:
         ]
     )
 publish("codes", ["Code", "Energy (eV)", "Potential norm", "First (s)", "Later (s)", "Ratio"], rows)
+
+seconds, cores = later_calls([released_package(), ROOT])
+versions = zip(["The last release", "scfjax"], seconds, cores, strict=True)
+publish(
+    "release",
+    ["Version", "Later (s)", "Busy cores", "Speed"],
+    [[name, f"{t:.3f}", f"{busy:.2f}", f"{seconds[0] / t:.2f}"] for name, t, busy in versions],
+)
 
 # The evaluation and its bare transforms are each timed in a compiled loop, as in a solve, and as
 # calls of their own, where XLA spreads each transform over the cores.

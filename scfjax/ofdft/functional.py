@@ -236,7 +236,7 @@ def prepare(system: System, functional: Functional) -> Problem:
     require_local(system.pseudopotentials, "Orbital-free DFT needs a local pseudopotential.")
     require_stated_spin(system.initial_moments, system.magnetisation)
     system, terms = cast((system, functional.terms), system.dtype)
-    grid, sharing = system.grid, sharing_grid(system)
+    sharing = sharing_grid(system, grid := system.grid)
     for name, term in terms.items():
         if isinstance(term, Enhancement):
             terms[name] = term.with_closure_as_leaves(grid.dtype)

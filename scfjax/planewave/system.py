@@ -262,10 +262,8 @@ class _SharingSystem(System):
         return self.shared if is_current else super().grid
 
 
-def sharing_grid(system: System) -> System:
-    """The same system, whose `grid` is one `TabulatedGrid` for all who ask. It is for set-up."""
-    if isinstance(grid := system.grid, TabulatedGrid):
-        return system
+def sharing_grid(system: System, grid: Grid) -> System:
+    """The same system for a set-up, in which all who ask for its `grid` get this one, tabulated."""
     sharing = object.__new__(_SharingSystem)
     vars(sharing).update(vars(system), cell=grid.cell, shared=TabulatedGrid(grid))
     return sharing

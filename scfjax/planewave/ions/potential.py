@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from ...core.algebra.tree import total
 from ...core.scalars import Flag, Scalar
-from ..grid import Field, Grid, Spectrum, scale
-from ..system import System, sharing_grid
+from ..grid import Field, Grid, Spectrum, TabulatedGrid, scale
+from ..system import System
 from .ewald import ewald_energy
 from .structure_factor import exact_structure_factor, mesh_structure_factor
 
@@ -42,7 +42,8 @@ class Ions(eqx.Module):
 
 def ions(system: System) -> Ions:
     """V(r) = (1/Ω) Σ_q Σ_species v(q) S(q) exp(iq·r), and Ewald's sum."""
-    grid = sharing_grid(system).grid
+    if not isinstance(grid := system.grid, TabulatedGrid):
+        grid = TabulatedGrid(grid)
     fractional = jnp.matmul(system.positions, grid.reciprocal.T, precision="highest") / (2 * jnp.pi)
     fractional -= jnp.floor(fractional)
     structure_factor = mesh_structure_factor if system.particle_mesh else exact_structure_factor
