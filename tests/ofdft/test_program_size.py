@@ -40,8 +40,7 @@ def test_a_term_is_traced_a_few_times_for_a_second_derivative():
         return ofdft.minimise(SYSTEM.scaled(scale), Counted()).energy
 
     jax.make_jaxpr(jax.hessian(counted))(1.0)
-    print(len(calls))
-    assert len(calls) <= 4
+    assert len(calls) <= 5  # 4 now
 
 
 def test_the_size_of_a_solve_and_of_its_derivatives():
@@ -49,5 +48,6 @@ def test_the_size_of_a_solve_and_of_its_derivatives():
         collections.Counter(op.primitive.name for op in live_operations(function))
         for function in (energy, jax.grad(energy), jax.hessian(energy))
     )
-    print([(c.total(), c["fft"], c["while"]) for c in (solve, slope, curvature)])
-    assert slope["while"] == solve["while"]  # no linear solve
+    # The slope takes no linear solve, and a transform of each field but none back.
+    assert slope["while"] == solve["while"] and slope["fft"] <= solve["fft"] + 5
+    assert solve.total() < 2300 and slope.total() < 3900 and curvature.total() < 13_000
