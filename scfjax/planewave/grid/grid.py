@@ -184,7 +184,8 @@ class Grid(eqx.Module):
 
     def sum_over_waves(self, values: Kernel) -> Scalar:
         """Σ_q over the whole reciprocal grid, of values that are even in q."""
-        return jnp.sum(matmul(values, self.multiplicity.ravel()))
+        weights = jnp.broadcast_to(self.multiplicity, values.shape)
+        return jnp.tensordot(values, weights, values.ndim, precision="highest")
 
     def fft(self, field: Field) -> Spectrum:
         """The forward transform, with no normalisation."""
