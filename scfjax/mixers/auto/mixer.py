@@ -120,11 +120,20 @@ class Auto(AbstractMixer):
             space, memory.anchor, new, memory.retries, memory.secants.ring.count == 0
         )
         memory = memory.forget(trial.stale)
-        old, anchor = memory.anchor, new.unless(trial.rejected | taken_back, last)
+        stays = trial.rejected | taken_back
+        old, anchor = memory.anchor, new.unless(stays, last)
         take = old.exists & ~trial.rejected
         secants, xr, fr = push_with_products(
-            memory.secants, memory.recurrence, space, trial.pair, (old, anchor), take
+            memory.secants,
+            memory.recurrence,
+            space,
+            trial.pair,
+            (old, tree.replace(anchor, y=y)),
+            take,
         )
+        # With NaN products the point is of no use. Asking for them also puts this write after the
+        # last read of the old y, which then needs no copy.
+        anchor = tree.replace(anchor, y=tree.where(stays | jnp.isnan(xr.sum()), last.y, y))
 
         fit = Fit.of(secants, xr, fr, anchor.square, memory.extent)
         attracting = bool(self.attracting) & ~memory.monitor.abandoned

@@ -68,7 +68,8 @@ def push_with_products(
 
     ring, head = secants.ring.push(jax.tree.map(jnp.ravel, pair), take), secants.ring.head
     xf, ff = _against(ring, space.dual(pair["f"]))
-    length_squared = space.square(pair["x"]).sum()
+    # From the ends, so that Δx is stored only in the ring.
+    length_squared = space.square(jax.tree.map(jnp.subtract, new.y, old.y)).sum()
     xx, fx, rx = _with_step(secants, recurrence, old.square)
     expected = matmul(recurrence.shares, jnp.concatenate([xx, fx, rx[None]]))
     as_proposed = abs(expected - length_squared) < epsilon(rx) ** (2 / 3) * length_squared
