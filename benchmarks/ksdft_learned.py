@@ -115,6 +115,7 @@ def unseen():
 
 
 def in_ksdft(atoms, cutoff, kpoints, moments):
+    jax.clear_caches()  # or the programs of all materials would use up the process's memory maps
     atoms.set_initial_magnetic_moments(None)
     names = {x: f"gth-pbe-q{VALENCES[x]}" if x in VALENCES else "gth-pbe" for x in atoms.symbols}
     solid = system(atoms, names, cutoff=4 * cutoff)

@@ -103,24 +103,19 @@ def test_mp2_along_a_move_that_splits_degenerate_levels(atom):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(
-    ("solver", "error"),
-    [(trust.Auto(response=None), 1e-5), pytest.param(trust.Auto(), 2e-4, marks=pytest.mark.slow)],
-)
-def test_second_derivatives_of_a_degenerate_level_as_a_whole(solver, error):
-    """The error is some multiple of the splitting, 2e-5, set by where the solver ends."""
+def test_second_derivatives_of_a_degenerate_level_as_a_whole():
     mol = gto.M(atom=DEGENERATE["CH4"], verbose=0)
     at = along(mol, np.random.default_rng(1).normal(size=(5, 3)))
     probe = mol.intor("int1e_r2") + mol.intor("int1e_r")[0]
 
     def level(t):
-        sol = trust.minimise(at(t)[0], solver, tol=1e-10)
+        sol = trust.minimise(at(t)[0], tol=1e-10)
         orbitals = sol.orbitals[:, 2:5]
         return sol.orbital_energies[2:5].sum() + jnp.trace(orbitals.T @ probe @ orbitals)
 
     both = jax.jit(lambda t: jax.jvp(jax.grad(level), (t,), (1.0,)))
-    assert both(0.0)[0] == pytest.approx(difference(level, 0.0), abs=error)
-    assert both(0.0)[1] == pytest.approx(difference(lambda t: both(t)[0], 0.0, 1e-3), abs=error)
+    assert both(0.0)[0] == pytest.approx(difference(level, 0.0), abs=1e-6)
+    assert both(0.0)[1] == pytest.approx(difference(lambda t: both(t)[0], 0.0, 1e-3), abs=1e-5)
 
 
 @pytest.mark.thorough
@@ -142,4 +137,4 @@ def test_the_polarisability_of_mp2_where_the_field_splits_a_level():
     stencil = np.array([-1, 16, -30, 16, -1]) / (12 * step**2)
     expected = stencil @ [theirs(n * step) for n in range(-2, 3)]
     found = jax.jit(jax.hessian(ours))(0.0)
-    assert found == pytest.approx(expected, abs=1e-5) and found == pytest.approx(0.16965, abs=1e-5)
+    assert found == pytest.approx(expected, abs=1e-5) and found == pytest.approx(0.169658, abs=1e-5)

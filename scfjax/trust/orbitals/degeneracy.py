@@ -24,7 +24,7 @@ Levels = Float[Array, "*sets levels"]
 def splitting_shifts(levels: Levels, order: Scalar) -> Levels:
     """What to add to ascending levels. It is zero for a lone level, and a group keeps its sum."""
     levels, order = jax.lax.stop_gradient((levels, order.astype(levels.dtype)))
-    least_gap = jnp.where(order > 0, (30 * epsilon(levels)) ** (1 / (order + 1)), 0)
+    least_gap = jnp.where(order > 0, (3 * epsilon(levels)) ** (1 / (order + 1)), 0)
     # These ascend wherever the levels are far enough apart.
     tilted, axis = levels - least_gap * jnp.arange(levels.shape[-1]), levels.ndim - 1
     up, down = jax.lax.cummax(tilted, axis), jax.lax.cummin(tilted, axis, reverse=True)

@@ -9,6 +9,7 @@ from ..orbitals import Frame, Orbitals, expand, keep_canonical
 from ..orbitals.degeneracy import Levels, shift_levels
 
 Outputs = dict[str, Array]
+_APART = 1e-3  # Hartree, well above the splitting of a level
 
 
 def describe(frame: Frame, orbitals: Orbitals, density: Matrices, fock: Matrices) -> Outputs:
@@ -38,6 +39,8 @@ def describe_smoothly(
 
     `shifts` split the degenerate levels, and `levels` include them.
     """
+    # First each level as a whole, so that the shifts move with it, and do not couple it to others.
+    orbitals = keep_canonical(frame, orbitals, fock, levels - shifts, order=2, least_gap=_APART)
     split = shift_levels(fock, orbitals, shifts)
     canonical = keep_canonical(frame, orbitals, fock, levels)
     return _in_own_basis(frame, canonical, density, fock) | {
