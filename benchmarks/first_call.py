@@ -42,7 +42,9 @@ def kohn_sham():
 
     atoms = bulk("Si")
     atoms.rattle(0.05, seed=0)
-    atoms.calc = KohnSham(pseudopotentials={"Si": "gth-lda"}, orbital_cutoff=200, kpts=(3, 3, 3))
+    atoms.calc = KohnSham(
+        pseudopotentials={"Si": "gth-lda"}, xc="LDA", orbital_cutoff=200, kpts=(3, 3, 3)
+    )
     return timed(lambda: (atoms.get_potential_energy(), atoms.get_forces()))[1]
 
 
