@@ -119,7 +119,8 @@ table(["Map", "Jump", *starts], ([*key, *row] for key, row in jumps.items()))
 header = ["Change", *header[:2], "Ratio", "Worst ratio", *header[2:], "Of"]
 publish("paths", header, map(path_row, CHANGES))
 over_y0, over_last, warm_is_right, y0_is_right, last_is_right = np.array(list(jumps.values())).T
-table(
+publish(
+    "jumps",
     ["Other start", "Median", "Most", "At most +2", "Right", "Other start right", "Of"],
     [
         jump_row("The last value", over_last, last_is_right, warm_is_right),

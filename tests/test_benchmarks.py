@@ -15,6 +15,7 @@ SCRIPTS = [
     "derivative_cost",
     "fang_saad_atoms",
     "gpaw_auto",
+    "ksdft_relaxation",
     "ksdft_local",
     "marks_luke_table",
     "mixers_profile",

@@ -13,7 +13,7 @@ from scipy.special import expit
 
 import scfjax
 from scfjax import ksdft
-from scfjax.core.algebra import fermi
+from scfjax.core.algebra import fermi, tree
 from scfjax.core.architecture import Architecture, assume
 from scfjax.ksdft.bands.eigensolver import coarsened
 from scfjax.ksdft.basis.batches import band_workspace, point_workspace
@@ -127,6 +127,12 @@ def test_a_solve_has_the_energy_the_forces_and_the_steps_of_a_cpu():
             )
     for ours, theirs, tolerance in zip(*results, (1, 1e-11, 1e-8, 1e-9), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance)
+
+    # Another processor may sort the plane waves of one energy into another order.
+    swapped = problem.basis.frequencies[:, np.r_[0, 2, 1, 3 : problem.basis.present.shape[1]]]
+    other = tree.replace(problem, basis=tree.replace(problem.basis, frequencies=swapped))
+    np.testing.assert_allclose(ksdft.forces_and_stress(other, sol)[0], results[1][2], atol=1e-12)
+    assert np.isnan(ksdft.forces_and_stress(other, sol.of(sol, problem=None))[0]).all()
 
 
 @functools.cache

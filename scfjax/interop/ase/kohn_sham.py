@@ -169,7 +169,12 @@ class KohnSham(DensityCalculator):
             assert self.problem is not None and self.solution is not None
             if {"forces", "stress"} & set(properties):
                 self._wants_stress |= "stress" in properties
-                found = self.problem, self.solution.aux, self.solution.converged
+                found = (
+                    self.problem,
+                    self.solution.value,
+                    self.solution.aux,
+                    self.solution.converged,
+                )
                 forces, stress = jax.device_get(slopes(*found, with_stress=self._wants_stress))
                 self.results["forces"] = forces * HARTREE / BOHR
                 if self._wants_stress:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...core.algebra import tree
+from ...core.algebra import epsilon, tree
 from ...core.checks import require_instance
 from ...core.loop import solver_jit
 from ...core.outcome import Solution
@@ -28,32 +28,39 @@ def forces_and_stress(
     """-dF/dR in Hartree/bohr, and (1/Ω) dF/dε in Hartree/bohr³, which is ASE's sign.
 
     The strain keeps the set of plane waves, so a low cutoff shows as a stress. Both are NaN if the
-    solve did not converge. For higher derivatives, differentiate `solve`.
+    solve did not converge, or if its orbitals do not give its density in these plane waves. For
+    higher derivatives, differentiate `solve`.
     """
     require_instance("problem", problem, Problem, "ksdft.Problem(system)")
     require_instance("solution", solution, Solution, "ksdft.solve(problem)")
     problem.system.require_single()
     problem.require_own(solution.aux.orbitals, "The solution's orbitals")
-    return slopes(problem, solution.aux, solution.converged, with_stress=True)
+    if isinstance(solved := solution.properties.get("problem"), Problem):
+        # From a file, its plane waves may be in the order that another processor gave them.
+        problem = tree.replace(problem, basis=solved.basis)
+    return slopes(problem, solution.value, solution.aux, solution.converged, with_stress=True)
 
 
 @solver_jit
 def slopes(
-    problem: Problem, bands: Bands, converged: Flag, *, with_stress: bool
+    problem: Problem, density: Field, bands: Bands, converged: Flag, *, with_stress: bool
 ) -> tuple[Array, Array]:
     """The forces, and the stress or else zeros. That takes most of the time to compile."""
     system, geometry = problem.system, Geometry.of(problem.system)
 
-    def energy(change: Change) -> Scalar:
+    def energy(change: Change) -> tuple[Scalar, Field]:
         moved = tree.replace(geometry, positions=geometry.positions + change[:-3])
         changed = geometry.changed(change) if with_stress else moved
         setup = tree.replace(problem, system=changed.on(system)).prepare()
         h = setup.hamiltonians(jnp.zeros((problem.num_spins, *system.shape), system.dtype))
         (charges,) = band_densities(h, split(bands.orbitals), _electrons(problem, bands))
-        return energy_of_bands(setup, bands, problem.symmetrise(charges))
+        charges = problem.symmetrise(charges)
+        return energy_of_bands(setup, bands, charges), charges
 
-    slope = symmetrise_slope(problem, jax.grad(energy)(geometry.no_change))
-    slope = jnp.where(converged, slope, jnp.nan)
+    slope, charges = jax.grad(energy, has_aux=True)(geometry.no_change)
+    missed = tree.norm(charges / charges.sum() - density / density.sum()) * density.sum()
+    is_own = missed <= 2 * bands.change + epsilon(density) ** 0.5 * tree.norm(density)
+    slope = jnp.where(converged & is_own, symmetrise_slope(problem, slope), jnp.nan)
     return -slope[:-3], (slope[-3:] + slope[-3:].T) / (2 * geometry.volume)
 
 
