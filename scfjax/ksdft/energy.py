@@ -28,7 +28,7 @@ def kohn_sham_energy(
 
 
 def mermin_functional(ensemble: Ensemble, params: tuple[Setup, Orbitals]) -> Scalar:
-    """E - TS + μN. With the ensemble held fixed, it changes as the free energy does."""
+    """E - TS, which at a fixed ensemble changes as the free energy does. μN supplies dF/dN."""
     setup, orbitals = params
     energy = kohn_sham_energy(setup, orbitals, ensemble.partners, ensemble.charges)
     heat = setup.model.temperature * ensemble.entropy

@@ -137,7 +137,7 @@ class Density:
 
 
 def sixth_root(rho: Field) -> Field:
-    """Of a positive density. The compiler would take each power of a bare exponential anew."""
+    """Of a positive density. Without the tiny term, XLA takes an exponential for each power."""
     return jnp.exp(jnp.log(rho) * (1 / 6)) + jnp.finfo(rho.dtype).tiny
 
 

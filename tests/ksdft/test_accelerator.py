@@ -133,6 +133,8 @@ def test_a_solve_has_the_energy_the_forces_and_the_steps_of_a_cpu():
     other = tree.replace(problem, basis=tree.replace(problem.basis, frequencies=swapped))
     np.testing.assert_allclose(ksdft.forces_and_stress(other, sol)[0], results[1][2], atol=1e-12)
     assert np.isnan(ksdft.forces_and_stress(other, sol.of(sol, problem=None))[0]).all()
+    with pytest.raises(ValueError, match="another cell"):
+        ksdft.forces_and_stress(problem.with_system(problem.system.scaled(1.01)), sol)
 
 
 @functools.cache

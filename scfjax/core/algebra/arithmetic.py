@@ -36,7 +36,7 @@ def diagonal(matrix: Array) -> Array:
 
 def inverse_lengths(gram: Array) -> Array:
     """1/|column| from a matrix of inner products, and zero for an empty column."""
-    return divide(1, sqrt(jnp.diag(gram)))
+    return divide(1, sqrt(diagonal(gram)))
 
 
 def pointwise(function: Callable[..., Array]) -> Callable[..., Array]:

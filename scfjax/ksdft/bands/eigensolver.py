@@ -89,9 +89,10 @@ def diagonalise(
 
 def coarsened(potential: Field) -> Field:
     """On three quarters of the points along each axis. Only short waves tell the two apart."""
-    fine = Grid(jnp.eye(3), potential.shape[-3:])
+    *_, a, b, c = potential.shape
+    fine = Grid(jnp.eye(3), (a, b, c))
     x, y, z = (min(fast_size(max(0.75 * n, n // 2 + 1)), n) for n in fine.shape)
-    both = TwoGrids(fine, Grid(fine.cell, (x, y, z)))
+    both = TwoGrids(fine, (x, y, z))
     return both.coarse.ifft(both.long_waves(potential)) * (both.coarse.size / fine.size)
 
 

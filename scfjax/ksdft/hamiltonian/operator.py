@@ -84,7 +84,9 @@ class Hamiltonians(eqx.Module):
             for h, potential, (kinetic, beta) in zip(operators, potentials, terms, strict=True):
                 projectors = h.projectors and Projectors(beta, h.projectors.strengths)
                 blocks.append(Hamiltonian(point, transform, kinetic, potential, projectors))
-            return function(*blocks, *[(first, second)] * (extra is not None), *entries)
+            if extra is not None:
+                blocks.append((first, second))
+            return function(*blocks, *entries)
 
         terms = [(h.kinetic, h.projectors and h.projectors.functions) for h in operators]
         more = extra or (None, None)

@@ -1,17 +1,20 @@
 """Forces and stress, as derivatives of the energy at fixed bands (Hellmann and Feynman).
 
-They are what `jax.grad` of `solve(...).energy` gives, but from the irreducible k-points alone.
+They are what `jax.grad` of `solve(...).energy` gives, but from the irreducible k-points alone. With
+symmetry they are its symmetric part, which lacks the net force that a coarse grid exerts.
 """
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.algebra import epsilon, tree
 from ...core.checks import require_instance
 from ...core.loop import solver_jit
 from ...core.outcome import Solution
-from ...core.scalars import Flag, Scalar
+from ...core.scalars import Flag, Scalar, is_traced
+from ...planewave import System
 from ...planewave.grid import Field
 from ...planewave.relaxation.geometry import Change, Geometry
 from ..bands.output import Bands
@@ -36,16 +39,23 @@ def forces_and_stress(
     problem.system.require_single()
     problem.require_own(solution.aux.orbitals, "The solution's orbitals")
     if isinstance(solved := solution.properties.get("problem"), Problem):
+        _require_same_geometry(problem.system, solved.system)
         # From a file, its plane waves may be in the order that another processor gave them.
         problem = tree.replace(problem, basis=solved.basis)
     return slopes(problem, solution.value, solution.aux, solution.converged, with_stress=True)
+
+
+def _require_same_geometry(given: System, solved: System) -> None:
+    pairs = (given.cell, solved.cell), (given.positions, solved.positions)
+    if not is_traced(pairs) and not all(np.allclose(a, b, rtol=0, atol=1e-5) for a, b in pairs):
+        raise ValueError("The solution is for another cell or other positions than the problem's.")
 
 
 @solver_jit
 def slopes(
     problem: Problem, density: Field, bands: Bands, converged: Flag, *, with_stress: bool
 ) -> tuple[Array, Array]:
-    """The forces, and the stress or else zeros. That takes most of the time to compile."""
+    """The forces, and the stress or else zeros. The stress takes twice as long to compile."""
     system, geometry = problem.system, Geometry.of(problem.system)
 
     def energy(change: Change) -> tuple[Scalar, Field]:

@@ -4,30 +4,24 @@ import jax.numpy as jnp
 
 from ...planewave import Grid
 from ...planewave.grid import AXES, Field, Kernel, Spectrum, fast_size, scale
-from ...planewave.grid.resampling import AbstractTwoGrids
+from ...planewave.grid.resampling import TwoGrids
 from ..basis.symmetry import NO_STAR, Stars
 
 _THIN = 0.01  # electrons/bohr³
 
 
-class HalfGrid(AbstractTwoGrids):
+class HalfGrid(TwoGrids):
     """A density has twice the orbitals' wavevectors, so this grid still holds every orbital.
 
     Their products alias on it, which a preconditioner can bear. Of a field it keeps a sphere of
     waves, since only whole `stars` can be made symmetric.
     """
 
-    fine: Grid
-    coarse: Grid
     stars: Stars | None
 
     def __init__(self, fine: Grid, stars: Stars | None) -> None:
         x, y, z = (fast_size(n // 2 + 1) for n in fine.shape)
         self.fine, self.coarse, self.stars = fine, Grid(fine.cell, (x, y, z)), stars
-
-    @property
-    def band(self) -> list[int]:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return [(n - 1) // 2 for n in self.coarse.shape]
 
     @property
     def inside(self) -> Kernel:

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ...core.algebra import diagonal, divide, epsilon, matmul, sqrt
+from ...core.algebra import diagonal, divide, epsilon, inverse_lengths, matmul, sqrt
 from ...core.derivatives import value_and_tangent, with_derivative
 from ...core.scalars import Count, Flag, Real, Scalar
 from ..anchor import Anchor
@@ -134,7 +134,7 @@ class Fit(eqx.Module):
         """The matrix for columns of unit length, the scales that make them so, and both sides."""
         xx, xf, ff = self.grams
         gram = ff - shift * (xf + xf.T) + shift**2 * xx
-        scales = divide(1, sqrt(diagonal(gram)))
+        scales = inverse_lengths(gram)
         ridge = jnp.eye(len(gram), dtype=gram.dtype) * self.ridge
         sides = jnp.stack([self.fr - shift * self.xr, self.is_own])
         return scales[:, None] * gram * scales + ridge, scales, scales * sides

@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from ...core.devices import on_every
 from ...core.scalars import Scalar
-from .grid import Field, Grid, Spectrum
+from .grid import Field, Grid, Shape, Spectrum
 
 
 class AbstractTwoGrids(eqx.Module):
@@ -52,6 +52,9 @@ class TwoGrids(AbstractTwoGrids):
 
     fine: Grid
     coarse: Grid
+
+    def __init__(self, fine: Grid, shape: Shape) -> None:
+        self.fine, self.coarse = fine, Grid(fine.cell, shape)
 
     @property
     def band(self) -> list[int]:  # pyright: ignore[reportIncompatibleVariableOverride]

@@ -4,6 +4,7 @@ They are Gaussians times polynomials, here in the general form of Hartwigsen, Go
 (1998), with the core correction of Willand and others (2013).
 """
 
+import functools
 import math
 
 import equinox as eqx
@@ -32,7 +33,7 @@ class GaussianLocal(AbstractPseudopotential):
         t = (q * self.radius) ** 2 / 2
         screened = 2 * jnp.pi * self.valence * self.radius**2 * divide(-jnp.expm1(-t), t, 1.0)
         wells = (c * _transform(0, k, self.radius, q * q) for k, c in enumerate(self.coefficients))
-        return sum(wells, screened)
+        return functools.reduce(jnp.add, wells, screened)
 
     def core_charge(self, q: Array) -> Array | None:
         if self.core_radius is None or self.core_height is None:
