@@ -29,7 +29,7 @@ class Relaxed(outcome.Solution):
     `stats`, `"num_evals"` counts the electrons' evaluations, and `"num_moves"` the atoms' moves.
 
     Attributes:
-        system: With the relaxed cell and positions.
+        system (scfjax.planewave.System): With the relaxed cell and positions.
         cell: The relaxed one.
         energy: The free energy, without the pressure's work.
         enthalpy: With it.
