@@ -17,7 +17,8 @@ from ..basis.unfolding import Unfolding
 from ..cycle import accurate_cycle, known_cycle
 from ..density import Ensemble, fill_bands
 from ..energy import mermin_functional
-from ..model import Setup
+from ..hamiltonian.operator import Hamiltonians
+from ..model import Model, Setup
 from ..occupations import occupy
 from ..potential import effective_potential
 from ..preconditioners.dielectric import LDOS
@@ -65,8 +66,14 @@ def energy_and_density(
 def accurate_ensemble(setup: Setup, density: Field, rough: Bands) -> tuple[Ensemble, Orbitals]:
     """With the empty bands that a derivative needs. They have none themselves."""
     setup, density, rough = tree.stop_gradient((setup, density, rough))
-    bands, model = accurate_cycle(setup, density, rough)[1], setup.model
-    h, levels = setup.hamiltonians(effective_potential(setup, density)[0]), bands.eigenvalues
+    bands = accurate_cycle(setup, density, rough)[1]
+    h = setup.hamiltonians(effective_potential(setup, density)[0])
+    return occupied_ensemble(setup.model, h, bands)
+
+
+def occupied_ensemble(model: Model, h: Hamiltonians, bands: Bands) -> tuple[Ensemble, Orbitals]:
+    """The `bands` of `h`, filled up to the Fermi level."""
+    levels = bands.eigenvalues
     orbitals, occupations = split(bands.orbitals), occupy(model, levels, capacities(model, levels))
     return fill_bands(h, orbitals, occupations)[0], orbitals
 

@@ -18,18 +18,16 @@ from ...core.derivatives import flat_where_nonfinite, known_value
 from ...core.loop import solver_jit
 from ...core.scalars import Scalar
 from ...planewave.grid import Field
-from ..bands.band_count import capacities
 from ..bands.output import Bands
-from ..basis.orbitals import Orbitals, split
+from ..basis.orbitals import Orbitals
 from ..cycle import accurate_cycle
-from ..density import Ensemble, fill_bands, pair_density
+from ..density import Ensemble, pair_density
 from ..hamiltonian.operator import Hamiltonians
 from ..model import Setup
-from ..occupations import occupy
 from ..potential import effective_potential, interaction_energies
 from ..problem import Problem
 from ..response.ensemble import with_linear_response
-from .derivatives import unfold_bands
+from .derivatives import occupied_ensemble, unfold_bands
 
 T = TypeVar("T")
 
@@ -46,8 +44,7 @@ class _Electrons(NamedTuple):
     @classmethod
     def of(cls, setup: Setup, density: Field, bands: Bands) -> "_Electrons":
         model, h = setup.model, setup.hamiltonians(effective_potential(setup, density)[0])
-        levels, orbitals = bands.eigenvalues, split(bands.orbitals)
-        ensemble = fill_bands(h, orbitals, occupy(model, levels, capacities(model, levels)))[0]
+        ensemble, orbitals = occupied_ensemble(model, h, bands)
         return cls(setup, density, h, orbitals, with_linear_response(ensemble, model, h, orbitals))
 
     def per_volume(self, by_point: Field) -> Field:
