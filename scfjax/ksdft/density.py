@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -28,6 +29,7 @@ class Ensemble(NamedTuple):
     levels: Levels
 
 
+@eqx.filter_jit
 def fill_bands(
     h: Hamiltonians, orbitals: Orbitals, occupations: Occupations
 ) -> tuple[Ensemble, Field]:
@@ -58,6 +60,7 @@ def band_densities(h: Hamiltonians, orbitals: Orbitals, *weights: Levels) -> tup
     return _sum_over_bands(h, of_band, len(weights), orbitals, *weights)
 
 
+@eqx.filter_jit
 def pair_density(h: Hamiltonians, orbitals: Orbitals, partners: Orbitals) -> Field:
     """Re Σ ψ* χ for each spin: the charges of the Hermitian part of Σ |χ><ψ|."""
 

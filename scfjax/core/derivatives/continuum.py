@@ -78,7 +78,7 @@ def _source_term(equation: Equation, root: Vector, params: Any, change: Any) -> 
 def _isolated_change(equation: Equation, root: Vector, inputs: Any, changes: Any) -> Vector:
     params, solver, diagnosis = inputs
     jacobian = equation.jacobian_at(root, params)
-    norm, gain = lax.stop_gradient(jacobian.sizes()) if diagnosis is None else diagnosis.sizes
+    norm, gain = jacobian.sizes_near_identity() if diagnosis is None else diagnosis.sizes
 
     def solve(side: Jacobian, scale: Real, _: Any, rhs: Vector) -> Vector:
         known = (

@@ -22,7 +22,7 @@ class Equation(NamedTuple):
         solve: The root from (params, needed), by steps that forward mode can follow. It may
             return anything if not `needed`.
         is_map: Whether r is F(y) - y.
-        isolated: Whether J is known to be regular.
+        isolated: Whether J is known to be regular, and about -1 in most directions.
         transposable: False once P stands in for its own transpose.
     """
 
@@ -67,6 +67,12 @@ class Jacobian(NamedTuple):
         image = back.times(noise(self.residual))
         response, step = lengths(image, back.precondition(image))
         return Sizes(response / image.size**0.5, divide(step, response, 1.0))
+
+    def sizes_near_identity(self) -> "Sizes":
+        """If J is about -1 in most directions. That spares compiling a product with it."""
+        probe = noise(self.residual)
+        length, step = lengths(probe, self.precondition(probe))
+        return Sizes(jnp.ones_like(step), step / length)
 
     def shifted_preconditioner(self, gain: Scalar) -> Operator:
         """P plus a little, because it may have a null space of its own, as Kerker's has."""

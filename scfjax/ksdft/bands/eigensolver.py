@@ -11,6 +11,7 @@ potential on a coarser grid. Hψ itself is exact, and is computed anew before th
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -65,6 +66,7 @@ def least_tolerance(like: Array) -> float:
     return epsilon(like) ** 0.7
 
 
+@eqx.filter_jit  # so that a solve and its derivative share one trace
 def diagonalise(
     model: Model, h: Hamiltonians, guess: Coefficients, tolerances: Levels
 ) -> tuple[Levels, Orbitals, Levels]:

@@ -7,6 +7,7 @@ Sternheimer's equation. That gives first derivatives of the density, and second 
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -55,6 +56,7 @@ def _hellmann_feynman(ensemble: Ensemble, given: _Conditions, orbitals: Orbitals
     return trace + tree.dot(ensemble.fermi_levels, given.electrons) - heat
 
 
+@eqx.filter_jit  # so that all its uses share one trace
 def _response(
     ensemble: Ensemble, given: _Conditions, orbitals: Orbitals, change: _Conditions
 ) -> Ensemble:

@@ -9,6 +9,7 @@ only for the occupied ones. Here it is a rule of its own, which JAX drops unless
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
@@ -137,6 +138,7 @@ def _with_perturbation(
     return tree.replace(bands, ldos=ldos, orbitals=orbitals)
 
 
+@eqx.filter_jit
 def _first_order(h: Hamiltonians, change: Hamiltonians, bands: Bands) -> _FirstOrder:
     def at_point(h: Hamiltonian, psi: Orbitals, levels: Levels, perturbed: Orbitals) -> Any:
         return solve_singular_sternheimer(h, psi, levels, -perturbed), None
@@ -148,6 +150,7 @@ def _first_order(h: Hamiltonians, change: Hamiltonians, bands: Bands) -> _FirstO
     return _FirstOrder(levels, orbitals, perturbed, couplings, outside, incomplete)
 
 
+@eqx.filter_jit
 def _change_of_states(h: Hamiltonians, bands: _FirstOrder, thermal: Any, d_thermal: Any) -> Field:
     """Of Σ g(ε) |ψ|², as H and the `thermal` pair of μ and T change.
 

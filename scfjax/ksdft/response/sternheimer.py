@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -57,6 +58,7 @@ def _next_level(h: Hamiltonian, bands: Orbitals, highest: Scalar) -> Scalar:
     return jax.lax.fori_loop(0, 2, step, (start, below))[1][0]
 
 
+@eqx.filter_jit  # so that all its uses share one trace
 def _resolvent(h: Hamiltonian, bands: Orbitals, levels: Levels, rhs: Orbitals) -> Orbitals:
     """For the highest bands, as many as `rhs` has. Each stops at an error small beside them all."""
 

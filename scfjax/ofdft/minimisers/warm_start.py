@@ -86,5 +86,5 @@ def as_warm_start(phi: Any, solver: AbstractMinimiser, memory: Any) -> Solution:
     result = RESULTS.running if memory is None else RESULTS.converged
     if memory is None:
         shapes = jax.eval_shape(solver.init_memory, phi)
-        memory = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        memory = jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), shapes)
     return Solution(phi, result, {}, {}, {"memory": memory}, {})
