@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import scfjax
 from scfjax.core.algebra import Ring
 from scfjax.interop.ase import system
-from scfjax.planewave.relaxation.bfgs import _two_loops
+from scfjax.planewave.relaxation.bfgs import _newton_step
 from scfjax.planewave.relaxation.force_field import ForceField
 from scfjax.planewave.relaxation.freedom import Freedom
 from scfjax.planewave.relaxation.geometry import Geometry
@@ -84,4 +84,4 @@ def test_the_two_loops_are_the_dense_update():
     for s, y in pairs[1:]:
         left = np.eye(6) - np.outer(s, y) / (s @ y)
         inverse = left @ inverse @ left.T + np.outer(s, s) / (s @ y)
-    np.testing.assert_allclose(_two_loops(ring, force, lambda x: x), inverse @ force)
+    np.testing.assert_allclose(_newton_step(ring, force, lambda x: x), inverse @ force)

@@ -13,7 +13,7 @@ from ... import mixers
 from ...core.algebra import tree
 from ...core.checks import require_instance
 from ...core.loop import Options, SolveOptions, is_transformed, with_solve_options
-from ...core.outcome import RESULTS, finish
+from ...core.outcome import finish
 from ...core.scalars import Real, is_traced
 from ...mixers.fixed_point import as_mixer
 from ...planewave.relaxation.freedom import Freedom
@@ -25,12 +25,12 @@ from ...planewave.relaxation.solve import (
     options_of,
     with_system,
 )
-from ..bands.band_count import add_bands, with_bands_of
+from ..bands.band_count import with_bands_of
 from ..basis.symmetry import Operations
 from ..guess.start import complete_start
 from ..guess.superposition import free_atoms
 from ..problem import Problem
-from ..scf.solve import join_histories
+from ..scf.more_bands import with_enough_bands
 from .msr1a import MSR1a, Together
 from .nested import Nested
 
@@ -82,14 +82,13 @@ def relax(
         parts = problem.system, freedom, problem, mixer, *first, np.array(may_add_bands)
         return Relaxation(eqx.Partial(method, *parts)).run(options)
 
+    def go_on(problem: Problem, found: Relaxed, options: Options) -> Relaxed:
+        state = found.state
+        return iterate(problem, state.point.geometry, state.electrons.bands.orbitals, options)
+
     found = iterate(problem, freedom.origin, None, checked)
-    while may_add_bands and found.result == RESULTS.too_few_bands:
-        left = checked.max_steps - int(found.stats["num_steps"])
-        if left <= 0 or (larger := add_bands(problem)) is None:
-            break
-        problem, rest = larger, tree.replace(checked, max_steps=left, stored=None, warm=None)
-        last = found.state.point.geometry, found.state.electrons.bands.orbitals
-        found = join_histories(found, iterate(problem, *last, rest))
+    if may_add_bands:
+        problem, found = with_enough_bands(problem, found, checked, go_on)
     found = with_system(found, problem.system)
     found = Relaxed.of(found, problem=tree.replace(problem, system=found.system))
     return finish(found, options.get("throw", True), advise_new_grid)

@@ -1,9 +1,8 @@
 """The self-consistent density of a Kohn-Sham problem."""
 
 import functools
-from typing import TYPE_CHECKING, Any, TypeVar, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -27,7 +26,7 @@ from ...mixers.fixed_point import as_mixer
 from ...mixers.iteration import Iteration, Origin, origin_of
 from ...mixers.solve import mixing_loop
 from ...planewave.grid import Field
-from ..bands.band_count import add_bands, needs_more_bands, with_bands_of
+from ..bands.band_count import needs_more_bands, with_bands_of
 from ..bands.output import Bands, initial_bands
 from ..basis.orbitals import Coefficients
 from ..guess.start import complete_start
@@ -36,11 +35,10 @@ from ..preconditioners.defaults import mixer_for
 from ..problem import Problem, refuse_deformations
 from .adaptive_tolerance import adaptive_cycle, first_change, is_inexact
 from .derivatives import finish_unrolled, unrolled_cycle, with_implicit_derivative
+from .more_bands import with_enough_bands
 from .observables import energy_terms, for_each_member, kinetic_energy_density, kohn_sham_potential
 from .stopping import Stopping
 from .warm_start import Start, start_from
-
-S = TypeVar("S", bound=outcome.Solution)
 
 
 class Solution(outcome.Solution):
@@ -137,17 +135,15 @@ def solve(
         stops = as_leaf(energy_tol), np.array(may_add_bands)
         return _SelfConsistency(problem, mixer, *start, *stops, origin).run(options)
 
+    def go_on(problem: Problem, found: Solution, options: Options) -> Solution:
+        return iterate(problem, complete_start(problem, found.value, found.aux.orbitals), options)
+
     start = complete_start(checked.adjoint.guard(problem), y0, orbitals)
     if earlier is not None:
         start = start_from(earlier, problem, start, is_default=y0 is None)
     found = iterate(problem, start, checked)
-    while may_add_bands and found.result == RESULTS.too_few_bands:
-        left = checked.max_steps - int(found.stats["num_steps"])
-        if left <= 0 or (larger := add_bands(problem)) is None:
-            break
-        problem, rest = larger, tree.replace(checked, max_steps=left, stored=None, warm=None)
-        start = complete_start(problem, found.value, found.aux.orbitals)
-        found = join_histories(found, iterate(problem, start, rest))
+    if may_add_bands:
+        problem, found = with_enough_bands(problem, found, checked, go_on)
     return finish(Solution.of(found, problem=problem), options.get("throw", True))
 
 
@@ -201,10 +197,3 @@ class _SelfConsistency(AbstractSolve[Solution]):
 def _at_symmetric_part(cycle: Any, setup: Setup, density: Field, previous: Bands) -> Any:
     """Nothing screens the rest, so a preconditioner that expects screening would leave it."""
     return cycle(setup, setup.model.symmetrise(density), previous)
-
-
-def join_histories(first: S, then: S) -> S:
-    """The later solution, with the steps of both in its counts and its history."""
-    steps = int(first.stats["num_steps"])
-    history = jax.tree.map(lambda a, b: jnp.append(a[:steps], b, 0), first.history, then.history)
-    return tree.replace(then, history=history, stats=jax.tree.map(jnp.add, first.stats, then.stats))

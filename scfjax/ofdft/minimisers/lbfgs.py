@@ -9,8 +9,8 @@ from jaxtyping import Array
 from ...core.algebra import Ring, cast, divide
 from ...core.algebra.tree import dot
 from ...core.checks import require_count
-from ...core.control import while_loop
-from ...core.scalars import Count, Flag
+from ...core.krylov import two_loops
+from ...core.scalars import Count, Flag, Real
 from ...core.storage import restore_warm
 from ...planewave.grid import Field
 from ..functional import Problem
@@ -58,32 +58,20 @@ class AbstractLBFGS(AbstractMinimiser):
         return memory
 
     def direction(self, problem: Problem, local: Neighbourhood, memory: Ring) -> Direction:
-        filled = memory.count
-
         def pair(age: Count | int) -> tuple[Field, Field, Array]:
             entry = memory.at(memory.slot(age))
             return entry["steps"], entry["changes"], entry["curvatures"]
 
-        def backward(carry: Any) -> Any:
-            age, vector, weights = carry
-            s, y, curvature = pair(age)
-            weight = divide(dot(s, vector), curvature)
-            return age + 1, vector - weight * y, weights.at[age].set(weight)
-
-        def forward(carry: Any) -> Any:
-            age, vector = carry[0] - 1, carry[1]
-            s, y, curvature = pair(age)
-            return age, vector + (weights[age] - divide(dot(y, vector), curvature)) * s
-
-        unweighted = jnp.zeros_like(memory.rows["curvatures"])
-        start = (jnp.int32(0), cast(-local.point.gradient, unweighted.dtype), unweighted)
-        _, rest, weights = while_loop(lambda c: c[0] < filled, backward, start, self.history)
-        vector, ffts = local.precondition(rest)
-        if not self.preconditioner.to_scale:
+        def first_inverse(rest: Field) -> tuple[Field, Real]:
+            vector, ffts = local.precondition(rest)
+            if self.preconditioner.to_scale:
+                return vector, ffts
             _, y, curvature = pair(0)
             scale = divide(curvature * dot(rest, rest), dot(y, y) * dot(rest, vector), 1.0)
-            vector *= jnp.where(filled > 0, scale, 1)
-        _, vector = while_loop(lambda c: c[0] > 0, forward, (filled, vector), self.history)
+            return vector * jnp.where(memory.count > 0, scale, 1), ffts
+
+        force = cast(-local.point.gradient, memory.rows["steps"].dtype)
+        vector, ffts = two_loops(pair, memory.count, self.history, first_inverse, force)
         return Direction(cast(vector, local.point.phi.dtype), None, ffts)
 
     def workspace(self) -> float:

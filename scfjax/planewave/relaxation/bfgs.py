@@ -9,9 +9,9 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ...core.algebra import Ring, divide, epsilon, tree
+from ...core.krylov import two_loops
 from ...core.scalars import Count, Scalar
 from ..system import System
 from .force_field import ForceField
@@ -65,7 +65,7 @@ def move_by_bfgs(system: System, freedom: Freedom, state: State, trial: Point) -
     radius = jnp.where(has_risen, length(known.step) / 2, grown)
 
     force, model = -freedom.gradient(base), ForceField.of(base.geometry.on(system))
-    step = _two_loops(pairs, force, lambda x: model.solve(freedom, x))
+    step = _newton_step(pairs, force, lambda x: model.solve(freedom, x))
     step = freedom.project(step)
     share = jnp.minimum(1, divide(radius, length(step)))
     learned = Curvature(pairs, share * step, share * force, radius)
@@ -81,25 +81,17 @@ def _damped_pair(known: Curvature, change: Change) -> dict[str, Change]:
     return {"steps": known.step, "changes": share * change + (1 - share) * known.expected}
 
 
-def _two_loops(pairs: Ring, force: Change, inverse: Callable[[Change], Change]) -> Change:
-    """The step for a force, with the model's `inverse` scaled to fit the newest pair."""
+def _newton_step(pairs: Ring, force: Change, inverse: Callable[[Change], Change]) -> Change:
+    """With the model's `inverse` scaled to fit the newest pair."""
 
     def pair(age: Count | int) -> tuple[Change, Change, Scalar]:
         entry = pairs.at(pairs.slot(age))
-        s, y = entry["steps"], entry["changes"]
-        return s, y, divide(age < pairs.count, tree.dot(s, y))
+        return entry["steps"], entry["changes"], tree.dot(entry["steps"], entry["changes"])
 
-    def backward(vector: Change, age: Count) -> tuple[Change, Scalar]:
-        s, y, rho = pair(age)
-        weight = rho * tree.dot(s, vector)
-        return vector - weight * y, weight
+    def scaled_inverse(rest: Change) -> tuple[Change, None]:
+        _, y, curvature = pair(0)
+        step, modelled = jax.lax.map(inverse, jnp.stack([rest, y]))
+        scale = divide(curvature, (pairs.count > 0) * tree.dot(y, modelled), 1.0)
+        return jnp.clip(scale, 1 / _MOST_SCALE, _MOST_SCALE) * step, None
 
-    def forward(vector: Change, entry: tuple[Count, Array]) -> tuple[Change, None]:
-        s, y, rho = pair(entry[0])
-        return vector + (entry[1] - rho * tree.dot(y, vector)) * s, None
-
-    ages, (_, y, rho) = jnp.arange(pairs.size, dtype=jnp.int32), pair(0)
-    rest, weights = jax.lax.scan(backward, force, ages)
-    step, modelled = jax.lax.map(inverse, jnp.stack([rest, y]))
-    scale = jnp.clip(divide(1, rho * tree.dot(y, modelled), 1.0), 1 / _MOST_SCALE, _MOST_SCALE)
-    return jax.lax.scan(forward, scale * step, (ages, weights), reverse=True)[0]
+    return two_loops(pair, pairs.count, pairs.size, scaled_inverse, force)[0]
