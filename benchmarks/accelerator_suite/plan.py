@@ -34,7 +34,7 @@ class Row(NamedTuple):
         targets: For one H100.
         turn: Seconds planned for the timing on the device.
         cpu_turn: Those for the same on the CPU's cores, or 0 to leave that out.
-        alone: Seconds planned for compiling, if it needs all of the device's memory.
+        own_compilation: Seconds planned for compiling, if it needs all of the device's memory.
         cpu_work: The function for the CPU, if that has less to do.
     """
 
@@ -44,8 +44,12 @@ class Row(NamedTuple):
     targets: tuple[Target, ...]
     turn: float
     cpu_turn: float
-    alone: float = 0
+    own_compilation: float = 0
     cpu_work: str | None = None
+
+    @property
+    def is_alone(self):
+        return self.own_compilation > 0
 
 
 def speedup(bound):
@@ -59,7 +63,7 @@ def within(seconds):
 OVER_FFTS = (Target("over_ffts", 1.5, "an evaluation in {} times its bare FFTs"),)
 OVER_PASS = (Target("over_pass", 2.5, "a step in {} times one pass over its history"),)
 
-SHARED_COMPILATION = 130  # seconds, for the checks and for all rows that are not `alone`
+SHARED_COMPILATION = 130  # seconds, for the checks and for all rows that are not alone
 ROWS = {
     "ofdft": Row(
         "orbital_free",
@@ -80,9 +84,11 @@ ROWS = {
     "bratu": Row("bratu", {"members": 4096}, {"members": 8}, speedup(20), 4, 4),
     "bratu-gradient": Row("bratu_gradient", {"members": 4096}, {"members": 8}, speedup(20), 4, 4),
     "trust": Row("molecules", {"members": 256}, {"members": 2}, speedup(5), 5, 4),
-    "mixer": Row("mixer_step", {"n": 10**8}, {"n": 10**5}, OVER_PASS, 5, 12, alone=30),
-    "ofdft-large": Row("large_cell", {"cells": 32}, {"cells": 2}, within(5), 15, 0, alone=45),
-    "ofdft-largest": Row("largest_cell", {}, {"memory": 1e7}, (), 20, 0, alone=55),
+    "mixer": Row("mixer_step", {"n": 10**8}, {"n": 10**5}, OVER_PASS, 5, 12, own_compilation=30),
+    "ofdft-large": Row(
+        "large_cell", {"cells": 32}, {"cells": 2}, within(5), 15, 0, own_compilation=45
+    ),
+    "ofdft-largest": Row("largest_cell", {}, {"memory": 1e7}, (), 20, 0, own_compilation=55),
 }
 # On one CPU device, k-points and members take turns on one core. These get a device for each core.
 SHARED_OUT = ("ofdft-vmap", "ksdft-kpoints", "bratu", "bratu-gradient", "trust")

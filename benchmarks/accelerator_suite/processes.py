@@ -41,6 +41,9 @@ def environment(*, cpu=False, devices=1, alone=False, quick=False):
 class Worker:
     """It sends its `figures` as it gets them, and pauses before it takes any time.
 
+    Its other messages are words: "pause" waits for the next `advance`, "timing" and "timed" enclose
+    a timed call, "interrupt me" asks for a SIGINT, and "end" is the last.
+
     Attributes:
         figures: All that it has sent.
         failure: Why it ended early, if it did.
@@ -73,7 +76,7 @@ class Worker:
             except queue.Empty:
                 self.overran, spent = limit == deadline, time.monotonic() - start
                 self.unfinished = timing_since and time.monotonic() - timing_since
-                late = f"stopped at its time limit, after {spent:.0f} s"
+                late = f"stopped at its time limit, after {spent:.0f} s. Give it more --minutes"
                 return self._fail(late if self.overran else "Ctrl-C did not end the solve")
             limit, timing_since = deadline, time.monotonic() if message == "timing" else None
             if message is None:

@@ -49,7 +49,8 @@ class Report:
     def row(self, name, device, cpu=None):
         figures, is_bound = device.figures | _speedup(device, cpu), _is_bound(cpu)
         lines = [f"\n{name}: {figures.get('what', '')}", f"  device: {_timing(device)}"]
-        lines.append(f"  CPU:    {'left out' if cpu is None else _timing(cpu)}")
+        left_out = "left out of a quick run" if self.quick else "left out at this size"
+        lines.append(f"  CPU:    {left_out if cpu is None else _timing(cpu)}")
         targets = self.results["rows"][name]["targets"] = []
         for target in plan.ROWS[name].targets:
             value = figures.get(target.figure)
@@ -67,8 +68,9 @@ class Report:
         """Whether everything ran and gave the right answer. A missed target is no failure."""
         checks, failed = self.results["checks"].values(), self.results["failed"]
         verdicts = [t["verdict"] for row in self.results["rows"].values() for t in row["targets"]]
+        passed = f"{sum(check['passed'] for check in checks)} of {len(checks)} checks passed. "
         self._show(
-            f"\n{sum(check['passed'] for check in checks)} of {len(checks)} checks passed. "
+            f"\n{passed if checks else ''}"
             f"Targets: {verdicts.count('met')} met, {verdicts.count('missed')} missed, of "
             f"{len(verdicts)}. Failed: {'; '.join(failed) or 'nothing'}.\n"
             f"{time.monotonic() - self.start:.0f} s in all. The figures are in {self.path}."

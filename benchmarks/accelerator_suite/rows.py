@@ -151,15 +151,15 @@ def metal(mesh, cutoff):
     yield from timed_kohn_sham(problem, f"Al on a mesh of {mesh}³")
 
 
-def _broyden(beta, steps, **options):
-    problem, mixer = Bratu(), scfjax.mixers.Broyden2(beta, steps, restart=0)
+def _broyden(beta, history, steps, **options):
+    problem, mixer = Bratu(), scfjax.mixers.Broyden2(beta, history, restart=0)
     options |= {"tol": 1e-8, "max_steps": steps, "throw": False}
     return scfjax.root_find(problem.residual, mixer, problem.y0, **options)
 
 
 def bratu(members):
     def solve(beta):
-        sol = _broyden(beta, 100)
+        sol = _broyden(beta, 100, 150)  # The slowest takes 97 steps on a CPU.
         return sol.value.mean(), sol.converged
 
     yield {"what": f"{members} Bratu solves by Broyden's second method under vmap"}
@@ -168,7 +168,7 @@ def bratu(members):
 
 def bratu_gradient(members):
     def cost(beta):
-        return scfjax.convergence_cost(_broyden(beta, 20, adjoint=scfjax.Unrolled()), 1e-8)
+        return scfjax.convergence_cost(_broyden(beta, 20, 20, adjoint=scfjax.Unrolled()), 1e-8)
 
     def slope(beta):
         found = jax.grad(cost)(beta)

@@ -31,8 +31,9 @@ def workers_of(name, quick):
     """The row's worker on the device, and its twin on the CPU's cores if it has one."""
     row = plan.ROWS[name]
     task = {"module": "rows", "work": row.work, "size": row.quick_size if quick else row.size}
-    workers = [Worker(task, alone=bool(row.alone) and not quick, quick=quick)]
-    if name == plan.QUICK_TWIN if quick else row.cpu_turn:
+    workers = [Worker(task, alone=row.is_alone and not quick, quick=quick)]
+    has_twin = (name == plan.QUICK_TWIN) if quick else row.cpu_turn > 0
+    if has_twin:
         # A power of two divides the members.
         most = min(2 ** (CORES.bit_length() - 1), task["size"].get("members", CORES))
         devices = most if name in plan.SHARED_OUT else 1
@@ -45,10 +46,10 @@ def run(names, quick, seconds, report):
     rows = {name: workers_of(name, quick) for name in plan.ROWS if name in names}
     groups = plan.CHECKS if "checks" in names else ()
     checks = [checker(group, each, quick=quick) for group in groups for each in plan.PRECISIONS]
-    alone = [name for name in rows if plan.ROWS[name].alone and not quick]
+    alone = [name for name in rows if plan.ROWS[name].is_alone and not quick]
     shared = [name for name in rows if name not in alone]
     waves = [(checks, shared, plan.SHARED_COMPILATION)] if checks or shared else []
-    waves += [([], [name], plan.ROWS[name].alone) for name in alone]
+    waves += [([], [name], plan.ROWS[name].own_compilation) for name in alone]
     turns = sum(sum(_turns(name, workers)) for name, workers in rows.items())
     budget = Budget(seconds, turns + sum(compilation for *_, compilation in waves))
 

@@ -7,6 +7,7 @@ architecture in its place: `with assume(Architecture("gpu", 6e9)): ...`.
 
 import contextlib
 import functools
+import math
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ from typing import Any, NamedTuple
 import jax
 
 _BATCH_SHARE = 1 / 16  # of an accelerator's memory
+_CPU_CHUNK = 2**27, 64  # the most bytes, and the most members, of an ensemble at once
+_MOST_MEMBERS = 2**16  # on an accelerator
 
 assume = jax.make_user_context(None)  # It is part of jit's cache key.
 
@@ -51,7 +54,8 @@ class Architecture(NamedTuple):
         if self.is_cpu:
             return 1
         most = max(int(_BATCH_SHARE * self.memory // bytes_each), 1)
-        return -(-count // -(-count // most))
+        batches = math.ceil(count / most)
+        return math.ceil(count / batches)
 
     def ensemble_size(self, bytes_each: float) -> int:
         """How many members of an ensemble to put into one program, if each needs this much.
@@ -59,18 +63,19 @@ class Architecture(NamedTuple):
         On a CPU they mostly take turns, so a small chunk loses nothing and ends sooner. An
         accelerator wants enough of them to fill it, and half its memory is left for their results.
         """
-        useful, most = (2**27, 64) if self.is_cpu else (self.memory / 2, 2**16)
+        useful, most = _CPU_CHUNK if self.is_cpu else (self.memory / 2, _MOST_MEMBERS)
         return max(min(int(useful // bytes_each), most), 1)
 
 
 def current() -> Architecture:
-    """That of the device on which JAX puts new arrays."""
-    if assume.value is not None:
-        return assume.value
+    """That of the `default_device`."""
+    return assume.value or of_device(default_device())
+
+
+def default_device() -> Any:
+    """The one on which JAX puts new arrays."""
     chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-    return of_device(
-        chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]  # pyright: ignore[reportArgumentType]
-    )
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]  # pyright: ignore[reportArgumentType]
 
 
 @functools.cache
@@ -81,14 +86,22 @@ def of_device(device: Any) -> Architecture:
 
 @functools.cache
 def host_memory() -> float:
-    """The least of the machine's bytes, a container's share, and `ulimit -v`."""
+    """The least of the machine's bytes, a container's or a Slurm job's share, and `ulimit -v`."""
     known = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(ValueError, OSError):
-        known.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    for group in _control_groups():
+        with contextlib.suppress(ValueError, OSError):
+            known.append(int(Path(f"/sys/fs/cgroup{group}/memory.max").read_text()))
     with contextlib.suppress(ImportError):
         import resource
 
         known.append(resource.getrlimit(resource.RLIMIT_AS)[0])  # negative for none
     return min((size for size in known if size > 0), default=1e12)
+
+
+def _control_groups() -> list[Path]:
+    """This process's in Linux's second version of them, and those that it lies within."""
+    listing = Path("/proc/self/cgroup")
+    own = Path(listing.read_text().partition("0::")[2].strip() if listing.exists() else "")
+    return [own, *own.parents]

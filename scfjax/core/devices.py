@@ -9,16 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .architecture import default_device
+
 AXIS = "scfjax"
 
 
 def line_of(devices: Sequence[Any] | None) -> Mesh | None:
-    """The devices as a mesh with the one axis `AXIS`, or None if there is nothing to split."""
+    """The devices as a mesh with the one axis `AXIS`, or None for the default device alone."""
     if devices is None:
         return None
-    if np.ndim(devices) != 1 or not devices or not all(isinstance(d, jax.Device) for d in devices):  # pyright: ignore[reportArgumentType]
+    line = np.array(devices)
+    if line.ndim != 1 or not line.size or not all(isinstance(d, jax.Device) for d in line):  # pyright: ignore[reportArgumentType]
         raise TypeError(f"`devices` must be a list such as jax.devices(); got {devices!r}.")
-    return Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
+    if len(set(line)) < line.size:
+        raise ValueError(f"`devices` names a device twice: {devices!r}.")
+    return None if list(line) == [default_device()] else Mesh(line, (AXIS,))
+
+
+def require_unshared(mesh: Mesh | None) -> None:
+    """Within a `shard_map`, each device works alone."""
+    if mesh is not None and jax.sharding.get_abstract_mesh().manual_axes:
+        raise ValueError(
+            "The problem has `devices` of its own, within a study or a `shard_map` that shares "
+            "the devices out already. Give them to only one of the two."
+        )
 
 
 def num_shards(value: Any) -> int:
@@ -31,7 +45,8 @@ def zeros_like(array: Any) -> Any:
     """Zeros that are sharded as the array is, also when `jit` returns them."""
     if num_shards(array) == 1:
         return jnp.zeros_like(array)
-    return 0 * jnp.isnan(array).astype(array.dtype)  # The compiler follows the dependence.
+    # The compiler follows the dependence. `0 * array` would keep a NaN.
+    return 0 * jnp.isnan(array).astype(array.dtype)
 
 
 def on_every(mesh: Mesh | None, array: Any) -> Any:

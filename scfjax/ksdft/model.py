@@ -142,7 +142,7 @@ class Model(eqx.Module):
         each = point_workspace(bands, projectors, waves, system.shape, system.dtype)
         at_once = architecture.current().batch_size(math.ceil(own_spins * own_points), each)
         needed = system.dtype.itemsize * numbers + at_once * each
-        what = f"The grid {system.shape}, with {bands} bands,"
+        what = f"The grid {system.shape}, with {bands} bands at {points:.0f} k-points,"
         require_memory(what, needed, self.memory_limit, "Lower the cutoff or the k-mesh")
 
     def require_own(self, orbitals: Any, what: str) -> None:

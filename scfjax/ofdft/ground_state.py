@@ -13,6 +13,7 @@ from ..core import outcome
 from ..core.algebra import Closure, cast, epsilon, tree
 from ..core.checks import limit_for_each, require_instance, require_memory, require_range
 from ..core.derivatives import refuse_short_path
+from ..core.devices import require_unshared
 from ..core.loop import AbstractSolve, Loop, Options, Run, SolveOptions, with_solve_options
 from ..core.outcome import RESULTS, finish
 from ..core.scalars import Real, Scalar, as_leaf
@@ -107,6 +108,7 @@ def checked_parts(
     """The functional and the minimiser, from what a user has passed."""
     require_instance("system", system, System, "scfjax.planewave.System(...)")
     system.require_single()
+    require_unshared(system.mesh)
     functional, minimiser = functional_for(system, functional), _as_minimiser(solver, system)
     _require_memory(system, functional, minimiser, memory_limit)
     warn_if_made_for_another(system.pseudopotentials, functional.xc_name)

@@ -52,6 +52,18 @@ def test_the_limit_is_that_of_the_device_and_not_of_its_host(call, refusal):
         call()
 
 
+@pytest.mark.parametrize("limit", ["2GB", np.nan, -1])
+def test_a_memory_limit_must_be_a_number_of_bytes(limit):
+    for call in ofdft.minimise, ksdft.Problem:
+        with pytest.raises(ValueError, match="`memory_limit` must be a number of bytes"):
+            call(aluminium(16), memory_limit=limit)
+
+
+def test_a_mesh_that_cannot_fit_is_named():
+    with pytest.raises(MemoryLimitError, match=r"at 4000000000 k-points"):
+        ksdft.Problem(aluminium(16), kpoints=(2000, 2000, 2000))
+
+
 def test_a_studys_results_must_fit_the_host(monkeypatch):
     monkeypatch.setattr("scfjax.core.architecture.host_memory", lambda: 1e9)
 

@@ -18,6 +18,7 @@ from scfjax import ksdft
 from scfjax.interop.ase import KohnSham
 from tests.families import aluminium
 from tests.solids import small
+from tests.systems import small_crystal
 
 
 def rattled(symbol):
@@ -44,6 +45,22 @@ def uneven():
     options = {"cutoff": 3.0, "kpoints": (3, 3, 1)}
     many, one = (small(rattled("Si"), devices=d, **options) for d in (jax.devices()[:2], None))
     assert assert_alike(many, one).aux.orbitals.shape[1] == 5
+
+
+def chosen():
+    """A single device that is not the default one takes all the work."""
+    last = jax.devices()[-1:]
+    there, here = (small(rattled("Si"), 3.0, devices=d) for d in (last, None))
+    assert assert_alike(there, here).aux.orbitals.devices() == set(last)
+    found, expected = (scfjax.ofdft.minimise(small_crystal(devices=d)) for d in (last, None))
+    assert found.density.devices() == set(last)
+    np.testing.assert_allclose(found.energy, expected.energy, rtol=1e-12)
+    for solve, problem in (
+        (ksdft.solve, there),
+        (scfjax.ofdft.minimise, small_crystal(devices=last)),
+    ):
+        with pytest.raises(ValueError, match="only one of the two"):
+            scfjax.study(solve, [problem], {"tol": [1e-3, 1e-4]}, devices=jax.devices()[:2])
 
 
 def spins():

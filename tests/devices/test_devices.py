@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 from scfjax import mixers
@@ -50,6 +51,9 @@ def test_two_processes_give_the_results_of_one(tmp_path):
 def test_bad_devices_are_refused():
     with pytest.raises(TypeError, match="jax.devices"):
         small_crystal(devices=4)
+    with pytest.raises(ValueError, match="a device twice"):
+        small_crystal(devices=2 * jax.devices()[:1])
+    assert small_crystal(devices=np.array(jax.devices()[:1])).mesh is None
     mesh = jax.make_mesh((1,), ("x",), (jax.sharding.AxisType.Explicit,))
     y = jax.device_put(jax.numpy.zeros(4), jax.NamedSharding(mesh, jax.P("x")))
     with pytest.raises(ValueError, match="explicit axes"):

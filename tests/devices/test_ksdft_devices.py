@@ -18,7 +18,12 @@ SLOW = "spins", "compilations", "restarts", "implicit", "second", "unrolled", "c
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     "checks",
-    ["uneven", "memory,shares", *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)],
+    [
+        "uneven",
+        "chosen",
+        "memory,shares",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW),
+    ],
 )
 def test_k_points_on_several_devices_give_the_results_of_one(checks, tmp_path):
     subprocess.run([*WORKER, checks], cwd=tmp_path, env=ENVIRONMENT, check=True, timeout=900)

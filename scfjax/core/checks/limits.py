@@ -1,6 +1,7 @@
 """Limits on memory, which are checked before anything is allocated."""
 
 import math
+import numbers
 
 import jax
 from jaxtyping import PyTree
@@ -20,7 +21,11 @@ def num_bytes(value: PyTree) -> int:
 
 def limit_for_each(given: float | None, devices: int = 1) -> float:
     """The user's `memory_limit`, or else the bytes of each of that many devices."""
-    return architecture.current().memory_of(devices) / devices if given is None else given
+    if given is None:
+        return architecture.current().memory_of(devices) / devices
+    if not (isinstance(given, numbers.Real) and float(given) >= 0):
+        raise ValueError(f"`memory_limit` must be a number of bytes, such as 2e9; got {given!r}.")
+    return given
 
 
 def require_memory(what: str, needed: float, limit: float, remedy: str) -> None:

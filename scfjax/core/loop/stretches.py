@@ -19,7 +19,7 @@ from ..algebra import tree
 from ..scalars import Count, Flag
 
 T = TypeVar("T")
-Leaves = list[Any]  # of a solve's run
+Leaves = list[Any]  # of a solve's `Run`: its state, and the record of its steps
 Stretch = Callable[[T, Any], tuple[T, Flag]]
 """Takes at most so many steps, and says whether there is more to do."""
 
@@ -62,9 +62,9 @@ Mark = tuple[Flag, Leaves]  # whether a solve has begun, and its run
 class Bookmarks:
     """Stretches for the solves within a user's function, which is compiled as a whole.
 
-    The function is called again and again. Each solve in it goes on from its mark of the last call,
-    and the outputs count once none is `unfinished`. A solve waits for those before it, on whose
-    results it may depend.
+    The function is called again and again. Each solve in it leaves a `Mark` of how far it has come,
+    and goes on from there in the next call. The outputs count once none is `unfinished`.
+    A solve waits for those before it, on whose results it may depend.
 
     Args:
         old: The marks of the last call; None to learn their shapes.
@@ -86,7 +86,7 @@ class Bookmarks:
 
     @staticmethod
     def active() -> "Bookmarks | None":
-        """Those in force. A run cannot get out of a `jit` or `grad` in between."""
+        """Those in force. None under a further `jit` or `grad`, which no mark could leave."""
         marks = _active.get()
         return marks if marks is not None and marks._trace == get_opaque_trace_state() else None
 
@@ -96,6 +96,7 @@ class Bookmarks:
             begun, leaves = self._old[len(self.new)]
             run = tree.where(begun, leaves, run)
         run, unfinished = stretch(run, jnp.where(self.unfinished, 0, self._steps))
-        self.new.append((~self.unfinished, run))
+        begun = ~self.unfinished  # Otherwise its start came from a result that is not final.
+        self.new.append((begun, run))
         self.unfinished |= unfinished
         return run

@@ -27,6 +27,7 @@ def bands_at_once(bands: int, shape: Shape, dtype: Any) -> int:
 
 def point_workspace(bands: int, projectors: int, waves: float, shape: Shape, dtype: Any) -> float:
     """In bytes, for one spin and k-point: blocks of orbitals and projectors, and bands on grids."""
+    # The eigensolver holds about 12 complex blocks of bands, and H 3 forms of the projectors.
     blocks = 2 * (12 * bands + 3 * projectors) * waves * jnp.dtype(dtype).itemsize
     return blocks + bands_at_once(bands, shape, dtype) * band_workspace(shape, dtype)
 

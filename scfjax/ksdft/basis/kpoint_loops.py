@@ -87,31 +87,31 @@ class KPointLoop(NamedTuple):
         It returns what is to be stacked, and what is to be added to the spin's entry of `zeros`.
         """
 
-        def on_device(real: Any, arrays: Any, by_spin: Any, by_k: Any, zeros: Any) -> Any:
-            spins, points = real.shape
+        def on_device(present: Any, arrays: Any, by_spin: Any, by_k: Any, zeros: Any) -> Any:
+            spins, points = present.shape
 
             def at_point(point: Any) -> Any:
-                index, is_real, entries = point
+                index, is_present, entries = point
                 spin, k = jnp.divmod(index, points)
                 of_spin = jax.tree.map(lambda x: jnp.asarray(x)[spin], by_spin)
                 of_k = jax.tree.map(lambda x: jnp.asarray(x)[k], by_k)
                 stacked, terms = function(of_spin, of_k, *entries)
-                is_own = is_real & (jnp.arange(spins) == spin)
+                is_own = is_present & (jnp.arange(spins) == spin)
                 return stacked, jax.vmap(zero_unless, (0, None))(is_own, terms)
 
-            flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (real, arrays))
-            size = self._at_once(real.size)
-            stacked, sums = map_and_sum(at_point, (jnp.arange(real.size), *flat), size, zeros)
+            flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (present, arrays))
+            size = self._at_once(present.size)
+            stacked, sums = map_and_sum(at_point, (jnp.arange(present.size), *flat), size, zeros)
             stacked = jax.tree.map(lambda x: x.reshape(spins, points, *x.shape[1:]), stacked)
             return stacked, sums if self.devices is None else jax.lax.psum(sums, "k")
 
         (spins, points), (rows, columns) = arrays[0].shape[:2], device_counts(self.devices)
-        real = np.ones((spins, points), bool)  # as against padding
+        present = np.ones((spins, points), bool)  # as against padding
         if self.devices is None:
-            return on_device(real, arrays, by_spin, by_k, zeros)
+            return on_device(present, arrays, by_spin, by_k, zeros)
         specs = _BY_BOTH, _BY_BOTH, _BY_SPIN, _BY_K, _BY_SPIN
         stacked, sums = self._shard_map(on_device, specs, (_BY_BOTH, _BY_SPIN))(
-            *pad_to_multiples((real, arrays), rows, columns),
+            *pad_to_multiples((present, arrays), rows, columns),
             pad_to_multiples(on_every(self.devices, by_spin), rows),
             pad_to_multiples(by_k, columns),
             pad_to_multiples(zeros, rows),
@@ -125,7 +125,7 @@ class KPointLoop(NamedTuple):
         return architecture.current().batch_size(count, self.workspace)
 
     def _shard_map(self, function: Callable[..., Any], before: Any, after: Any) -> Any:
-        # The check would have every loop declare which of its first values differ by device.
+        # `check_vma` would have every loop declare which of its first values differ by device.
         return jax.shard_map(
             function, mesh=self.devices, in_specs=before, out_specs=after, check_vma=False
         )

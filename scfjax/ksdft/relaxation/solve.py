@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike
 from ... import mixers
 from ...core.algebra import tree
 from ...core.checks import require_instance
+from ...core.devices import require_unshared
 from ...core.loop import Options, SolveOptions, is_transformed, with_solve_options
 from ...core.outcome import finish
 from ...core.scalars import Real, is_traced
@@ -62,6 +63,7 @@ def relax(
     """
     require_instance("problem", problem, Problem, "ksdft.Problem(system)")
     problem.system.require_single()
+    require_unshared(problem.basis.devices)
     checked = options_of(options, problem.system)
     method, mixer = (
         (Together, mixer.mixer) if isinstance(mixer, MSR1a) else (Nested, as_mixer(mixer))

@@ -12,6 +12,7 @@ from ...core import outcome
 from ...core.algebra import tree
 from ...core.checks import require_instance, require_range
 from ...core.derivatives import if_solved
+from ...core.devices import require_unshared
 from ...core.loop import (
     AbstractSolve,
     Loop,
@@ -115,6 +116,7 @@ def solve(
     """
     require_instance("problem", problem, Problem, "ksdft.Problem(system)")
     problem.system.require_single()
+    require_unshared(problem.basis.devices)
     require_range("energy_tol", energy_tol)
     checked = Options.of(options, problem.system.dtype, (1e-6, 1e-3))
     mixer = mixer_for(checked.adjoint.guard(problem), as_mixer(mixer))
