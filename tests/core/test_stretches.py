@@ -14,7 +14,7 @@ from tests.families import FAMILIES
 
 @pytest.fixture(autouse=True)
 def a_step_at_a_time(monkeypatch):
-    monkeypatch.setattr(stretches, "_SECONDS", 0)
+    monkeypatch.setattr(stretches, "_MOST_SECONDS", 0)
     monkeypatch.setattr(batches, "_LEAST_STEPS", 1)
 
 
@@ -27,6 +27,7 @@ def test_the_iterates_do_not_depend_on_the_stretches(family, monkeypatch, caplog
     with jax.log_compiles():
         short = FAMILIES[family]()
     monkeypatch.setattr(stretches, "_SECONDS", 1e9)
+    monkeypatch.setattr(stretches, "_MOST_SECONDS", 1e9)
     long = FAMILIES[family]()
     assert short.stats["num_steps"] > 3 and caplog.text.count("Compiling jit(_advance)") <= 1
     np.testing.assert_array_equal(short.value, long.value)
@@ -66,9 +67,9 @@ def test_a_study_whose_second_solve_starts_from_the_first():
     np.testing.assert_allclose(history, alone.history["residual_norm"], rtol=1e-6)
 
 
-@pytest.mark.parametrize(("seconds", "steps"), [(0.01, 400), (100.0, 4)])
+@pytest.mark.parametrize(("seconds", "steps"), [(0.01, 200), (0.5, 16), (2.0, 8), (100.0, 4)])
 def test_the_pace_follows_the_clock(seconds, steps, monkeypatch):
-    monkeypatch.setattr(stretches, "_SECONDS", 1.0)
+    monkeypatch.undo()
     pace = stretches.Pace(4)
     pace.learn(seconds)
     assert pace.steps == steps

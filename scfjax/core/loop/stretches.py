@@ -24,6 +24,8 @@ Stretch = Callable[[T, Any], tuple[T, Flag]]
 """Takes at most so many steps, and says whether there is more to do."""
 
 _SECONDS = 0.5  # that a stretch should take
+# Each gets its workspace anew, which can cost as much as a step. So slow steps go on for longer.
+_WORTHWHILE_STEPS, _MOST_SECONDS = 16, 4.0
 _MOST_STEPS = 2**30
 
 
@@ -37,7 +39,9 @@ class Pace:
         """From the time of a stretch that took all its steps."""
         # Processes that compute together must agree on the steps, and their clocks do not.
         if jax.process_count() == 1:
-            self.steps = min(max(int(self.steps * _SECONDS / seconds), self.least), _MOST_STEPS)
+            rate = self.steps / seconds
+            steps = np.clip(_WORTHWHILE_STEPS, rate * _SECONDS, rate * _MOST_SECONDS)
+            self.steps = int(np.clip(steps, self.least, _MOST_STEPS))
 
 
 def in_stretches(stretch: Stretch[T], carry: T, pace: Pace | None = None) -> T:
