@@ -1,4 +1,6 @@
+import gc
 import json
+import weakref
 
 import ase.io.cube
 import ase.io.xsf
@@ -18,6 +20,20 @@ from scfjax.core.architecture import Architecture, assume
 from scfjax.interop.ase import OFDFT
 from scfjax.planewave import GoodwinNeedsHeine
 from tests.reference import CASES, structure
+
+
+def test_a_calculator_that_is_replaced_frees_its_grids_at_once():
+    atoms = structure("gnh-al4")
+    atoms.calc = OFDFT()
+    atoms.get_potential_energy()
+    assert not atoms.calc.get_spin_polarized() and OFDFT(magnetisation=1).get_spin_polarized()
+    old = weakref.ref(atoms.calc)
+    gc.disable()
+    try:
+        atoms.calc = OFDFT()
+        assert old() is None
+    finally:
+        gc.enable()
 
 
 def test_defaults_compute_in_float64_with_x64_off(tmp_path):

@@ -167,6 +167,12 @@ class OFDFT(DensityCalculator):
         self._gridded = atoms.cell.array.copy()
         return new
 
+    def get_spin_polarized(self) -> bool:
+        """Whether a `magnetisation` is set."""
+        # ASE's stand-in would make the calculator refer to itself, and so outlive its last use.
+        self._adopt_edits()
+        return self.settings["magnetisation"] is not None
+
     def get_energy_terms(self, atoms: Atoms | None = None) -> dict[str, float]:
         """The energy term by term, in eV. Without `atoms`, of the latest calculation."""
         if atoms is None and self.atoms is None:
