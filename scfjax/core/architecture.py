@@ -90,9 +90,8 @@ def host_memory() -> float:
     known = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for group in _control_groups():
-        with contextlib.suppress(ValueError, OSError):
-            known.append(int(Path(f"/sys/fs/cgroup{group}/memory.max").read_text()))
+    with contextlib.suppress(OSError):
+        known += control_group_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
     with contextlib.suppress(ImportError):
         import resource
 
@@ -100,8 +99,9 @@ def host_memory() -> float:
     return min((size for size in known if size > 0), default=1e12)
 
 
-def _control_groups() -> list[Path]:
-    """This process's in Linux's second version of them, and those that it lies within."""
-    listing = Path("/proc/self/cgroup")
-    own = Path(listing.read_text().partition("0::")[2].strip() if listing.exists() else "")
-    return [own, *own.parents]
+def control_group_limits(listing: Path, root: Path) -> list[int]:
+    """In bytes: of this process's group (Linux's version 2), and of those that it lies within."""
+    own = Path(listing.read_text().partition("0::/")[2].strip())
+    files = (root / group / "memory.max" for group in (own, *own.parents))
+    limits = (file.read_text().strip() for file in files if file.exists())
+    return [int(limit) for limit in limits if limit != "max"]

@@ -110,13 +110,18 @@ class Model(eqx.Module):
         )
 
     def irreducible_basis(
-        self, operations: Operations | None, mesh: KMesh, cutoff: float, devices: Mesh | None
+        self, operations: Operations | None, mesh: KMesh, cutoff: float, line: Mesh | None
     ) -> tuple[Basis, Symmetry | None]:
         """The plane waves at the k-points that these operations leave, and their `Symmetry`."""
         system, cell = self.system, np.asarray(self.system.cell, float)
-        points, counts = mesh.irreducible(operations and operations.rotations_within_spin)
-        devices = arrange_devices(devices, self.num_spins, len(points))
-        self.require_memory(self.num_bands, len(points), estimate_num_waves(cutoff, cell), devices)
+        rotations = operations and operations.rotations_within_spin
+        waves, shares = estimate_num_waves(cutoff, cell), 1 if line is None else line.size
+        # A mesh may be too large even to list, so first try a lower bound, in equal shares.
+        if fewest := mesh.num_points // (len(mesh.group(rotations)) * shares) * shares:
+            self.require_memory(self.num_bands, fewest, waves, arrange_devices(line, 1, fewest))
+        points, counts = mesh.irreducible(rotations)
+        devices = arrange_devices(line, self.num_spins, len(points))
+        self.require_memory(self.num_bands, len(points), waves, devices)
         basis = Basis.below(cutoff, cell, system.shape, points, counts, devices)
         if (least := basis.fewest) < self.num_bands:
             raise ValueError(
@@ -129,20 +134,20 @@ class Model(eqx.Module):
         return basis, Symmetry(operations, stars, unfolding, operations.centre())
 
     def require_memory(
-        self, bands: int, points: float, waves: float, devices: Mesh | None = None
+        self, bands: int, points: int, waves: float, devices: Mesh | None = None
     ) -> None:
         """The solve keeps several copies of the orbitals, and the mixer some fifty densities."""
         system, spins, projectors = self.system, self.num_spins, num_projectors(self.system)
         rows, columns = device_counts(devices)
-        own_spins, own_points = spins / rows, points if columns == 1 else -(-points // columns)
+        own_spins, own_points = spins // rows, math.ceil(points / columns)
         vectors = own_points * (7 * own_spins * bands + 4 * projectors) + 2 * points
-        if columns > 1 and points % columns:  # JAX hands arrays over in equal shares, or whole.
+        if points % columns:  # JAX hands arrays over in equal shares, or whole.
             vectors += points * (4 * own_spins * bands + projectors)
         numbers = 2 * vectors * waves + 90 * spins * math.prod(system.shape)
         each = point_workspace(bands, projectors, waves, system.shape, system.dtype)
-        at_once = architecture.current().batch_size(math.ceil(own_spins * own_points), each)
+        at_once = architecture.current().batch_size(own_spins * own_points, each)
         needed = system.dtype.itemsize * numbers + at_once * each
-        what = f"The grid {system.shape}, with {bands} bands at {points:.0f} k-points,"
+        what = f"The grid {system.shape}, with {bands} bands at {points} k-points,"
         require_memory(what, needed, self.memory_limit, "Lower the cutoff or the k-mesh")
 
     def require_own(self, orbitals: Any, what: str) -> None:

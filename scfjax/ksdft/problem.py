@@ -30,7 +30,6 @@ from . import padding
 from .bands.band_count import add_bands, initial_band_count, needs_more_bands
 from .bands.output import Bands, initial_bands
 from .basis.kpoints import KMesh, KPoints, as_mesh
-from .basis.plane_waves import estimate_num_waves
 from .basis.symmetry import Operations, Stars
 from .cycle import accurate_cycle
 from .guess.cutoffs import with_grid_for_orbitals
@@ -109,22 +108,17 @@ class Problem(Model, AbstractPaddable):
         self.num_bands = initial_band_count(system, self.moment, num_bands)
         self.has_fixed_bands, self.own_bands = num_bands is not None, None
         line = line_of(devices)
-        num_devices = 1 if line is None else line.size
-        self.memory_limit = limit_for_each(memory_limit, num_devices)
+        self.memory_limit = limit_for_each(memory_limit, 1 if line is None else line.size)
+        self.potential = self._as_potential(potential)
 
         cell = np.asarray(system.cell, float)
         mesh = as_mesh(kpoints, cell)
         cutoff = float(cutoff_of_shape(cell, system.shape) / 4 if cutoff is None else cutoff)
         operations = self._find_symmetry(mesh) if symmetry else None
-        # With a lower bound on the k-points, since a mesh may be too large even to list.
-        group = mesh.group(operations and operations.rotations_within_spin)
-        points = max(mesh.num_points / len(group), 1) / num_devices
-        self.require_memory(self.num_bands, points, estimate_num_waves(cutoff, cell))
-        self.xc_arrays, self.xc_function, self.xc_key = self._parts_of(xc)
-        self.potential = self._as_potential(potential)
         self.basis, self.symmetry = self.irreducible_basis(operations, mesh, cutoff, line)
         if not self._may_keep_symmetry():
             self.basis, self.symmetry = self.irreducible_basis(None, mesh, cutoff, line)
+        self.xc_arrays, self.xc_function, self.xc_key = self._parts_of(xc)
 
     def _parts_of(self, xc: Functional) -> tuple[PyTree, Callable[[Density], Scalar], Hashable]:
         """Its arrays, the rest, and a key that tells jit when a variable that it reads is new."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.algebra import cast
+from ..core.devices import require_unshared
 from ..core.loop import solver_jit
 from ..core.scalars import Scalar
 from ..planewave import System
@@ -18,6 +19,7 @@ from .kinetic import AbstractKinetic
 
 
 def _energy(system: System, functional: Functional, phi: Field) -> Scalar:
+    require_unshared(system.mesh)
     problem = prepare(system, functional)
     if jnp.shape(phi) != problem.shape:
         raise ValueError(f"φ has shape {jnp.shape(phi)}; it must be {problem.shape}.")

@@ -6,7 +6,7 @@ import pytest
 
 import scfjax
 from scfjax import MemoryLimitError, ksdft, mixers, ofdft, trust
-from scfjax.core.architecture import Architecture, assume
+from scfjax.core.architecture import Architecture, assume, control_group_limits
 from scfjax.planewave import System
 from tests.families import (
     CELL,
@@ -57,6 +57,17 @@ def test_a_memory_limit_must_be_a_number_of_bytes(limit):
     for call in ofdft.minimise, ksdft.Problem:
         with pytest.raises(ValueError, match="`memory_limit` must be a number of bytes"):
             call(aluminium(16), memory_limit=limit)
+
+
+def test_a_job_has_the_limits_of_the_groups_that_it_lies_within(tmp_path):
+    listing, root = tmp_path / "cgroup", tmp_path / "groups"
+    listing.write_text("1:cpu:/other\n0::/slurm/job/step/task\n")
+    (root / "slurm/job/step/task").mkdir(parents=True)
+    for group, limit in {"": 64, "slurm": "max", "slurm/job": 8, "slurm/job/step": "max"}.items():
+        (root / group / "memory.max").write_text(f"{limit}\n")
+    assert control_group_limits(listing, root) == [8, 64]
+    listing.write_text("1:cpu:/other\n")
+    assert control_group_limits(listing, root) == [64]
 
 
 def test_a_mesh_that_cannot_fit_is_named():

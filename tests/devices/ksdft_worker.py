@@ -61,6 +61,8 @@ def chosen():
     ):
         with pytest.raises(ValueError, match="only one of the two"):
             scfjax.study(solve, [problem], {"tol": [1e-3, 1e-4]}, devices=jax.devices()[:2])
+    with pytest.raises(scfjax.MemoryLimitError, match="at 4000000000 k-points"):
+        ksdft.Problem(aluminium(16), kpoints=(2000, 2000, 2000), devices=jax.devices())
 
 
 def spins():

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ...core.algebra import epsilon, tree
 from ...core.checks import require_instance
+from ...core.devices import require_unshared
 from ...core.loop import solver_jit
 from ...core.outcome import Solution
 from ...core.scalars import Flag, Scalar, is_traced
@@ -37,6 +38,7 @@ def forces_and_stress(
     require_instance("problem", problem, Problem, "ksdft.Problem(system)")
     require_instance("solution", solution, Solution, "ksdft.solve(problem)")
     problem.system.require_single()
+    require_unshared(problem.basis.devices)
     problem.require_own(solution.aux.orbitals, "The solution's orbitals")
     if isinstance(solved := solution.properties.get("problem"), Problem):
         _require_same_geometry(problem.system, solved.system)
