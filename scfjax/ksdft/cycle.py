@@ -3,9 +3,9 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..core.algebra import fermi, tree
+from ..core.algebra import fermi, sqrt, tree
 from ..core.scalars import Scalar
-from ..planewave.grid import Field
+from ..planewave.grid import Field, Grid
 from .bands.band_count import capacities
 from .bands.eigensolver import SPARE_BANDS, diagonalise, least_tolerance
 from .bands.output import Bands, place_on_devices
@@ -15,6 +15,8 @@ from .model import Setup
 from .occupations import occupy
 from .potential import effective_potential
 from .response.ensemble import with_linear_response
+
+_SCREENING = 0.3  # 1/bohr², the square of a thin metal's Thomas-Fermi wavevector
 
 
 def cycle(setup: Setup, density: Field, previous: Bands, tolerances: Levels) -> tuple[Field, Bands]:
@@ -60,7 +62,15 @@ def _read_off(
         eigenvalues=ensemble.levels,
         occupations=fermi.occupations(ensemble.levels, mu, model.temperature),
         change=tree.norm(residual),
+        level_shift=level_shift(model.system.grid, residual),
     )
+
+
+def level_shift(grid: Grid, residual: Field) -> Scalar:
+    """The root mean square of the potential that its long waves have in a Thomas-Fermi gas."""
+    kernel = 4 * jnp.pi * jnp.exp(-grid.q_squared) / (grid.q_squared + _SCREENING)
+    charge = residual.reshape(-1, *grid.shape).sum(0)
+    return sqrt(2 * grid.quadratic_form({(0, 0): kernel**2}, charge) / grid.volume)
 
 
 def accurate_cycle(setup: Setup, density: Field, previous: Bands) -> tuple[Field, Bands]:

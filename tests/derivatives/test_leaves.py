@@ -57,7 +57,7 @@ FAMILIES = {
     "mixers": (mixing, 5, None),
     "trust": (molecule, 5, r"\.properties\['lowest_eigenvalue'\]"),
     "ofdft": (orbital_free, 4, None),
-    "ksdft": (kohn_sham, 3, r".*\.(eigensolver_error|change)|\.state.*\.orbitals"),
+    "ksdft": (kohn_sham, 3, r".*\.(eigensolver_error|change|level_shift)|\.state.*\.orbitals"),
 }
 QUICK = {("mixers", True), *((family, False) for family in FAMILIES)}
 

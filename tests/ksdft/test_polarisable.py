@@ -10,9 +10,12 @@ from hypothesis import strategies as st
 
 from scfjax import ksdft, mixers
 from scfjax.core.algebra import fermi, tree
+from scfjax.ksdft.cycle import level_shift
 from scfjax.ksdft.preconditioners.half_grid import HalfGrid
 from scfjax.ksdft.preconditioners.susceptibility import Susceptibility
 from scfjax.planewave import Grid
+from scfjax.suites import solids
+from scfjax.suites.suite import read_data
 from tests.solids import small
 
 GRID = Grid(np.diag([3.0, 3.0, 40.0]), (2, 2, 160))
@@ -57,6 +60,35 @@ def test_the_susceptibility_is_the_slope_of_the_density():
     expected = (density(-1e-4) - density(1e-4)) / 2e-4
     found = chi(u.reshape(HALF.coarse.shape)).ravel()
     np.testing.assert_allclose(found, expected, atol=1e-4 * abs(expected).max())
+
+
+def test_levels_that_are_about_to_move_screen_as_if_they_were_hotter():
+    values, levels = wire(WELL, [0.2], bands=6)
+    u = np.random.default_rng(0).normal(size=HALF.coarse.shape)
+
+    def chi(temperature, shift):
+        arrays = values, levels, 1 + 0 * levels
+        return Susceptibility(HALF.coarse, *arrays, temperature, False, level_shift=shift)(u)
+
+    np.testing.assert_array_equal(chi(WIDTH, 4 * WIDTH), chi(WIDTH, 0.0))
+    np.testing.assert_allclose(chi(WIDTH, 15 * WIDTH), chi(3 * WIDTH, 0.0), atol=1e-6)
+
+
+def test_the_level_shift_of_one_wave_is_its_thomas_fermi_potential():
+    q = 6 * np.pi / 40
+    wave = np.broadcast_to(np.cos(q * along(GRID)), GRID.shape)
+    expected = 4 * np.pi * np.exp(-(q**2)) / (q**2 + 0.3) / np.sqrt(2)
+    assert level_shift(GRID, np.stack([3 * wave, -2 * wave])) == pytest.approx(expected)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", range(3))
+def test_two_metals_that_trade_charge_across_a_vacuum(seed):
+    """The first cycle nearly empties the lithium, so its bands lie far from the Fermi level."""
+    entry = read_data("solids")["Al|Li"]
+    moves = np.random.default_rng(seed).normal(size=(12, 1)) * [0, 0, 0.01]
+    problem = solids.build(entry | {"positions": entry["positions"] + moves})
+    assert ksdft.solve(problem, energy_tol=5e-10).stats["num_evals"] <= 13
 
 
 def test_a_uniform_ferromagnet_has_the_closed_form():

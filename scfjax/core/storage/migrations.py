@@ -187,6 +187,8 @@ def _to_format_3(old: Fields) -> Fields:
     if old.keys() >= {"subspace", "pending", "unsolved"}:  # its stability analysis
         trials = np.stack([np.zeros_like(old["pending"])] * 4, -2)
         return old | {"trials": trials, "has_neighbours": np.zeros_like(old["builds"], bool)}
+    if old.keys() >= {"ldos", "eigensolver_error"}:  # `Bands`
+        return old | {"level_shift": np.zeros_like(old["change"])}
     if old.keys() == {"grid"} and "reciprocal" in _names(old["grid"]):  # `LongWaves`
         return old | {INCOMPLETE: True}
     for fields, names in _RENAMED_IN_3.items():

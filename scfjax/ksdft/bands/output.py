@@ -25,6 +25,7 @@ class Bands(eqx.Module):
         orbitals: Plane-wave coefficients, from which the next evaluation starts.
         change: The 2-norm of F(ρ) - ρ, which sets the next evaluation's accuracy.
         eigensolver_error: The largest norm of Hψ - εψ, times the band's occupation.
+        level_shift: By about how much the long waves of F(ρ) - ρ move the levels, once screened.
     """
 
     free_energy: Scalar
@@ -35,6 +36,7 @@ class Bands(eqx.Module):
     orbitals: Coefficients
     change: Scalar
     eigensolver_error: Scalar
+    level_shift: Real = 0.0
 
     @property
     def metrics(self) -> dict[str, Scalar]:
@@ -47,7 +49,7 @@ def initial_bands(model: Model, orbitals: Coefficients, change: Real) -> Bands:
     zero, levels = jnp.zeros((), system.dtype), jnp.zeros(orbitals.shape[:3], system.dtype)
     mu = zero if system.magnetisation is None else jnp.zeros(2, system.dtype)
     ldos = jnp.zeros(system.shape, system.dtype)
-    bands = Bands(zero, mu, levels, levels, ldos, orbitals, zero + change, zero)
+    bands = Bands(zero, mu, levels, levels, ldos, orbitals, zero + change, zero, zero)
     return place_on_devices(model, bands)
 
 

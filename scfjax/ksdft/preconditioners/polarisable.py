@@ -148,4 +148,5 @@ def susceptibility_of(problem: Problem, bands: Bands) -> tuple[HalfGrid, Suscept
         problem.temperature,
         fixed=bands.fermi_level.ndim > 0,
         devices=problem.basis.devices,
+        level_shift=bands.level_shift,
     )

@@ -49,6 +49,15 @@ def _loop(devices: Mesh | None, bands: int, grid_points: int) -> KPointLoop:
     return KPointLoop(devices, 8 * bands * grid_points * jnp.dtype(_SINGLE).itemsize)
 
 
+def _window_start(levels: Levels, size: int, thermal: Real, width: Real) -> Int[Array, "spins k"]:
+    """Above the bands that are full at this `width`, as far as half the window can hold the rest.
+
+    Those that the `thermal` width leaves partly empty are always within it.
+    """
+    always, now, below = (jnp.sum(levels < -_FULL * x, -1) for x in (width, thermal, 0))
+    return jnp.minimum(jnp.clip(below - size // 2, always, now), levels.shape[-1] - size)
+
+
 class Susceptibility(eqx.Module):
     """χ on a grid, without the crystal's symmetry imposed.
 
@@ -60,6 +69,8 @@ class Susceptibility(eqx.Module):
         temperature: In Hartree.
         fixed: Whether each spin has a Fermi level of its own.
         devices: Those of the `Basis`.
+        level_shift: How far the levels are about to move. Those that may cross the Fermi level
+            on the way take part in the screening.
 
     Attributes:
         densities: Of the electrons; the same with one and with two factors 1/(1 + d/0.5), for each
@@ -83,17 +94,19 @@ class Susceptibility(eqx.Module):
         temperature: Real,
         fixed: bool,
         devices: Mesh | None = None,
+        level_shift: Real = 0.0,
     ) -> None:
         # Once, or the values would be copied each time that χ is applied.
         values, levels, weights = pad_to_multiples(
             (values, levels, weights), 1, device_counts(devices)[1]
         )
         bands, zero = levels.shape[-1], jnp.zeros((), levels.dtype)
-        width = jnp.maximum(temperature, _LEAST_WIDTH)
+        thermal = jnp.maximum(temperature, _LEAST_WIDTH)
+        width = jnp.maximum(thermal, level_shift / _FULL)
         size = min(bands // 4 + 6, bands)  # all that are not full, with the default number of bands
         weights = weights / grid.volume_element
         self.values, self.fixed, self.loop = values, fixed, _loop(devices, bands, grid.size)
-        self.firsts = jnp.minimum(jnp.sum(levels < -_FULL * width, -1), bands - size)
+        self.firsts = _window_start(levels, size, thermal, width)
         places = jnp.arange(bands) - self.firsts[..., None]
         within = (places >= 0) & (places < size)
         # A pair with one band outside the window is met only once.
@@ -107,7 +120,7 @@ class Susceptibility(eqx.Module):
             return None, jnp.matmul(shares.T, jnp.sum(psi**2, 1), precision="highest")
 
         near = within * fermi.broadened_delta(levels, zero, width)
-        filled = fermi.occupations(levels, zero, width)
+        filled = fermi.occupations(levels, zero, thermal)
         # A soft maximum, which is smooth where a degenerate level splits.
         top = jnp.sum(
             levels * jax.nn.softmax(levels / _LEAST_WIDTH, where=within), -1, keepdims=True

@@ -38,8 +38,9 @@ _NO_ORBITAL = (
     "a part. Forward mode has the derivative along a change that keeps the level degenerate."
 )
 _NO_ERROR = (
-    "`eigensolver_error`, and the `change` of a converged solve, tell how the bands were found. "
-    "They have no derivative, nor have the orbitals in a solve's `state`: use `aux.orbitals`."
+    "`eigensolver_error`, and the `change` and `level_shift` of a converged solve, tell how the "
+    "bands were found. They have no derivative, nor have the orbitals in a solve's `state`: use "
+    "`aux.orbitals`."
 )
 
 _each_overlaps, _each_combine = (jax.vmap(jax.vmap(f)) for f in (overlaps, combine))
