@@ -50,12 +50,12 @@ def _loop(devices: Mesh | None, bands: int, grid_points: int) -> KPointLoop:
 
 
 def _window_start(levels: Levels, size: int, thermal: Real, width: Real) -> Int[Array, "spins k"]:
-    """Above the bands that are full at this `width`, as far as half the window can hold the rest.
+    """The first band that is not full at the `thermal` width, or a lower one if `width` is larger.
 
-    Those that the `thermal` width leaves partly empty are always within it.
+    For those lower ones it gives up no more than half of its `size`.
     """
-    always, now, below = (jnp.sum(levels < -_FULL * x, -1) for x in (width, thermal, 0))
-    return jnp.minimum(jnp.clip(below - size // 2, always, now), levels.shape[-1] - size)
+    stay_full, full, below = (jnp.sum(levels < -_FULL * x, -1) for x in (width, thermal, 0))
+    return jnp.minimum(jnp.clip(below - size // 2, stay_full, full), levels.shape[-1] - size)
 
 
 class Susceptibility(eqx.Module):

@@ -37,9 +37,8 @@ def with_implicit_derivative(
 ) -> tuple[Scalar, Field, Bands]:
     """The free energy, the density and the bands that were `found`, as functions of the problem."""
     energy, density, setup, bands = energy_and_density(problem, found, solver)
-    bands = refuse_derivatives(
-        with_band_derivatives(setup, density, bands), "change", "level_shift"
-    )
+    bands = with_band_derivatives(setup, density, bands)
+    bands = refuse_derivatives(bands, "change", "level_shift")
     return energy, density, _fold(_unfolding(problem), bands)
 
 
