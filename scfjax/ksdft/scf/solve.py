@@ -12,7 +12,7 @@ from ...core import outcome
 from ...core.algebra import tree
 from ...core.checks import require_instance, require_range
 from ...core.derivatives import if_solved
-from ...core.devices import require_unshared
+from ...core.devices import on_every, require_unshared
 from ...core.loop import (
     AbstractSolve,
     Loop,
@@ -131,6 +131,7 @@ def solve(
     # Of what the user chose, since the default density follows from the problem.
     moments = problem.initial_magnetisation
     origin = origin_of(y0 if y0 is not None else np.zeros(()) if moments is None else moments)
+    origin = on_every(problem.basis.devices, origin)  # or a warm start would compile anew
     may_add_bands = not (problem.has_fixed_bands or is_transformed())
 
     def iterate(problem: Problem, start: Start, options: Options) -> Solution:
