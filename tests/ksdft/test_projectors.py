@@ -47,13 +47,6 @@ def test_rough_bands_do_not_keep_the_accurate_ones_from_their_tolerance(copper):
     assert jax.jit(lowest_bands)(h, guess, 1e-9 * slack)[2][:6].max() < 2e-9
 
 
-def test_bands_within_their_tolerance_still_follow_a_small_change(copper):
-    h, noise, _, exact = copper
-    guess, limits = exact + 1e-6 * noise, np.full(len(noise), 1e-2)
-    before = np.linalg.norm(h(guess) - h(exact), axis=(1, 2)).max()
-    assert before < 1e-3 and jax.jit(lowest_bands)(h, guess, limits)[2].max() < 0.2 * before
-
-
 @pytest.mark.thorough
 def test_the_response_of_a_magnet_to_strain_a_projector_and_the_density():
     metal = read_gth("Cu", "gth-lda")

@@ -43,7 +43,6 @@ _MAX_ROUNDS = 40
 _STEPS_IN_A_ROUND = 6
 _LOOSEST = 0.1  # Hartree, for the error of any band
 _LENIENCE = 1.5  # mixing the bands shifts their errors, which alone is not worth a round
-_MOST_LEFT = 0.1  # of the error that the guess has
 _SINGLE = jnp.float32
 _REACH = 5e-4  # the share of the first errors that is left when Hψ must be computed anew
 _LONGEST_STEP = 2.0  # in lengths of the band, so that the bands stay independent
@@ -133,29 +132,18 @@ def _iterate(
     single = cast(rough, _SINGLE)
 
     def keep_going(carry: Any) -> Flag:
-        rounds, *_, errors, reached, limits = carry
+        rounds, *_, errors, reached = carry
         return (rounds < _MAX_ROUNDS) & jnp.any((reached > limits) | (errors > _LENIENCE * limits))
 
     def restart(carry: Any) -> Any:
-        rounds, _, orbitals, *_, limits = carry
-        first = _rayleigh_ritz(orbitals, h(orbitals))
-        limits = jnp.where(rounds == 0, _resolving_the_change(limits, first.errors), limits)
+        first = _rayleigh_ritz(carry[2], h(carry[2]))
         worst = jnp.max(jnp.where(first.errors > _LENIENCE * limits, first.errors, 0))
         reachable = jnp.maximum(limits, _REACH * worst)
-        rounds, found = _refine(single, first, reachable, rounds)
-        return rounds + 1, found.levels, found.orbitals, found.errors, reachable, limits
+        rounds, found = _refine(single, first, reachable, carry[0])
+        return rounds + 1, found.levels, found.orbitals, found.errors, reachable
 
-    start = 0, limits, guess, limits, jnp.inf + limits, limits
+    start = 0, limits, guess, limits, jnp.inf + limits
     return jax.lax.while_loop(keep_going, restart, start)[1:4]
-
-
-def _resolving_the_change(limits: Levels, first_errors: Levels) -> Levels:
-    """Tighter limits if H has changed too little for these to tell.
-
-    After a short step of the density, a mixer would otherwise learn from the bands' errors alone.
-    """
-    share = _MOST_LEFT * jnp.max(first_errors / limits)
-    return jnp.clip(share * limits, least_tolerance(limits), limits)
 
 
 def _refine(
