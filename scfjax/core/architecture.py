@@ -102,6 +102,8 @@ def host_memory() -> float:
 def control_group_limits(listing: Path, root: Path) -> list[int]:
     """In bytes: of this process's group (Linux's version 2), and of those that it lies within."""
     own = Path(listing.read_text().partition("0::/")[2].strip())
-    files = (root / group / "memory.max" for group in (own, *own.parents))
-    limits = (file.read_text().strip() for file in files if file.exists())
-    return [int(limit) for limit in limits if limit != "max"]
+    limits = []
+    for group in (own, *own.parents):
+        with contextlib.suppress(ValueError, OSError):  # It reads "max", or has no such file.
+            limits.append(int((root / group / "memory.max").read_text()))
+    return limits
